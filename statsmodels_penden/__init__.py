@@ -1,0 +1,3 @@
+"""Density estimation with formulas."""
+
+__version__ = "0.1.0"

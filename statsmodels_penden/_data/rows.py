@@ -1,0 +1,64 @@
+"""The rows of a sample, as plain arrays that are read one chunk at a time."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+Table = TypeVar("Table")
+
+# Small enough that a chunk and its temporaries stay in the processor's cache.
+CHUNK_ROWS = 2**16
+
+
+class RowSource(Protocol):
+    """Rows that can be reduced to a table, wherever they are held."""
+
+    def reduce(
+        self, tabulate: Callable[[Rows], Table], combine: Callable[[Table, Table], Table]
+    ) -> Table:
+        """Apply `tabulate` to every non-empty chunk, and merge the tables with `combine`."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Complete rows with positive weight, held in memory.
+
+    Attributes
+    ----------
+    y : ndarray of float64
+        The response; for an interval, its lower end, which may be -inf.
+    group : ndarray of int
+        Each row's position among the distinct covariate rows, in any integer type.
+    weights : ndarray of float64 or None
+        None when every row counts once.
+    upper : ndarray of float64 or None
+        The upper ends, equal to `y` in exact rows. None when every row is exact.
+    """
+
+    y: np.ndarray
+    group: np.ndarray
+    weights: np.ndarray | None = None
+    upper: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, which: slice | np.ndarray) -> Rows:
+        weights = None if self.weights is None else self.weights[which]
+        upper = None if self.upper is None else self.upper[which]
+        return Rows(self.y[which], self.group[which], weights, upper)
+
+    def chunks(self, size: int = CHUNK_ROWS) -> Iterator[Rows]:
+        """Yield consecutive views of at most `size` rows."""
+        return (self[start : start + size] for start in range(0, len(self), size))
+
+    def reduce(
+        self, tabulate: Callable[[Rows], Table], combine: Callable[[Table, Table], Table]
+    ) -> Table:
+        """Apply `tabulate` to every chunk, and merge the tables with `combine`."""
+        return functools.reduce(combine, map(tabulate, self.chunks()))
