@@ -1,0 +1,15 @@
+"""Tables and plot helpers shared by both estimators."""
+
+from .numbers import format_number
+from .plots import get_axes, group_styles, legend, panel_grid, plain_text
+from .summary import Summary
+
+__all__ = [
+    "Summary",
+    "format_number",
+    "get_axes",
+    "group_styles",
+    "legend",
+    "panel_grid",
+    "plain_text",
+]

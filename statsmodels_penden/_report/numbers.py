@@ -1,0 +1,55 @@
+"""Numbers as text, readable at any scale."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_DIGITS = 4
+_MAX_DIGITS = 15
+
+
+def format_number(value: float, beside: ArrayLike = ()) -> str:
+    """One number, with enough digits to tell it from the numbers `beside` it.
+
+    >>> format_number(1.23456e-9), format_number(1.9e9 + 0.25, beside=[1.9e9 + 2])
+    ('1.235e-09', '1900000000.25')
+    """
+    if isinstance(value, Integral):
+        return str(value)
+    return format_column([value], beside)[0]
+
+
+def format_column(values: Sequence[float] | np.ndarray, beside: ArrayLike = ()) -> list[str]:
+    """Numbers with common decimals, except those that would lose their digits that way."""
+    column = np.asarray(values, dtype=float)
+    finite = column[np.isfinite(column)]
+    largest = float(finite[np.argmax(np.abs(finite))]) if finite.size else 0.0
+    digits = _digits_needed(largest, np.append(finite, np.asarray(beside, dtype=float)))
+    exponent = math.floor(math.log10(abs(largest))) if largest else 0
+    decimals = max(digits - 1 - exponent, 2 if exponent < 6 else 0)
+
+    def text(value: float) -> str:
+        if not math.isfinite(value):
+            return str(value)
+        if value == 0:
+            return f"{0:.{decimals}f}" if exponent >= -3 else "0"
+        if exponent < -3 or exponent >= _MAX_DIGITS:
+            return f"{value:.{digits - 1}e}"
+        if abs(value) >= 10.0 ** (1 - decimals):
+            return f"{value:.{decimals}f}"
+        return f"{value:#.2g}"
+
+    return [text(value) for value in column.tolist()]
+
+
+def _digits_needed(value: float, others: np.ndarray) -> int:
+    """Significant digits: more than usual where a large offset hides the differences."""
+    distance = np.abs(others - value)
+    spread = distance[distance < 1e-3 * abs(value)].max(initial=0.0)
+    if abs(value) < 100 or spread <= 1e-14 * abs(value):
+        return _DIGITS
+    hidden = math.floor(math.log10(abs(value))) - math.floor(math.log10(spread))
+    return min(hidden + 3, _MAX_DIGITS)

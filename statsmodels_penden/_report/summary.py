@@ -1,0 +1,128 @@
+"""The object that `summary()` returns."""
+
+import textwrap
+from collections.abc import Iterable, Mapping
+from itertools import zip_longest
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary as sm_summary
+
+from .numbers import format_column, format_number
+from .table import Table, csv_lines, escape_html, escape_latex, one_line
+
+_WIDTH = 78
+_LONGEST_FACT = 34
+
+
+class Summary(sm_summary.Summary):
+    """A report that prints as text, HTML, LaTeX or CSV.
+
+    Parameters
+    ----------
+    title : str
+    facts : mapping, optional
+        Labels and values, laid out down the left column and then down the right.
+    tables : mapping of str to DataFrame, optional
+        Tables by title. The index is shown unless it is an unnamed RangeIndex.
+    notes : iterable of str, optional
+        Sentences printed under the tables.
+
+    Attributes
+    ----------
+    tables : list of SimpleTable
+        The block of facts, if there is one, and then each table.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        facts: Mapping[str, Any] | None = None,
+        tables: Mapping[str, pd.DataFrame] | None = None,
+        notes: Iterable[str] = (),
+    ) -> None:
+        super().__init__()
+        self.title = title
+        self.notes = [one_line(note) for note in notes]
+        self.tables: list[Table] = [_fact_table(title, facts)] if facts else []
+        for name, frame in (tables or {}).items():
+            heading = name if self.tables else ": ".join(filter(None, [title, name]))
+            self.tables.append(_frame_table(heading, frame))
+
+    def add_extra_txt(self, etext: Iterable[str]) -> None:
+        """Add notes under the tables."""
+        self.notes += map(one_line, etext)
+
+    def as_text(self) -> str:
+        """The report as plain text."""
+        widths = [table.text_width for table in self.tables]
+        width = max([_WIDTH, *(size for size in widths if size <= 100)])
+        blocks = [table.as_text(width) for table in self.tables]
+        if self.notes:
+            blocks.append("\n".join(textwrap.fill(note, width) for note in self.notes))
+        return "\n\n".join(blocks)
+
+    def as_html(self) -> str:
+        """The report as an HTML fragment."""
+        notes = [f"<p>{escape_html(note)}</p>" for note in self.notes]
+        return "\n".join([table.as_html() for table in self.tables] + notes)
+
+    def as_latex(self) -> str:
+        """The report as a LaTeX fragment, which needs no package."""
+        notes = [r"\noindent " + escape_latex(note) for note in self.notes]
+        return "\n\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+
+    def as_csv(self) -> str:
+        """The report as CSV. Text that a spreadsheet would run gets a leading apostrophe."""
+        notes = [csv_lines([note] for note in self.notes)] if self.notes else []
+        return "\n\n".join([table.as_csv() for table in self.tables] + notes)
+
+    def __str__(self) -> str:
+        return self.as_text()
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex()
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return format_number(value)  # type: ignore[arg-type]
+    return "" if value is None else str(value)
+
+
+def _fact_table(title: str, facts: Mapping[str, Any]) -> Table:
+    entries = []
+    for label, value in facts.items():
+        lines = textwrap.wrap(_text(value), _LONGEST_FACT, break_on_hyphens=False) or [""]
+        entries.append([[f"{label}:", lines[0]], *(["", line] for line in lines[1:])])
+    ends = np.cumsum([len(entry) for entry in entries])
+    split = int(np.searchsorted(ends, ends[-1] / 2)) + 1
+    left = [line for entry in entries[:split] for line in entry]
+    right = [line for entry in entries[split:] for line in entry]
+    rows = [a + b for a, b in zip_longest(left, right, fillvalue=["", ""])]
+    return Table(rows, None, "lrlr", title)
+
+
+def _frame_table(title: str, frame: pd.DataFrame) -> Table:
+    header, columns, align = [], [], ""
+    if frame.index.name is not None or not isinstance(frame.index, pd.RangeIndex):
+        for level, name in enumerate(frame.index.names):
+            header.append(_text(name))
+            columns.append([str(label) for label in frame.index.get_level_values(level)])
+            align += "l"
+    floats = frame.select_dtypes("floating").to_numpy(dtype=float, na_value=np.nan).ravel()
+    for name, column in frame.items():
+        header.append(" ".join(map(str, name)) if isinstance(name, tuple) else str(name))
+        if column.dtype.kind == "f":
+            columns.append(format_column(column.to_numpy(dtype=float, na_value=np.nan), floats))
+        else:
+            columns.append([_text(value) for value in column])
+        align += "r" if column.dtype.kind in "fiub" else "l"
+    return Table([list(row) for row in zip(*columns, strict=True)], header, align, title)

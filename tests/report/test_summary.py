@@ -1,0 +1,79 @@
+import csv
+import io
+import pickle
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.iolib.table import SimpleTable
+
+from statsmodels_penden._report import Summary, format_number
+
+LABELS = ["<b>", "a_b & c", "x,y", "=1+1", "$5", "~", "{", "\\", "[a]", "*", "50%", '"q"', "é"]
+
+
+@pytest.fixture
+def summary():
+    frame = pd.DataFrame({"a_b": -np.arange(1.0, 14), "n": range(13)}, index=LABELS)
+    return Summary("T<i> & $", {"Formula": "~ x_1", "N": 12, "AIC": 1.5}, {"#1": frame}, ["@n_1"])
+
+
+def test_text_shows_labels_as_written(summary):
+    assert repr(summary) == str(summary) == summary.as_text()
+    for label in [*LABELS, "T<i> & $", "~ x_1", "@n_1"]:
+        assert label in summary.as_text()
+    assert {len(line) for line in summary.tables[1].as_text(60).splitlines()[1:]} == {60}
+
+
+def test_html_holds_labels_as_text(summary):
+    tags, text, parser = set(), [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.add(tag)
+    parser.handle_data = text.append
+    parser.feed(summary._repr_html_())
+    assert not tags & {"b", "i"}
+    assert all(label in "".join(text) for label in LABELS)
+
+
+def test_csv_quotes_commas_and_disarms_formulas(summary):
+    rows = list(csv.reader(io.StringIO(summary.as_csv())))
+    assert ["x,y", "-3.00", "2"] in rows
+    assert ["'=1+1", "-4.00", "3"] in rows
+    assert ["'@n_1"] in rows
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles(summary, tmp_path):
+    page = r"\documentclass{article}\begin{document}" + summary._repr_latex_() + r"\end{document}"
+    (tmp_path / "page.tex").write_text(page, encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "page.tex"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert run.returncode == 0, run.stdout
+
+
+def test_tables_are_simple_tables_and_pickle(summary):
+    assert all(isinstance(table, SimpleTable) for table in summary.tables)
+    assert summary.tables[1].data[1] == ["<b>", "-1.00", "0"]
+    assert pickle.loads(pickle.dumps(summary)).as_text() == summary.as_text()
+
+
+@pytest.mark.parametrize("scale, shift", [(1, 0), (1e-9, 0), (1e9, 0), (1e20, 0), (1, 1.9e9)])
+def test_differences_survive_any_scale(scale, shift):
+    values = np.array([1.2345, 2.3456, 4.5678])
+    for frame in (pd.DataFrame(values), pd.DataFrame([values])):
+        table = Summary("t", tables={"": frame * scale + shift}).tables[0]
+        shown = np.array(table.data[1:], dtype=float).ravel()
+        np.testing.assert_allclose((shown - shift) / scale, values, atol=0.006)
+
+
+def test_special_numbers():
+    shown = [format_number(v) for v in (0.0, np.nan, -np.inf, 7, -522.614, 0.05)]
+    assert shown == ["0.000", "nan", "-inf", "7", "-522.61", "0.05000"]
+    table = Summary("t", tables={"": pd.DataFrame({"p": [0.5, 3e-12]})}).tables[0]
+    assert table.data[1:] == [["0.5000"], ["3.0e-12"]]
+
+
+def test_table_without_rows():
+    assert "first" in Summary("t", tables={"": pd.DataFrame({"first": []})}).as_text()
