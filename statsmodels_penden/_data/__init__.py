@@ -1,0 +1,22 @@
+"""From formulas and tables to checked arrays: the only place that knows formulaic and Dask."""
+
+from statsmodels_penden._data.design import Design
+from statsmodels_penden._data.inputs import capture, response_array
+from statsmodels_penden._data.joint import JointData, Variables, read_variables
+from statsmodels_penden._data.model_data import ModelData
+from statsmodels_penden._data.readers import read_arrays, read_formula
+from statsmodels_penden._data.rows import Rows, RowSource
+
+__all__ = [
+    "Design",
+    "JointData",
+    "ModelData",
+    "RowSource",
+    "Rows",
+    "Variables",
+    "capture",
+    "read_arrays",
+    "read_formula",
+    "read_variables",
+    "response_array",
+]

@@ -1,0 +1,172 @@
+"""Terms as columns of numbers, with formulaic's contrasts, column order and names."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+
+from statsmodels_penden._data.columns import Column, listing
+from statsmodels_penden._data.expression import Block, Expression
+from statsmodels_penden._data.formula import INTERCEPT
+from statsmodels_penden._data.levels import factor_levels, factor_options, is_factor
+from statsmodels_penden._data.plain import from_plain, to_plain
+from statsmodels_penden.exceptions import DataError
+
+# Factors to multiply, each with whether it is reduced: coded without the part that is constant.
+Product = list[tuple[str, bool]]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How one factor of the formula becomes columns.
+
+    Attributes
+    ----------
+    names, matrices : list
+        The columns' names and, for a categorical factor, their values by level: first in full,
+        then reduced if the factor spans the intercept.
+    """
+
+    expression: Expression
+    levels: list[Any] | None
+    names: list[list[str]]
+    matrices: list[np.ndarray]
+
+    @classmethod
+    def learn(cls, expression: Expression, value: Column | Block, n_observations: float) -> Coding:
+        label = expression.label
+        if isinstance(value, Block):
+            if expression.marked:
+                raise DataError(f"{label} needs one value per row, but is given several.")
+            return cls(
+                expression, None, [value.names, value.names[1:]][: 1 + value.spans_intercept], []
+            )
+        if not is_factor(expression, value):
+            return cls(expression, None, [[label]], [])
+        levels = factor_levels(expression, value, n_observations)
+        contrasts = factor_options(expression)[0]
+        if contrasts is None or len(levels) == 1:
+            names = [[f"{label}[{v}]" for v in levels], [f"{label}[T.{v}]" for v in levels[1:]]]
+            return cls(expression, levels, names, [np.eye(len(levels)), np.eye(len(levels))[:, 1:]])
+        try:
+            return cls(expression, levels, *_apply_contrasts(label, contrasts, levels))
+        except (ValueError, TypeError, IndexError) as error:
+            raise DataError(
+                f"Cannot apply the contrasts of {label} to the levels {listing(levels)}: {error}"
+            ) from error
+
+    @property
+    def spans_intercept(self) -> bool:
+        return len(self.names) == 2
+
+    def prepare(self, value: Column | Block) -> np.ndarray:
+        """Positions among the levels, or else the full columns."""
+        if isinstance(value, Block):
+            return value.values
+        if self.levels is not None:
+            return value.positions_in(self.levels)
+        return value.as_numbers().values[:, None]
+
+    def columns(self, prepared: np.ndarray, reduced: bool) -> np.ndarray:
+        if self.levels is None:
+            return prepared[:, int(reduced) :]
+        return self.matrices[reduced][prepared]
+
+    def to_state(self) -> dict[str, Any]:
+        state = {"expression": self.expression.to_state(), "levels": to_plain(self.levels)}
+        return vars(self) | state
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Coding:
+        expression = Expression.from_state(state["expression"])
+        return cls(expression, from_plain(state["levels"]), state["names"], state["matrices"])
+
+
+def _apply_contrasts(
+    label: str, contrasts: Any, levels: list[Any]
+) -> tuple[list[list[str]], list[np.ndarray]]:
+    if isinstance(contrasts, type):
+        contrasts = contrasts()
+    if not isinstance(contrasts, Contrasts):
+        contrasts = CustomContrasts(contrasts)
+    names, matrices = [], []
+    for reduced in (False, True)[: 1 + contrasts.get_spans_intercept(levels, reduced_rank=False)]:
+        matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
+        pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
+        names.append([pattern.format(name=label, field=field) for field in matrix.columns])
+        matrices.append(np.array(matrix, dtype=np.float64))
+    return names, matrices
+
+
+def expand_terms(
+    terms: Mapping[str, tuple[str, ...]], codings: Mapping[str, Coding]
+) -> dict[str, list[Product]]:
+    """For each term, the products that add to the earlier terms without repeating them."""
+    spanned: set[frozenset[tuple[str, bool]]] = set()
+    expanded = {}
+    for term, factors in terms.items():
+        # A full factor spans its reduced form and a constant, so a term spans all these choices.
+        choices = [
+            [[(factor, True)], []] if codings[factor].spans_intercept else [[(factor, False)]]
+            for factor in factors
+        ]
+        products = [list(itertools.chain(*choice)) for choice in itertools.product(*choices)]
+        expanded[term] = _merge([p for p in products if frozenset(p) not in spanned])
+        spanned.update(map(frozenset, products))
+    return expanded
+
+
+def _merge(products: list[Product]) -> list[Product]:
+    """Join a product, and the same times a reduced factor, into that times the full factor."""
+    merged: list[Product] = []
+    for product in sorted(products, key=len):
+        for shorter in merged:
+            extra = [part for part in product if part not in shorter]
+            if len(extra) == len(product) - len(shorter) == 1 and extra[0][1]:
+                full = [(part[0], False) if part in extra else part for part in product]
+                merged = _merge([*(other for other in merged if other is not shorter), full])
+                break
+        else:
+            merged.append(product)
+    return merged
+
+
+def product_width(product: Product, codings: Mapping[str, Coding]) -> int:
+    return math.prod(len(codings[factor].names[reduced]) for factor, reduced in product)
+
+
+def product_names(product: Product, codings: Mapping[str, Coding]) -> list[str]:
+    """The columns' names; the first factor varies fastest."""
+    names = [codings[factor].names[reduced] for factor, reduced in reversed(product)]
+    return [":".join(reversed(parts)) or INTERCEPT for parts in itertools.product(*names)]
+
+
+def build_matrix(
+    products: list[Product],
+    codings: Mapping[str, Coding],
+    values: Mapping[str, Column | Block],
+    size: int,
+) -> np.ndarray:
+    """The columns of all the products, side by side."""
+    prepared = {label: codings[label].prepare(value) for label, value in values.items()}
+    ends = np.cumsum([0, *(product_width(product, codings) for product in products)])
+    matrix = np.empty((size, ends[-1]))
+    step = 2**18 // max(ends[-1], 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for start in range(0, size, step):
+            rows = slice(start, start + step)
+            for product, left, right in zip(products, ends, ends[1:], strict=False):
+                block = np.ones((len(matrix[rows]), 1))
+                for factor, reduced in product:
+                    columns = codings[factor].columns(prepared[factor][rows], reduced)
+                    block = (columns[:, :, None] * block[:, None, :]).reshape(len(block), -1)
+                matrix[rows, left:right] = block
+            if not np.isfinite(matrix[rows]).all():
+                raise DataError("An interaction of the covariates overflows. Rescale them.")
+    return matrix

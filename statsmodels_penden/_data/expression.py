@@ -1,0 +1,227 @@
+"""One factor of a formula, as code that gives the same value for a row whatever its neighbours."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues
+from formulaic.transforms import TRANSFORMS
+
+from statsmodels_penden._data.columns import Column, complete_rows, count_rows, find_column
+from statsmodels_penden._data.inputs import as_vector
+from statsmodels_penden._data.plain import Unavailable, from_plain, to_plain
+from statsmodels_penden.exceptions import DataError
+
+Columns = Mapping[str, Column]
+
+_SLOT = re.compile(r"\b_column\d+_")
+_MAY_OVERFLOW = re.compile(r"\*|\b(poly|power|square|multiply)\(")
+
+
+@dataclass(frozen=True)
+class Block:
+    """The columns of a numeric factor such as a spline basis."""
+
+    values: np.ndarray
+    names: list[str]
+    spans_intercept: bool = False
+
+
+@dataclass
+class Expression:
+    """Python code with all that it needs besides the columns.
+
+    Attributes
+    ----------
+    label, name : str
+        The factor as written, and as the user would name its values: "C(g)" and "g".
+    code : str
+        Source in which columns appear as the keys of `slots`.
+    constants : dict
+        Values from the caller's scope, and summaries of the data such as `x.mean()`.
+    states : list of dict
+        What each stateful transform has learnt.
+    computed : list of str
+        Slots' names that are not the user's columns, but parts such as `x.shift()` computed once.
+    marked : bool
+        Whether it is wrapped in `C()`, whose other arguments are `options`.
+    """
+
+    label: str
+    name: str
+    code: str
+    slots: dict[str, str] = field(default_factory=dict)
+    constants: dict[str, Any] = field(default_factory=dict)
+    states: list[dict[str, Any]] = field(default_factory=list)
+    computed: list[str] = field(default_factory=list)
+    marked: bool = False
+    options: Expression | None = None
+
+    @classmethod
+    def of_column(cls, name: str) -> Expression:
+        return cls(name, name, "_column0_", {"_column0_": name})
+
+    @property
+    def column(self) -> str | None:
+        """The column's name, if the code is nothing but a column."""
+        return self.slots.get(self.code)
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.slots[slot] for slot in dict.fromkeys(_SLOT.findall(self.code))]
+
+    def slot(self, column: str) -> ast.Name:
+        """The identifier that stands for a column in the code."""
+        known = (slot for slot, name in self.slots.items() if name == column)
+        slot = next(known, f"_column{len(self.slots)}_")
+        self.slots[slot] = column
+        return ast.Name(slot, ast.Load())
+
+    def new_state(self) -> ast.keyword:
+        """The argument that gives one call of a stateful transform its own memory."""
+        self.states.append({})
+        return ast.keyword(
+            "_state", ast.parse(f"_states[{len(self.states) - 1}]", mode="eval").body
+        )
+
+    def function(self, call: ast.Call) -> Any:
+        """The function that is called, if it is known without the data."""
+        root, *attributes = ast.unparse(call.func).split(".")
+        found = self.constants.get(root, TRANSFORMS.get(root))
+        for attribute in attributes:
+            found = getattr(found, attribute, None)
+        return found
+
+    def readable(self) -> str:
+        """The code with the columns' own names."""
+        code = re.sub(r", _state=_states\[\d+\]", "", self.code)
+        return _SLOT.sub(lambda match: str(self.slots[match[0]]), code)
+
+    def run(self, columns: Columns, **extra: Any) -> Any:
+        """Whatever the code returns."""
+        scope = {**TRANSFORMS, **self.constants, **extra, "_states": self.states}
+        for name, value in self.constants.items():
+            if isinstance(value, Unavailable):
+                raise DataError(
+                    f"{self.label} cannot be evaluated on new rows without {name!r}: "
+                    f"{value.reason}. Fit the model again, or make the factor a column first."
+                )
+        # Products of integers wrap around without a warning.
+        widen = not self.marked and _MAY_OVERFLOW.search(self.code)
+        for slot in set(_SLOT.findall(self.code)):
+            series = columns[self.slots[slot]].series()
+            scope[slot] = series.astype(float) if widen and series.dtype.kind == "i" else series
+        try:
+            with np.errstate(all="ignore"):
+                return eval(self.code, scope)
+        except Exception as error:
+            for name in self.columns:
+                if columns[name].holds_text_numbers():
+                    raise columns[name].not_numbers() from None
+            raise DataError(
+                f"Cannot evaluate {self.label}: {type(error).__name__}: {error}"
+            ) from error
+
+    def evaluate(self, columns: Columns, size: int, *, finite: bool = True) -> Column | Block:
+        """The values on `size` complete rows, checked to be complete too."""
+        if finite:
+            for name in self.columns:
+                columns[name].require_finite()
+        if self.column is not None:
+            return columns[self.column]
+        if not self.columns and finite:
+            raise DataError(
+                f"{self.label} uses no column of the data. Name columns directly, as in "
+                "np.log(wage), and add outside arrays to the data first."
+            )
+        value = self.shape(self.run(columns), size)
+        flat = value
+        if isinstance(flat, Block):
+            with np.errstate(all="ignore"):
+                flat = Column(self.name, "number", flat.values.sum(axis=1))
+        if (undefined := flat.missing()) is not None:
+            self._refuse("undefined (NaN)", undefined, columns)
+        if finite and flat.values.dtype.kind == "f" and np.isinf(flat.values).any():
+            self._refuse("infinite", np.isinf(flat.values), columns)
+        return value
+
+    def evaluate_column(self, columns: Columns, size: int, *, finite: bool = True) -> Column:
+        """As `evaluate`, where one value per row is required."""
+        value = self.evaluate(columns, size, finite=finite)
+        if isinstance(value, Column):
+            return value
+        if len(value.names) != 1:
+            raise DataError(f"{self.name} gives {len(value.names)} columns where one is needed.")
+        return Column(self.name, "number", value.values[:, 0])
+
+    def shape(self, value: Any, size: int) -> Column | Block:
+        """What the code returned, as one column or a block of them."""
+        names, spans = None, False
+        if isinstance(value, FactorValues):
+            metadata, value = value.__formulaic_metadata__, value.__wrapped__
+            names, spans = metadata.column_names, bool(metadata.spans_intercept)
+            if metadata.kind.value == "categorical":
+                raise DataError(f"{self.label} is not supported. Write C(...) for a factor.")
+        if isinstance(value, dict | pd.DataFrame):
+            names = list(value.keys())
+            value = np.column_stack([value[name] for name in names])
+        if not self.columns and pd.api.types.is_scalar(value):
+            value = np.full(size, value)
+        if not pd.api.types.is_list_like(value) or len(value) != size:
+            raise DataError(f"{self.name} must give one value for each of the {count_rows(size)}.")
+        if getattr(value, "ndim", 1) != 2:
+            return Column.read(as_vector(value, self.name), self.name)
+        if value.dtype.kind not in "biuf":
+            raise DataError(f"{self.name} gives several columns, so they must be numeric.")
+        labels = [f"{self.label}[{name}]" for name in names or range(value.shape[1])]
+        return Block(np.asarray(value, dtype=np.float64), labels, spans)
+
+    def _refuse(self, state: str, rows: np.ndarray, columns: Columns) -> None:
+        first = np.flatnonzero(rows)[:1]
+        where = ", ".join(f"{n} = {columns[n][first].used_levels()[0]!r}" for n in self.columns)
+        raise DataError(
+            f"{self.name} is {state} for some rows, such as where {where}. "
+            "Change the transform, or leave those rows out."
+        )
+
+    def to_state(self) -> dict[str, Any]:
+        learnt = {"constants": to_plain(self.constants), "states": to_plain(self.states)}
+        return {name: v for name, v in vars(self).items() if name != "options"} | learnt
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Expression:
+        return cls(**state | {name: from_plain(state[name]) for name in ("constants", "states")})
+
+
+def columns_of(expressions: list[Expression]) -> list[str]:
+    """The columns that the expressions read, each once, in order."""
+    return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
+
+
+def read_new_rows(
+    frame: pd.DataFrame, expressions: list[Expression], templates: Columns
+) -> tuple[dict[str, Column], np.ndarray]:
+    """The complete rows of the columns that `expressions` need, and the mask of those rows."""
+    for expression in expressions:
+        for name in expression.columns:
+            if name in expression.computed and name not in frame.columns:
+                raise DataError(
+                    f"{name} depends on the other rows or on which values are missing, so it "
+                    "cannot be evaluated on new data. Compute it as a column before fitting, or "
+                    f"give its values in a column named {name!r}."
+                )
+    columns = {n: Column.read(find_column(frame, n), n) for n in columns_of(expressions)}
+    complete = complete_rows(list(columns.values()))
+    if complete is None:
+        complete = np.ones(len(frame), dtype=bool)
+    else:
+        columns = {name: column[complete] for name, column in columns.items()}
+    for name in columns_of([e for e in expressions if e.column is None]):
+        columns[name] = templates[name].conform(columns[name])
+    return columns, complete

@@ -1,0 +1,161 @@
+"""The variables of a joint density, from a one-sided formula."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statsmodels_penden._data.columns import Column, listing
+from statsmodels_penden._data.expression import Expression, read_new_rows
+from statsmodels_penden._data.formula import parse
+from statsmodels_penden._data.inputs import as_frame, as_new_frame, is_table, response_array
+from statsmodels_penden._data.levels import factor_levels, is_factor
+from statsmodels_penden._data.plain import from_plain, to_plain
+from statsmodels_penden._data.response import extent_of, require_variation
+from statsmodels_penden._data.sample import RowOptions, draw_sample, no_rows_left
+from statsmodels_penden._data.selection import Selection
+from statsmodels_penden.exceptions import DataError
+
+
+@dataclass
+class Variables:
+    """How to compute each variable, with the levels of the factors and which are `ordered`."""
+
+    formula: str
+    terms: dict[str, tuple[str, ...]]
+    levels: dict[str, list[Any]]
+    ordered: list[str]
+    expressions: dict[str, Expression]
+    templates: dict[str, Column]
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.expressions)
+
+    def evaluate(self, points: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
+        """The variables `names` at new points, on the caller's index, NaN where missing."""
+        names = self.names if names is None else list(names)
+        if unknown := [name for name in names if name not in self.expressions]:
+            raise DataError(f"{unknown[0]!r} is not among the variables {listing(self.names)}.")
+        frame, table = self._frame(points, names), {}
+        for name in names:
+            given = name in frame.columns
+            expression = Expression.of_column(name) if given else self.expressions[name]
+            columns, complete = read_new_rows(frame, [expression], self.templates)
+            column = Column(name, "number", np.empty(0))
+            if complete.any():
+                column = expression.evaluate_column(columns, int(complete.sum()))
+            table[name] = self.encode(name, column, complete)
+        return pd.DataFrame(table, index=frame.index)
+
+    def encode(self, name: str, column: Column, complete: np.ndarray) -> Any:
+        """Floats or a Categorical, which holds `column` in the rows marked `complete`."""
+        if name not in self.levels:
+            values = np.full(len(complete), np.nan)
+            values[complete] = column.numbers()
+            return values
+        codes = np.full(len(complete), -1)
+        codes[complete] = column.positions_in(self.levels[name])
+        levels = pd.Index(self.levels[name], tupleize_cols=False)
+        return pd.Categorical.from_codes(codes, levels, ordered=name in self.ordered)
+
+    def _frame(self, points: Any, names: list[str]) -> pd.DataFrame:
+        if len(names) != 1 or is_table(points) or points is None:
+            return as_new_frame(points)
+        if isinstance(points, pd.Series):
+            needed = {*names, *self.expressions[names[0]].columns}
+            is_row = any(name in points.index for name in needed)
+            return as_new_frame(points) if is_row else points.to_frame(names[0])
+        return as_frame(
+            {names[0]: points if names[0] in self.levels else response_array(points, names[0])}
+        )
+
+    def to_state(self) -> dict[str, Any]:
+        return vars(self) | {
+            "levels": to_plain(self.levels),
+            "expressions": {name: e.to_state() for name, e in self.expressions.items()},
+            "templates": {name: column.to_state() for name, column in self.templates.items()},
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Variables:
+        restored = {
+            "levels": from_plain(state["levels"]),
+            "expressions": {n: Expression.from_state(e) for n, e in state["expressions"].items()},
+            "templates": {n: Column.from_state(c) for n, c in state["templates"].items()},
+        }
+        return cls(**state | restored)
+
+
+@dataclass
+class JointData:
+    """The kept rows, with a column of floats or a Categorical for each variable."""
+
+    frame: pd.DataFrame
+    weights: np.ndarray | None
+    n_dropped: int
+    variables: Variables
+    selection: Selection
+
+    @property
+    def index(self) -> pd.Index:
+        return self.selection.index
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self.selection.positions
+
+    @property
+    def source(self) -> pd.DataFrame:
+        """The kept rows with all the caller's columns, on the caller's index."""
+        return self.selection.frame.iloc[self.positions]
+
+
+def read_variables(
+    formula: str,
+    data: Any,
+    *,
+    subset: Any = None,
+    context: Mapping[str, Any] | None = None,
+    missing: str = "drop",
+    freq_weights: Any = None,
+) -> JointData:
+    """Read `~ terms` from a table; `context` holds the caller's variables."""
+    options = RowOptions(subset, missing, freq_weights)
+    frame = as_frame(data)
+    parsed = parse(formula, frame, context)
+    if parsed.response or not parsed.factors:
+        raise DataError(
+            f"A joint density needs a one-sided formula with variables, such as '~ x1 * x2', "
+            f"not {formula!r}. For the density of a response given covariates, use PenDensity."
+        )
+    expressions: dict[str, Expression] = {}
+    for expression in parsed.factors.values():
+        if (other := expressions.setdefault(expression.name, expression)) is not expression:
+            raise DataError(f"{other.label} and {expression.label} are the same variable. Use one.")
+    sample = draw_sample(parsed, frame, options)
+    if (size := len(sample)) == 0:
+        raise no_rows_left(len(frame), sample.lost)
+
+    terms = {
+        term: tuple(parsed.factors[label].name for label in labels)
+        for term, labels in parsed.terms.items()
+        if labels
+    }
+    templates = {name: column.template() for name, column in sample.columns.items()}
+    variables = Variables(formula, terms, {}, [], expressions, templates)
+    n_observations, table = options.n_observations(size, sample.weights), {}
+    for name, expression in expressions.items():
+        column = expression.evaluate_column(sample.columns, size)
+        if is_factor(expression, column):
+            variables.levels[name] = factor_levels(expression, column, n_observations)
+            variables.ordered += [name] if column.ordered else []
+        else:
+            require_variation(name, extent_of(column.numbers(), None))
+        table[name] = variables.encode(name, column, np.ones(size, dtype=bool))
+    kept = pd.DataFrame(table, copy=False)
+    return JointData(kept, sample.weights, sample.n_dropped, variables, sample.selection)

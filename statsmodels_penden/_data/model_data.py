@@ -1,0 +1,127 @@
+"""What a conditional density is fitted to: the rows, their groups, and the groups' design."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statsmodels_penden._data.columns import count_rows
+from statsmodels_penden._data.design import Design
+from statsmodels_penden._data.expression import Columns
+from statsmodels_penden._data.grouping import group_rows
+from statsmodels_penden._data.plain import from_plain, to_plain
+from statsmodels_penden._data.rows import Rows, RowSource
+from statsmodels_penden._data.selection import Selection
+from statsmodels_penden.exceptions import DataError
+
+# Beyond these, the groups are nearly the rows, and go when the rows go.
+MAX_KEPT_GROUPS = 1000
+MAX_KEPT_VALUES = 50
+
+_GROUP_ARRAYS = ("group_design", "group_rows", "group_weights")
+_SCALARS = ("response_name", "n_rows", "n_dropped", "weight_kind")
+
+
+@dataclass
+class ModelData:
+    """Checked data. `without_rows` sets to None whatever grows with their number.
+
+    Attributes
+    ----------
+    n_dropped : int
+        Rows left out for missing values.
+    weight_kind : {None, "frequency", "sampling"}
+    groups : DataFrame
+        The G distinct rows of the raw covariates, sorted.
+    group_design : ndarray of shape (G, p)
+    group_rows, group_weights : ndarray of shape (G,)
+        The number of rows in each group, and the sum of their weights.
+    selection : Selection or None
+        Where the rows are in the caller's table; None for a Dask frame.
+    """
+
+    response_name: str
+    rows: RowSource | None
+    n_rows: int
+    n_dropped: int
+    weight_kind: str | None
+    groups: pd.DataFrame
+    group_design: np.ndarray
+    group_rows: np.ndarray
+    group_weights: np.ndarray
+    design: Design
+    selection: Selection | None
+
+    @cached_property
+    def index(self) -> pd.Index | None:
+        """The caller's labels of the kept rows."""
+        return None if self.selection is None else self.selection.index
+
+    def labels(self, values: Any, what: str) -> np.ndarray:
+        """Codes 0..C-1 for the kept rows, from a column name, a Series or an array."""
+        if self.selection is None:
+            raise DataError(
+                f"{what} needs the rows in memory, but they were removed or are in a Dask frame."
+            )
+        if isinstance(values, str) and self.selection.frame.columns.empty:
+            raise DataError(
+                f"{what} names the column {values!r}, but a loaded model does not keep the "
+                "caller's columns. Pass the column itself."
+            )
+        column = self.selection.values(values, what)
+        if (missing := column.missing()) is not None:
+            source = f"{what} (column {values!r})" if isinstance(values, str) else what
+            raise DataError(
+                f"{source} is missing in {count_rows(missing.sum())} that the model uses. "
+                "Fill in the labels, or leave those rows out with subset=."
+            )
+        return group_rows([column], self.n_rows).codes.astype(np.intp)
+
+    def without_rows(self) -> ModelData:
+        """A copy that holds nothing whose size grows with the number of rows."""
+        removed: dict[str, Any] = {"rows": None, "selection": None}
+        if self.groups is not None:
+            numeric = [name for name in self.groups if name not in self.design.levels]
+            if len(self.groups) > MAX_KEPT_GROUPS or any(
+                self.groups[name].nunique() > MAX_KEPT_VALUES for name in numeric
+            ):
+                removed |= dict.fromkeys(("groups", *_GROUP_ARRAYS))
+        return dataclasses.replace(self, **removed)
+
+    def to_state(self) -> dict[str, Any]:
+        """Builtins and plain arrays. The rows of a Dask frame stay where they are, unsaved."""
+        return {name: getattr(self, name) for name in (*_SCALARS, *_GROUP_ARRAYS)} | {
+            "rows": dict(vars(self.rows)) if isinstance(self.rows, Rows) else None,
+            "groups": to_plain(self.groups),
+            "design": self.design.to_state(),
+            "selection": None if self.selection is None else self.selection.to_state(),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> ModelData:
+        selection = state["selection"]
+        return cls(
+            **{name: state[name] for name in (*_SCALARS, *_GROUP_ARRAYS)},
+            rows=None if state["rows"] is None else Rows(**state["rows"]),
+            groups=from_plain(state["groups"]),
+            design=Design.from_state(state["design"]),
+            selection=None if selection is None else Selection.from_state(selection),
+        )
+
+
+def describe_groups(design: Design, groups: Columns, size: int) -> pd.DataFrame:
+    """The distinct covariate rows as a frame, in the types of the levels."""
+    table, levels = {}, design.levels
+    for name, column in groups.items():
+        series = column.series()
+        if name in levels and column.kind == "category":
+            series = series.cat.remove_unused_categories()
+        elif name in levels and series.dtype.kind == "f" and isinstance(levels[name][0], int):
+            series = series.astype(np.int64)
+        table[name] = series.array
+    return pd.DataFrame(table, index=pd.RangeIndex(size), copy=False)

@@ -1,0 +1,148 @@
+"""The complete, positively weighted rows of the columns that a formula uses, under one mask."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statsmodels_penden._data.columns import Column, complete_rows, count_rows, find_column
+from statsmodels_penden._data.expression import columns_of
+from statsmodels_penden._data.formula import Parsed
+from statsmodels_penden._data.learning import isolate, learn
+from statsmodels_penden._data.levels import screen_factor
+from statsmodels_penden._data.selection import Selection
+from statsmodels_penden.exceptions import DataError
+
+# Above twice this many rows, a factor is screened on a sample before all of it is coded.
+SCREENED_ROWS = 10_000
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """The options that decide which rows count, and how much."""
+
+    subset: Any
+    missing: str
+    freq_weights: Any
+    sampling_weights: Any = None
+
+    def __post_init__(self) -> None:
+        if self.missing not in ("drop", "raise", "none"):
+            raise ValueError(f"missing must be 'drop' or 'raise', not {self.missing!r}.")
+        if self.freq_weights is not None and self.sampling_weights is not None:
+            raise DataError("Give either freq_weights or sampling_weights, not both.")
+
+    @property
+    def weight_kind(self) -> str | None:
+        if self.freq_weights is not None:
+            return "frequency"
+        return None if self.sampling_weights is None else "sampling"
+
+    @property
+    def weights(self) -> Any:
+        return self.sampling_weights if self.freq_weights is None else self.freq_weights
+
+    def n_observations(self, n_rows: int, weights: np.ndarray | None) -> float:
+        """The number of rows that the data stand for, which tells a factor from an ID."""
+        repeated = self.weight_kind == "frequency"
+        return max(n_rows, weights.sum()) if repeated and weights is not None else n_rows
+
+
+@dataclass
+class Sample:
+    """The kept rows. `lost` counts each column's missing values among the others."""
+
+    selection: Selection
+    columns: dict[str, Column]
+    weights: np.ndarray | None
+    n_dropped: int
+    lost: dict[str, int]
+
+    def __len__(self) -> int:
+        return len(self.selection)
+
+
+def draw_sample(parsed: Parsed, frame: pd.DataFrame, options: RowOptions) -> Sample:
+    """Apply the subset, the weights and the missing values, and let the expressions learn."""
+    selection, weights = _weigh(Selection.of_subset(frame, options.subset), options)
+    _screen(parsed, selection)
+    columns = {name: selection.column(name) for name in columns_of(parsed.expressions)}
+    repeated = options.weight_kind == "frequency"
+    for expression in parsed.expressions:
+        isolate(expression, columns, repeated=repeated)
+    columns = {name: columns[name] for name in columns_of(parsed.expressions)}
+
+    checked = [*columns.values(), *([] if weights is None else [weights])]
+    lost, n_dropped = {}, 0
+    if (keep := complete_rows(checked)) is not None:
+        lost = {c.name: int(np.count_nonzero(m)) for c in checked if (m := c.missing()) is not None}
+        if options.missing != "drop":
+            raise DataError(f"Values are missing: {_describe(lost)}. Pass missing='drop'.")
+        n_dropped = len(keep) - int(np.count_nonzero(keep))
+        selection = selection.narrow(keep)
+        columns = {name: column[keep] for name, column in columns.items()}
+        weights = None if weights is None else weights[keep]
+
+    values = None if weights is None else owned(weights.values, selection)
+    if len(selection):
+        for expression in parsed.expressions:
+            learn(expression, columns, values if repeated else None)
+    return Sample(selection, columns, values, n_dropped, lost)
+
+
+def owned(values: np.ndarray, selection: Selection) -> np.ndarray:
+    """Values that the caller cannot change later. Selecting rows has already copied them."""
+    return values.copy() if selection.which is None else values
+
+
+def no_rows_left(n_given: int, lost: dict[str, int]) -> DataError:
+    if n_given == 0:
+        return DataError("The data are empty: they have no rows.")
+    if lost:
+        return DataError(f"No rows are left after dropping missing values: {_describe(lost)}.")
+    return DataError("No rows are left: the subset is empty, or all of its weights are zero.")
+
+
+def _describe(lost: dict[str, int]) -> str:
+    return ", ".join(f"{name!r} in {count_rows(count)}" for name, count in lost.items())
+
+
+def _weigh(selection: Selection, options: RowOptions) -> tuple[Selection, Column | None]:
+    if options.weight_kind is None:
+        return selection, None
+    option = "freq_weights" if options.weight_kind == "frequency" else "sampling_weights"
+    given = selection.values(options.weights, option)
+    name = option if given.name == option else f"{option}={given.name}"
+    values = given.as_numbers().values
+    weights = Column(name, "number", values)
+    weights.require_finite()
+    if count := np.count_nonzero(values < 0):
+        raise DataError(
+            f"{name!r} is negative in {count_rows(count)}, down to {np.nanmin(values):g}. "
+            "Weights must be zero or more."
+        )
+    if values.all():
+        return selection, weights
+    return selection.narrow(values != 0), weights[values != 0]
+
+
+def _screen(parsed: Parsed, selection: Selection) -> None:
+    """Refuse an ID column from a few rows, before the slow work of coding it."""
+    plain = [e for e in parsed.factors.values() if e.column is not None]
+    if len(selection.frame) < 2 * SCREENED_ROWS or not plain:
+        return
+    frame, which = selection.frame, selection.which
+    if which is None:
+        few = np.arange(0, len(frame), len(frame) // SCREENED_ROWS)
+    else:
+        positions = np.flatnonzero(which) if which.dtype == bool else which
+        few = positions[:: len(positions) // SCREENED_ROWS + 1]
+    names = columns_of(parsed.expressions)
+    columns = {name: Column.read(find_column(frame, name).iloc[few], name) for name in names}
+    keep = complete_rows(list(columns.values()))
+    for expression in plain:
+        column = columns[expression.columns[0]]
+        screen_factor(expression, column if keep is None else column[keep])
