@@ -60,7 +60,7 @@ def find_aliasing(matrix: np.ndarray, intercept: int | None) -> Aliasing | None:
     # The Gram matrix squares the condition number, so close cases are decided by QR.
     triangle = np.empty((0, width))
     for start in starts:
-        triangle = np.linalg.qr(np.vstack([triangle, chunk(start)]), mode="r")
+        triangle = scipy.linalg.qr(np.vstack([triangle, chunk(start)]), mode="r")[0][:width]
     kept = _independent(triangle, sorted(range(width), key=lambda column: column != intercept))
     if kept.all():
         return None

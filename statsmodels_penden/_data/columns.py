@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import difflib
+import math
 import numbers
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statsmodels_penden._data.plain import from_plain, to_plain
+from statsmodels_penden._data.rows import CHUNK_ROWS
 from statsmodels_penden.exceptions import DataError
 
 _NUMBER_LIKE = re.compile(r"\s*[-+−(]?\s*[$€£¥]?\s*-?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?[\s%$€£)]*")  # noqa: RUF001
@@ -92,7 +95,7 @@ class Column:
             order = np.argsort([str(level) for level in levels], kind="stable")
         ranks = np.full(len(levels) + 1, -1, dtype=code_type(len(levels)))
         ranks[order] = np.arange(len(levels))
-        return cls(name, kind, ranks[codes], levels[order])
+        return cls(name, kind, ranks.take(codes, mode="wrap"), levels[order])
 
     def __len__(self) -> int:
         return len(self.values)
@@ -100,14 +103,28 @@ class Column:
     def __getitem__(self, which: np.ndarray | slice) -> Column:
         return dataclasses.replace(self, values=self.values[which])
 
+    @cached_property
+    def extent(self) -> tuple[float, float]:
+        """The lowest and highest of `values`; NaN if any is NaN."""
+        step = CHUNK_ROWS  # so that the second pass finds the values in the cache
+        parts = (self.values[start : start + step] for start in range(0, len(self), step))
+        ends = np.array([(part.min(), part.max()) for part in parts] or [(0, 0)], dtype=float)
+        return float(ends[:, 0].min()), float(ends[:, 1].max())
+
     def missing(self) -> np.ndarray | None:
         """A mask of the missing rows, or None if there are none."""
-        if len(self) == 0 or (self.levels is None and self.values.dtype.kind != "f"):
+        if self.levels is not None:
+            return self.values < 0 if self.values.min(initial=0) < 0 else None
+        if self.values.dtype.kind == "f" and math.isnan(self.extent[0]):
+            return np.isnan(self.values)
+        return None
+
+    def infinite(self) -> np.ndarray | None:
+        """A mask of the infinite rows, or None if there are none."""
+        if self.values.dtype.kind != "f" or all(map(math.isfinite, self.extent)):
             return None
-        lowest = self.values.min()
-        if self.levels is None:
-            return np.isnan(self.values) if np.isnan(lowest) else None
-        return self.values < 0 if lowest < 0 else None
+        mask = np.isinf(self.values)
+        return mask if mask.any() else None
 
     def used_levels(self) -> list[Any]:
         """The distinct values that occur, in order."""
@@ -140,9 +157,12 @@ class Column:
             return np.array([*table, np.nan], dtype=np.float64)[self.values]
         raise self.not_numbers()
 
-    def as_numbers(self) -> Column:
-        """A column of floats, in which True and False count as 1 and 0."""
-        values = self.series().to_numpy(float) if self.kind == "boolean" else self.numbers()
+    def as_numbers(self, *, booleans: bool = True) -> Column:
+        """A column of float64, in which True and False may count as 1 and 0."""
+        if self.values.dtype == np.float64:
+            return self
+        counted = booleans and self.kind == "boolean"
+        values = self.series().to_numpy(float) if counted else self.numbers()
         return Column(self.name, "number", values)
 
     def not_numbers(self) -> DataError:
@@ -174,9 +194,9 @@ class Column:
         return 2 * alike > len(levels)
 
     def require_finite(self) -> None:
-        if self.values.dtype.kind == "f" and (count := np.count_nonzero(np.isinf(self.values))):
+        if (rows := self.infinite()) is not None:
             raise DataError(
-                f"{self.name!r} is infinite in {count_rows(count)}. "
+                f"{self.name!r} is infinite in {count_rows(rows.sum())}. "
                 "Correct those values, or leave the rows out."
             )
 
@@ -221,7 +241,8 @@ class Column:
         return np.array([known[_type_of(value), value] for value in values], dtype=np.intp)[codes]
 
     def to_state(self) -> dict[str, Any]:
-        return {**vars(self), "levels": to_plain(self.levels)}
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fields | {"levels": to_plain(self.levels)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Column:

@@ -23,7 +23,7 @@ from statsmodels_penden._data.expression import Columns, Expression, columns_of,
 from statsmodels_penden._data.formula import INTERCEPT, Parsed
 from statsmodels_penden._data.inputs import as_new_frame, is_table
 from statsmodels_penden._data.levels import MAX_COLUMNS
-from statsmodels_penden._data.response import evaluate_response
+from statsmodels_penden._data.response import Response
 from statsmodels_penden._warn import warn
 from statsmodels_penden.exceptions import AliasedColumnsWarning, DataError, ModelSizeError
 
@@ -119,9 +119,9 @@ class Design:
     def frame(self, exog: Any) -> pd.DataFrame:
         """New rows in any accepted container, as a pandas frame on the caller's index."""
         names = self.variables
-        if isinstance(exog, pd.Series) and len(names) == 1 and names[0] not in exog.index:
-            if exog.name == names[0] or self.formula is None:
-                return exog.to_frame(names[0])
+        column = isinstance(exog, pd.Series) and len(names) == 1 and names[0] not in exog.index
+        if column and (exog.name == names[0] or self.formula is None):
+            return exog.to_frame(names[0])
         if self.formula is None and exog is not None and not is_table(exog):
             if isinstance(exog, pd.Series) and all(name in exog.index for name in names):
                 return as_new_frame(exog)
@@ -158,8 +158,8 @@ class Design:
         columns, complete = read_new_rows(frame, self.ends, self.templates)
         ends = np.full((len(self.ends), len(frame)), np.nan)
         if complete.any():
-            found = evaluate_response(self.ends, columns, int(complete.sum()))
-            ends[:, complete] = found[: len(ends)]
+            found = Response.evaluate(self.ends, columns, int(complete.sum()))
+            ends[:, complete] = [found.lower.values, found.upper.values][: len(ends)]
         return ends[0], ends[1] if len(ends) == 2 else None
 
     def to_state(self) -> dict[str, Any]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ast
+import copy
+import dataclasses
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -76,6 +78,11 @@ class Expression:
     def columns(self) -> list[str]:
         return [self.slots[slot] for slot in dict.fromkeys(_SLOT.findall(self.code))]
 
+    def copy(self) -> Expression:
+        """A copy that can learn without changing this one; it shares the constants' values."""
+        learnt = {name: copy.deepcopy(vars(self)[name]) for name in ("slots", "states", "computed")}
+        return dataclasses.replace(self, constants=dict(self.constants), **learnt)
+
     def slot(self, column: str) -> ast.Name:
         """The identifier that stands for a column in the code."""
         known = (slot for slot, name in self.slots.items() if name == column)
@@ -147,8 +154,8 @@ class Expression:
                 flat = Column(self.name, "number", flat.values.sum(axis=1))
         if (undefined := flat.missing()) is not None:
             self._refuse("undefined (NaN)", undefined, columns)
-        if finite and flat.values.dtype.kind == "f" and np.isinf(flat.values).any():
-            self._refuse("infinite", np.isinf(flat.values), columns)
+        if finite and (infinite := flat.infinite()) is not None:
+            self._refuse("infinite", infinite, columns)
         return value
 
     def evaluate_column(self, columns: Columns, size: int, *, finite: bool = True) -> Column:

@@ -20,7 +20,7 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from statsmodels_penden._data.columns import missing_column
-from statsmodels_penden._data.expression import Expression
+from statsmodels_penden._data.expression import Expression, columns_of
 from statsmodels_penden._data.selection import align
 from statsmodels_penden.exceptions import DataError
 
@@ -53,6 +53,16 @@ class Parsed:
     @property
     def expressions(self) -> list[Expression]:
         return [*self.response, *self.factors.values()]
+
+    @property
+    def covariates(self) -> list[str]:
+        return columns_of(list(self.factors.values()))
+
+    def copy(self) -> Parsed:
+        """A copy that can learn from data without changing this one."""
+        response = [end.copy() for end in self.response]
+        factors = {label: factor.copy() for label, factor in self.factors.items()}
+        return Parsed(self.text, self.response_name, response, factors, self.terms)
 
 
 def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) -> Parsed:
@@ -133,7 +143,9 @@ def _split(text: str, available: tuple[str, ...] | None) -> tuple[_Side | None, 
 class _Binder(ast.NodeTransformer):
     """Decides once, when the model is built, what each name in an expression stands for."""
 
-    def __init__(self, frame: pd.DataFrame, context: Mapping[str, Any], quoted: dict[str, str]):
+    def __init__(
+        self, frame: pd.DataFrame, context: Mapping[str, Any], quoted: dict[str, str]
+    ) -> None:
         self.frame, self.context, self.quoted = frame, context, quoted
         self.local_names: set[str] = set()
         self.in_option = False

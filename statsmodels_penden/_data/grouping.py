@@ -51,7 +51,7 @@ def group_rows(columns: list[Column], size: int) -> Grouping:
     occupied = counts > 0
     dtype = code_type(int(occupied.sum()))
     if not occupied.all():
-        codes = _look_up((np.cumsum(occupied) - 1).astype(dtype), codes)
+        codes = look_up((np.cumsum(occupied) - 1).astype(dtype), codes)
     table = {
         column.name: dataclasses.replace(column, values=cell_values[occupied])
         for column, cell_values in zip(columns, values, strict=True)
@@ -80,7 +80,7 @@ def _code(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return codes.astype(code_type(len(distinct))), distinct
     codes, distinct = pd.factorize(values)
     order = np.argsort(distinct)
-    return _look_up(np.argsort(order).astype(code_type(len(order))), codes), distinct[order]
+    return look_up(np.argsort(order).astype(code_type(len(order))), codes), distinct[order]
 
 
 def _tally(codes: np.ndarray, length: int, weights: np.ndarray | None = None) -> np.ndarray:
@@ -89,12 +89,15 @@ def _tally(codes: np.ndarray, length: int, weights: np.ndarray | None = None) ->
     total = np.zeros(length, dtype=np.int64 if weights is None else np.float64)
     for start in range(0, len(codes), step):
         part = slice(start, start + step)
-        total += np.bincount(codes[part], None if weights is None else weights[part], length)
+        if weights is None and length <= 12:  # comparing is faster for so few groups
+            total += [np.count_nonzero(codes[part] == code) for code in range(length)]
+        else:
+            total += np.bincount(codes[part], None if weights is None else weights[part], length)
     return total
 
 
-def _look_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """`table[codes]` in chunks, for the same reason."""
+def look_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """`table[codes]` in chunks, because indexing widens the codes to eight bytes each."""
     found = np.empty(len(codes), dtype=table.dtype)
     for start in range(0, len(codes), CHUNK_ROWS):
         part = slice(start, start + CHUNK_ROWS)

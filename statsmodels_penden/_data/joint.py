@@ -15,7 +15,7 @@ from statsmodels_penden._data.formula import parse
 from statsmodels_penden._data.inputs import as_frame, as_new_frame, is_table, response_array
 from statsmodels_penden._data.levels import factor_levels, is_factor
 from statsmodels_penden._data.plain import from_plain, to_plain
-from statsmodels_penden._data.response import extent_of, require_variation
+from statsmodels_penden._data.response import require_variation
 from statsmodels_penden._data.sample import RowOptions, draw_sample, no_rows_left
 from statsmodels_penden._data.selection import Selection
 from statsmodels_penden.exceptions import DataError
@@ -155,7 +155,7 @@ def read_variables(
             variables.levels[name] = factor_levels(expression, column, n_observations)
             variables.ordered += [name] if column.ordered else []
         else:
-            require_variation(name, extent_of(column.numbers(), None))
+            require_variation(name, column.extent * 2)
         table[name] = variables.encode(name, column, np.ones(size, dtype=bool))
     kept = pd.DataFrame(table, copy=False)
     return JointData(kept, sample.weights, sample.n_dropped, variables, sample.selection)

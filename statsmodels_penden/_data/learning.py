@@ -7,7 +7,6 @@ state, and any other part that looks at neighbouring rows, such as `x.shift()`, 
 from __future__ import annotations
 
 import ast
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -36,8 +35,7 @@ def isolate(expression: Expression, columns: dict[str, Column], *, repeated: boo
     """Add to `columns` the parts of an expression that cannot be evaluated row by row."""
 
     def visit(node: ast.expr, part: Expression) -> ast.expr:
-        part.states = copy.deepcopy(part.states)
-        part.constants = dict(part.constants)
+        part = part.copy()
         name, inputs = part.readable(), {name: columns[name] for name in part.columns}
         size = len(columns[part.columns[0]])
         if (complete := complete_rows(list(inputs.values()))) is not None:

@@ -103,8 +103,8 @@ def _plain_index(index: pd.Index) -> tuple[Any, ...]:
         levels = [_plain_index(level) for level in index.levels]
         return ("multi", levels, [np.array(c) for c in index.codes], to_plain(list(index.names)))
     if isinstance(index, pd.CategoricalIndex):
-        levels = [np.array(index.codes), _plain_index(index.categories)]
-        return ("categorical", *levels, bool(index.ordered), name)
+        categories = _plain_index(index.categories)
+        return ("categorical", np.array(index.codes), categories, bool(index.ordered), name)
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         return ("zoned", index.tz_convert(None).to_numpy(), str(index.tz), name)
     if isinstance(index.dtype, np.dtype) and index.dtype.kind != "O":

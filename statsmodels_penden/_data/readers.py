@@ -10,12 +10,12 @@ import pandas as pd
 
 from statsmodels_penden._data.columns import Column, listing
 from statsmodels_penden._data.design import Design
-from statsmodels_penden._data.expression import Expression, columns_of
+from statsmodels_penden._data.expression import Expression
 from statsmodels_penden._data.formula import INTERCEPT, Parsed, parse_conditional
 from statsmodels_penden._data.grouping import group_rows
 from statsmodels_penden._data.inputs import as_frame, as_vector, is_dask, is_table
 from statsmodels_penden._data.model_data import ModelData, describe_groups
-from statsmodels_penden._data.response import evaluate_response, extent_of, require_variation
+from statsmodels_penden._data.response import Response, require_variation
 from statsmodels_penden._data.rows import Rows
 from statsmodels_penden._data.sample import RowOptions, Sample, draw_sample, no_rows_left, owned
 from statsmodels_penden._data.selection import align
@@ -123,12 +123,13 @@ def _draw(parsed: Parsed, frame: pd.DataFrame, options: RowOptions) -> Sample:
 
 def _assemble(parsed: Parsed, sample: Sample, options: RowOptions) -> ModelData:
     size, selection = len(sample), sample.selection
-    y, upper = evaluate_response(parsed.response, sample.columns, size)
-    require_variation(parsed.response_name, extent_of(y, upper))
-    upper = None if upper is None or np.array_equal(y, upper) else owned(upper, selection)
+    response = Response.evaluate(parsed.response, sample.columns, size)
+    require_variation(parsed.response_name, response.extent)
+    y = response.lower.values
+    y = y if parsed.response[0].column is None else owned(y, selection)
+    upper = None if response.is_exact else owned(response.upper.values, selection)
 
-    covariates = columns_of(list(parsed.factors.values()))
-    grouping = group_rows([sample.columns[name] for name in covariates], size)
+    grouping = group_rows([sample.columns[name] for name in parsed.covariates], size)
     totals = grouping.totals(sample.weights)
     n_observations = options.n_observations(size, totals)
     design, matrix = Design.learn(
@@ -136,7 +137,7 @@ def _assemble(parsed: Parsed, sample: Sample, options: RowOptions) -> ModelData:
     )
     return ModelData(
         response_name=parsed.response_name,
-        rows=Rows(owned(y, selection), grouping.codes, sample.weights, upper),
+        rows=Rows(y, grouping.codes, sample.weights, upper),
         n_rows=size,
         n_dropped=sample.n_dropped,
         weight_kind=options.weight_kind,

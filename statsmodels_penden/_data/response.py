@@ -3,44 +3,60 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from statsmodels_penden._data.columns import count_rows
+from statsmodels_penden._data.columns import Column, count_rows
 from statsmodels_penden._data.expression import Columns, Expression
 from statsmodels_penden.exceptions import DataError
 
-# The lowest and highest of the lower ends, then of the upper ends; for exact values, twice the same.
+# The lowest and highest of the lower ends, then of the upper ends.
 Extent = tuple[float, float, float, float]
 
 
-def evaluate_response(
-    ends: list[Expression], columns: Columns, size: int
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The values, or the lower and upper ends, on complete rows. They may be the caller's memory."""
-    if len(ends) == 1:
-        return ends[0].evaluate_column(columns, size).numbers(), None
-    lower, upper = (end.evaluate_column(columns, size, finite=False).numbers() for end in ends)
+@dataclass(frozen=True)
+class Response:
+    """Two columns of float64, which are the same one for an exact response."""
+
+    lower: Column
+    upper: Column
+
+    @classmethod
+    def evaluate(cls, ends: list[Expression], columns: Columns, size: int) -> Response:
+        """The response of `size` complete rows."""
+        exact = len(ends) == 1
+        found = [
+            end.evaluate_column(columns, size, finite=exact).as_numbers(booleans=False)
+            for end in ends
+        ]
+        if not exact:
+            _require_intervals(*found)
+        return cls(found[0], found[-1])
+
+    @property
+    def extent(self) -> Extent:
+        return self.lower.extent + self.upper.extent
+
+    @property
+    def is_exact(self) -> bool:
+        return self.lower is self.upper or np.array_equal(self.lower.values, self.upper.values)
+
+
+def _require_intervals(lower: Column, upper: Column) -> None:
+    low, high = lower.values, upper.values
     faults = {
-        f"{ends[0].name!r} is above {ends[1].name!r}": lower > upper,
-        "both ends are the same infinity": (lower == upper) & np.isinf(lower),
+        f"{lower.name!r} is above {upper.name!r}": low > high,
+        "both ends are the same infinity": (low == high) & np.isinf(low),
     }
     for fault, rows in faults.items():
         if rows.any():
             first = rows.argmax()
             raise DataError(
                 f"In Interval(lower, upper), {fault} in {count_rows(rows.sum())}, such as "
-                f"({lower[first]:g}, {upper[first]:g}). The lower end comes first; write -inf for "
+                f"({low[first]:g}, {high[first]:g}). The lower end comes first; write -inf for "
                 "an open lower end and inf for an open upper end."
             )
-    return lower, upper
-
-
-def extent_of(lower: np.ndarray, upper: np.ndarray | None) -> Extent:
-    extent = float(lower.min()), float(lower.max())
-    return (
-        (*extent, *extent) if upper is None else (*extent, float(upper.min()), float(upper.max()))
-    )
 
 
 def require_variation(name: str, extent: Extent) -> None:

@@ -119,7 +119,9 @@ def _weigh(selection: Selection, options: RowOptions) -> tuple[Selection, Column
     values = given.as_numbers().values
     weights = Column(name, "number", values)
     weights.require_finite()
-    if count := np.count_nonzero(values < 0):
+    if weights.extent[0] > 0:
+        return selection, weights
+    if count := int(np.count_nonzero(values < 0)):
         raise DataError(
             f"{name!r} is negative in {count_rows(count)}, down to {np.nanmin(values):g}. "
             "Weights must be zero or more."
