@@ -1,0 +1,144 @@
+"""Samples in which some values were more likely to be recorded than others."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data import JointData, response_array
+from ..exceptions import DataError, ModelSizeError
+from .basis import Points, count
+from .crossval import Bias
+from .quadrature import MOST_ENTRIES
+from .space import Space
+
+_MOST_JUMPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class SamplingBias:
+    """How the chance of being sampled depends on the variables.
+
+    Rows are taken to come from densities proportional to ``function(t, x) * f(x)``, and the fit
+    estimates f.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(t, frame)`` returns a non-negative weight for each row of `frame`, which has
+        a column for each variable of the formula. It is called with one value of t at a time.
+    t : array_like or str, optional
+        The values of t, such as the truncation points, or the name of the data's column that
+        holds each row's. An array is used whole, whatever rows are left out of the fit; a column
+        follows `subset`, missing rows and `freq_weights`. By default t is None.
+    weights : array_like, optional
+        The share of the sample drawn under each entry of an array `t`. Equal by default.
+
+    Examples
+    --------
+    >>> length_bias = SamplingBias(lambda t, frame: frame["spell"])
+    >>> truncation = SamplingBias(lambda t, frame: frame["age"] > t, t="age_at_entry")
+    """
+
+    function: Callable[[Any, pd.DataFrame], Any]
+    t: Any = None
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(f"function must be callable as function(t, frame): {self.function!r}.")
+        if isinstance(self.t, str) and self.weights is not None:
+            raise ValueError("weights go with an array t; a column t is weighted by freq_weights.")
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A SamplingBias with distinct values of t. `function` is None once loaded from results."""
+
+    function: Callable[[Any, pd.DataFrame], Any] | None
+    t: list[Any]
+    shares: np.ndarray
+
+    @classmethod
+    def read(cls, bias: Any, data: JointData) -> "Sampling":
+        if not isinstance(bias, SamplingBias):
+            raise TypeError(f"sampling_bias must be a SamplingBias, not {type(bias).__name__}.")
+        t, weights = bias.t, bias.weights
+        if isinstance(t, str):
+            if t not in data.source.columns:
+                raise DataError(f"SamplingBias has t={t!r}, which is not a column of the data.")
+            t, weights = data.source[t], data.weights
+        if np.ndim(t) == 2:
+            codes, distinct = pd.MultiIndex.from_frame(pd.DataFrame(t)).factorize()
+        else:
+            values = pd.Series(t if np.ndim(t) else [t])
+            codes, distinct = values.factorize(use_na_sentinel=False)
+        if t is not None and (not len(codes) or np.any(pd.isna(np.asarray(t)))):
+            raise DataError("The t of SamplingBias is empty or has missing values.")
+        weights = np.ones(len(codes)) if weights is None else response_array(weights, "weights")
+        usable = np.isfinite(weights).all() and (weights >= 0).all() and weights.any()
+        if len(weights) != len(codes) or not usable:
+            raise DataError(
+                f"SamplingBias needs {len(codes):,} weights, one for each t, that are finite, "
+                "not negative and not all zero."
+            )
+        shares = np.bincount(codes, weights) / weights.sum()
+        kept = [None] if t is None else distinct[shares > 0].tolist()
+        return cls(bias.function, kept, shares[shares > 0])
+
+    def _call(self, t: Any, frame: pd.DataFrame) -> np.ndarray:
+        if self.function is None:
+            raise ValueError(
+                "Saved results do not hold the sampling-bias function. Build the model again."
+            )
+        weights = np.asarray(self.function(t, frame.copy()), dtype=float)
+        if weights.shape not in ((), (len(frame),), (len(frame), 1)):
+            raise DataError(
+                f"The sampling-bias function gave shape {weights.shape} for {len(frame):,} rows. "
+                "It must give one weight for each row of its frame."
+            )
+        weights = np.broadcast_to(weights.ravel(), len(frame))
+        if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
+            raise DataError(
+                f"The sampling-bias function gave {weights[bad[0]]:.6g} at "
+                f"{frame.iloc[bad[0]].to_dict()}. Weights must be finite and not negative on the "
+                "whole domain, which by default reaches beyond the data: set domain=."
+            )
+        return weights
+
+    def on(self, space: Space) -> Bias:
+        """The bias as a function on the unit cube."""
+
+        def weights(points: Points) -> np.ndarray:
+            if len(self.t) * count(points) > 2 * MOST_ENTRIES:
+                raise ModelSizeError(
+                    f"{len(self.t):,} distinct values of t at {count(points):,} quadrature points "
+                    "are too many to hold. Round t, or use a smaller quadrature_size."
+                )
+            frame = space.decode(points)
+            table = np.array([self._call(t, frame) for t in self.t])
+            if not (reached := table.any(axis=1)).all():
+                raise DataError(
+                    "The sampling-bias function is zero at every quadrature point for "
+                    f"t={self.t[np.argmin(reached)]!r}, so no row could have been sampled. "
+                    "Check t and the domain."
+                )
+            return table
+
+        jumps: Points = {}
+        if len(self.t) <= _MOST_JUMPS and all(isinstance(t, int | float) for t in self.t):
+            jumps = space.encode(pd.DataFrame(dict.fromkeys(space.domain, self.t)))
+        return Bias(weights, self.shares, jumps)
+
+    def check_rows(self, rows: pd.DataFrame) -> None:
+        """Raise if some row of the data could not have been sampled."""
+        for t in self.t:
+            rows = rows[self._call(t, rows) == 0]
+            if rows.empty:
+                return
+        raise DataError(
+            f"The sampling-bias function is zero, for every t, at {len(rows):,} row(s), "
+            f"such as {rows.iloc[0].to_dict()}. They could not have been sampled."
+        )

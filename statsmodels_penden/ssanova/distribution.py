@@ -1,0 +1,194 @@
+"""The joint, marginal and conditional distributions of a fit."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicHermiteSpline
+
+from .._data import response_array
+from .._data.inputs import as_new_frame, is_table
+from ..exceptions import DataError, ModelSizeError
+from .basis import Points, count, take
+from .quadrature import Axes, Rules
+from .space import Space, variable_name
+from .surface import Surface, accurate_rules
+
+Values: TypeAlias = float | np.ndarray | pd.Series
+
+
+class Distribution:
+    """The distribution of some of a fit's variables, given or averaged over the others.
+
+    `SSDensityResults.conditional` and `SSDensityResults.marginal` return it. Its methods give a
+    Series on the caller's index for a table or a Series, an array for an array, and a number for
+    a number.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        surface: Surface,
+        axes: Axes,
+        free: list[int],
+        given: Points,
+        log_total: float | None = None,
+    ) -> None:
+        self._space, self._surface, self._axes = space, surface, axes
+        self._free, self._given = free, given
+        hidden = [v for v in axes if v not in free and v not in given]
+        self._hidden = self._rules(hidden, 8)
+        if log_total is None:
+            log_total = surface.log_integrals(given, self._rules(sorted(free + hidden), 16))[0]
+        self._log_total = log_total
+
+    def _rules(self, which: list[int], order: int) -> Rules:
+        found = accurate_rules(self._surface, {v: self._axes[v] for v in which}, order)
+        if found is None:
+            raise ModelSizeError(
+                f"Integrating over {self._space.listing(which)} needs a quadrature too large to "
+                "hold. Give values for more of the variables."
+            )
+        return found
+
+    def _log_density(self, points: Points) -> np.ndarray:
+        """On the unit cube."""
+        given = {v: x.repeat(count(points)) for v, x in self._given.items()}
+        return self._surface.log_integrals(points | given, self._hidden) - self._log_total
+
+    def _read(self, points: Any) -> tuple[Points, pd.Index]:
+        names = [self._space.names[v] for v in self._free]
+        if len(names) > 1 and not is_table(points) and not isinstance(points, pd.Series | list):
+            raise DataError(f"points must be a frame or a dict with the variables {names}.")
+        frame = self._space.variables.evaluate(points, names)
+        if is_table(points):
+            self._require_same_given(as_new_frame(points))
+        return self._space.encode(frame), frame.index
+
+    def _require_same_given(self, frame: pd.DataFrame) -> None:
+        for v, value in self._given.items():
+            if (name := self._space.names[v]) in frame.columns:
+                other = self._space.encode(self._space.variables.evaluate(frame, [name]))[v]
+                if not np.allclose(other, value, rtol=0, atol=1e-9):
+                    raise DataError(
+                        f"This distribution is for one value of {name!r}, but the points have "
+                        "others. Leave that column out."
+                    )
+
+    def logpdf(self, points: Any) -> Values:
+        """The log of `pdf`."""
+        coordinates, index = self._read(points)
+        missing, inside = np.zeros(len(index), dtype=bool), np.ones(len(index), dtype=bool)
+        for v, x in coordinates.items():
+            is_factor = self._axes[v].is_factor
+            missing |= x < 0 if is_factor else np.isnan(x)
+            inside &= x >= 0 if is_factor else (x >= 0) & (x <= 1)
+        values = np.where(missing, np.nan, -np.inf)
+        if inside.any():
+            logs = self._log_density(take(coordinates, inside))
+            values[inside] = logs - self._space.log_volume(self._free)
+        return _like(points, values, index)
+
+    def pdf(self, points: Any) -> Values:
+        """The density: zero outside the domain, and NaN where a value is missing.
+
+        Parameters
+        ----------
+        points : DataFrame or dict
+            With one variable, also its values as an array or a number. For a factor the density
+            is the probability of the level.
+        """
+        with np.errstate(over="ignore", under="ignore"):
+            values = np.exp(self.logpdf(points))
+        return float(values) if np.ndim(values) == 0 else values
+
+    @cached_property
+    def _cumulative(self) -> CubicHermiteSpline:
+        """The distribution function on [0, 1], from Simpson's rule on short cells."""
+        if len(self._free) != 1 or self._axes[self._free[0]].is_factor:
+            raise ValueError(
+                f"cdf and ppf need one numeric variable, not {self._space.listing(self._free)}. "
+                "Use conditional() or marginal() to get one."
+            )
+        (v,) = self._free
+        axis = self._axes[v].cut(self._surface.basis.knots[v]).divide(6 if self._hidden else 24)
+        edges, widths = axis.breaks, np.diff(axis.breaks)
+        logs = self._log_density({v: np.append(edges, edges[:-1] + widths / 2)})
+        ends, middles = np.split(np.exp(logs - logs.max()), [len(edges)])
+        heights = (ends[:-1] + 4 * middles + ends[1:]) / 6
+        masses = np.append(0, np.cumsum(heights * widths))
+        # Slopes within three times the mean on either side keep the curve from falling.
+        slopes = np.minimum(
+            ends, 3 * np.minimum(np.append(heights, np.inf), np.append(np.inf, heights))
+        )
+        return CubicHermiteSpline(edges, masses / masses[-1], slopes / masses[-1])
+
+    def cdf(self, points: Any) -> Values:
+        """The distribution function, where a single numeric variable remains."""
+        curve = self._cumulative
+        coordinates, index = self._read(points)
+        x = np.clip(coordinates[self._free[0]], 0, 1)
+        return _like(points, np.where(x == 1, 1.0, np.clip(curve(x), 0, 1)), index)
+
+    def ppf(self, q: Any) -> Values:
+        """Quantiles at the probabilities `q`, where a single numeric variable remains."""
+        curve, wanted = self._cumulative, response_array(q, "q")
+        if len(outside := wanted[(wanted < 0) | (wanted > 1)]):
+            raise ValueError(f"q must be between 0 and 1, not {outside[0]:g}.")
+        cell = np.searchsorted(curve.c[-1][1:], wanted)
+        lower, upper = curve.x[cell], curve.x[cell + 1]
+        for _ in range(45):
+            middle = (lower + upper) / 2
+            below = curve(middle) < wanted
+            lower, upper = np.where(below, middle, lower), np.where(below, upper, middle)
+        x = np.where((wanted > 0) & (wanted < 1), upper, wanted)
+        values = self._space.decode({self._free[0]: x}).iloc[:, 0].to_numpy(copy=True)
+        return _like(q, values, q.index if isinstance(q, pd.Series | pd.DataFrame) else None)
+
+    def __repr__(self) -> str:
+        text = f"Distribution of {self._space.listing(self._free)}"
+        return (
+            f"<{text} given {describe(self._space, self._given)}>" if self._given else f"<{text}>"
+        )
+
+
+def _like(argument: Any, values: np.ndarray, index: pd.Index | None) -> Values:
+    if is_table(argument) or isinstance(argument, pd.Series):
+        return pd.Series(values, index=index)
+    return float(values[0]) if np.ndim(argument) == 0 else values
+
+
+def describe(space: Space, point: Points) -> str:
+    """One point as text."""
+    row = space.decode(point).to_dict("records")[0]
+    shown = {name: f"{v:.12g}" if name in space.domain else v for name, v in row.items()}
+    return ", ".join(f"{name} = {value}" for name, value in shown.items())
+
+
+def read_given(space: Space, given: Any) -> Points:
+    """The values to condition on: one row, of variables or of the columns they are made from."""
+    expressions = space.variables.expressions
+    if isinstance(given, Mapping):
+        columns = {column for expression in expressions.values() for column in expression.columns}
+        given = {
+            key if key in columns else variable_name(space.variables, key, "given"): value
+            for key, value in given.items()
+        }
+    frame = as_new_frame(given)
+    names = [
+        name
+        for name, expression in expressions.items()
+        if name in frame.columns or set(expression.columns) <= set(frame.columns)
+    ]
+    if not 0 < len(names) < len(expressions):
+        raise DataError(
+            f"given must have values for some, but not all, of the variables {space.names}; "
+            f"it has them for {names}."
+        )
+    if len(frame) != 1:
+        raise DataError(f"given must be one row, not {len(frame)}.")
+    values = space.variables.evaluate(frame, names)
+    space.require_inside(values, "given", "The density is zero there, so it has no conditional.")
+    return space.encode(values)

@@ -1,0 +1,136 @@
+"""How much of a fit is lost when only some terms are kept."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import combinations
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .basis import Basis, Product, Term
+from .pseudo import marginal_rules
+from .quadrature import Axes, Grid, rules
+from .solver import Control, Problem
+from .surface import Surface
+
+_SWEEPS = 500
+
+
+def with_margins(terms: Iterable[Term]) -> list[Term]:
+    """The terms, and every term within one of them."""
+    found = {
+        subset
+        for term in terms
+        for size in range(1, len(term) + 1)
+        for subset in combinations(sorted(term), size)
+    }
+    return sorted(found, key=lambda term: (len(term), term))
+
+
+class KullbackLeibler:
+    """KL(f, g) for the closest g whose log is a sum of functions of the kept terms."""
+
+    def __init__(self, surface: Surface, axes: Axes, user_grid: Grid | None) -> None:
+        self.surface, self.user_grid = surface, user_grid
+        self.shape = [axis.size() for axis in axes.values()]
+        grid = user_grid or Grid.of(rules(axes))
+        logs = surface.log_masses(grid)
+        self.logs = logs - logsumexp(logs)
+        self.uniform = grid.weights / grid.weights.sum()
+        self.total = self._divergence(self.uniform)
+
+    def _divergence(self, masses: np.ndarray) -> float:
+        ratios = self.logs - np.log(np.maximum(masses.ravel(), 1e-300))
+        return max(float(np.exp(self.logs) @ ratios), 0.0)
+
+    def lost(self, kept: Sequence[Term]) -> tuple[float, bool]:
+        """The divergence, and whether the search for g converged."""
+        if self.user_grid is None or not kept:
+            return self._match_margins(kept)
+        return self._match_moments(with_margins(kept), self.user_grid)
+
+    def _match_margins(self, kept: Sequence[Term]) -> tuple[float, bool]:
+        """On a product grid, g shares the kept terms' margins with f: proportional fitting."""
+        if not kept:
+            return self.total, True
+        target = np.exp(self.logs).reshape(self.shape)
+        others = [tuple(v for v in range(target.ndim) if v not in term) for term in kept]
+        margins = [target.sum(axis=summed, keepdims=True) for summed in others]
+        masses, previous = self.uniform.reshape(self.shape).copy(), self.total
+        for _ in range(_SWEEPS):
+            for summed, margin in zip(others, margins, strict=True):
+                masses *= margin / np.maximum(masses.sum(axis=summed, keepdims=True), 1e-300)
+            current = self._divergence(masses)
+            if previous - current <= 1e-7 * self.total:
+                return current, True
+            previous = current
+        return current, False
+
+    def _match_moments(self, kept: Sequence[Term], grid: Grid) -> tuple[float, bool]:
+        """Scattered points have no margins, so g shares the means of the kept basis functions."""
+        whole, size = self.surface.basis, len(grid.weights)
+        free, kernels = Product(Basis(whole.kernels, kept, whole.knots), grid.left, {}).left
+        columns = np.vstack([free, kernels.reshape(-1, size)]).T
+        columns -= np.exp(self.logs) @ columns
+        columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        vectors, singular, _ = np.linalg.svd(columns, full_matrices=False)
+        columns = vectors[:, singular > 1e-9 * singular[0]] * np.sqrt(size)
+        problem = Problem(columns, self.uniform[None], np.ones(1), 0, np.ones(columns.shape[1]))
+        solution = problem.solve(0.0, None, Control(0.0, False, 200, 1e-8))
+        return self._divergence(solution.tilt.probabilities), solution.converged
+
+
+class SquaredError:
+    """The variance under rho of what the kept terms cannot express.
+
+    rho is a product, so log f splits into uncorrelated parts, one for each set of variables, and
+    a projection simply drops some of them.
+    """
+
+    def __init__(self, surface: Surface, axes: Axes) -> None:
+        under_rho = marginal_rules(surface.margins, surface.basis.knots, axes)
+        pieces: dict[Term, list] = defaultdict(list)
+        for number, term in enumerate(surface.basis.terms):
+            coefficients, tables = _products(surface, number, {v: under_rho[v][0] for v in term})
+            means = {v: tables[v] @ under_rho[v][1] for v in term}
+            for subset in with_margins([term]):
+                scale = np.prod(
+                    [coefficients, *(means[v] for v in term if v not in subset)], axis=0
+                )
+                centred = [tables[v] - means[v][:, None] for v in subset]
+                pieces[subset].append((scale, centred) if subset[1:] else scale @ centred[0])
+
+        self.variances: dict[Term, float] = {}
+        for subset, found in pieces.items():
+            if len(subset) == 1:
+                nodes, p = under_rho[subset[0]]
+                effect = sum(found) + surface.log_margins({subset[0]: nodes})
+                self.variances[subset] = float(p @ (effect - p @ effect) ** 2)
+                continue
+            scale = np.concatenate([scale for scale, _ in found])
+            gram = np.ones((len(scale), len(scale)))
+            for k, v in enumerate(subset):
+                table = np.vstack([centred[k] for _, centred in found])
+                gram *= (table * under_rho[v][1]) @ table.T
+            self.variances[subset] = max(float(scale @ gram @ scale), 0.0)
+        self.total = sum(self.variances.values())
+
+    def lost(self, kept: Sequence[Term]) -> tuple[float, bool]:
+        """The variance lost, main effects being always kept, and True: nothing is iterated."""
+        spanned = set(with_margins(kept))
+        dropped = [term for term in self.variances if len(term) > 1 and term not in spanned]
+        return sum((self.variances[term] for term in dropped), 0.0), True
+
+
+def _products(
+    surface: Surface, number: int, nodes: dict[int, np.ndarray]
+) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    """One term as a sum of products: their coefficients, and each variable's factors."""
+    whole = surface.basis
+    basis = Basis(whole.kernels, [whole.terms[number]], whole.knots)
+    weights = np.outer(surface.c, surface.theta[whole.block_terms == number])
+    tables = {}
+    for v, x in nodes.items():
+        free, kernels = basis.at({v: x})
+        tables[v] = np.vstack([free, kernels.reshape(-1, len(x))])
+    return np.append(surface.free[whole.column_terms == number], weights), tables

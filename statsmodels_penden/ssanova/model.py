@@ -1,0 +1,298 @@
+"""The SSDensity model: options in, results out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._data import capture, read_variables
+from .._storage import Saveable
+from .._warn import warn
+from ..exceptions import ConvergenceWarning, DataError, ResolutionWarning
+from . import checks, options
+from .basis import Basis, Points, take
+from .bias import Sampling, SamplingBias
+from .kernels import Kernel
+from .likelihood import fit_likelihood
+from .pseudo import affordable_knots, fit_pseudo
+from .quadrature import Grid
+from .sample import Sample
+from .space import Space
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from .results import SSDensityResults
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """All that a model holds of the data's rows."""
+
+    sample: Sample
+    basis_rows: np.ndarray
+    knots: Points
+    default_knots: bool
+    sampling: Sampling | None
+
+
+class SSDensity(Saveable):
+    """A joint density whose logarithm is a sum of smooth terms.
+
+    The density is ``exp(eta) / integral(exp(eta))``, where eta has a component for each term of
+    a one-sided formula. Leaving out an interaction states a conditional independence.
+    `from_formula` takes the same arguments.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"~ x1 * x2"`` or ``"~ futime * C(trt)"``. It is run as Python code.
+    data : DataFrame
+        Or a polars frame, or a dict of columns.
+    subset : array_like, optional
+        A mask, or index labels, of the rows to use.
+    eval_env : int
+        How many frames above the caller to look for the formula's functions and constants.
+    missing : {"drop", "raise"}
+        What to do with rows that have missing values.
+    kernels : dict, optional
+        By variable: "cubic" (the default), "linear", "periodic" or "linear_periodic" for numbers;
+        "nominal" or "ordinal" (the default if ordered) for factors; or a `Kernel`.
+    domain : dict, optional
+        By numeric variable, ``(lower, upper)``. The default, also for an end given as None,
+        reaches 5% of the range beyond the data. The density is zero outside.
+    freq_weights : array_like or str, optional
+        How many times each row was observed.
+    basis_rows : array_like of int, optional
+        The rows that serve as knots: zero-based positions among the rows that are used.
+    n_basis : int, optional
+        The number of knots; by default ``max(30, 10 * nobs ** (2 / 9))``, or more for factors with
+        many levels.
+    rng : int or Generator, optional
+        Draw the knots at random. By default they fill the space of the data, without chance.
+    quadrature : (DataFrame, array_like), optional
+        Points and positive weights to integrate with, for a region that is not a rectangle.
+    quadrature_size : int, optional
+        Points per numeric variable, rounded up to a multiple of four. By default the rule is
+        refined until it is accurate.
+    sampling_bias : SamplingBias, optional
+        For length-biased or truncated samples.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 300))
+    >>> res = SSDensity.from_formula("~ x * y", {"x": x, "y": x + noise}).fit()
+    >>> round(res.conditional({"x": 1}).ppf(0.5))
+    1
+    """
+
+    _kind = "SSDensity"
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        eval_env: int | Mapping[str, Any] = 0,
+        missing: str = "drop",
+        kernels: Mapping[str, str | Kernel] | None = None,
+        domain: Mapping[str, Any] | None = None,
+        freq_weights: Any = None,
+        basis_rows: Any = None,
+        n_basis: int | None = None,
+        rng: Any = None,
+        quadrature: tuple[Any, Any] | None = None,
+        quadrature_size: int | None = None,
+        sampling_bias: SamplingBias | None = None,
+    ) -> None:
+        if basis_rows is not None and (n_basis is not None or rng is not None):
+            raise ValueError("basis_rows fixes the knots, so n_basis and rng cannot be given too.")
+        if quadrature is not None and quadrature_size is not None:
+            raise ValueError("Give quadrature or quadrature_size, not both.")
+        read = read_variables(
+            formula,
+            data,
+            subset=subset,
+            context=capture(eval_env),
+            missing=missing,
+            freq_weights=freq_weights,
+        )
+        rule = None if quadrature is None else options.read_nodes(read.variables, quadrature)
+        self._space = space = options.read_space(read, kernels, domain, rule[0] if rule else None)
+        self._quadrature: Grid | int | None = None
+        if rule is not None:
+            self._quadrature = options.user_grid(space, *rule, read.frame)
+        elif quadrature_size is not None:
+            self._quadrature = options.whole_number(quadrature_size, "quadrature_size", 4)
+
+        points = space.encode(read.frame)
+        weights = np.ones(len(read.frame)) if read.weights is None else read.weights
+        sample, first_rows = Sample.collapse(points, weights, space.n_levels)
+        if sample.nobs < 2:
+            raise DataError(f"freq_weights are counts, but they add up to only {sample.nobs:.4g}.")
+        checks.require_distinct_variables(space, sample)
+        if basis_rows is None:
+            rows = first_rows[options.choose_knots(space, sample, n_basis, rng)]
+        else:
+            rows = options.read_basis_rows(basis_rows, len(read.frame))
+        sampling = None
+        if sampling_bias is not None:
+            sampling = Sampling.read(sampling_bias, read)
+            sampling.check_rows(read.frame)
+        default_knots = basis_rows is None and n_basis is None
+        self._rows: _Rows | None = _Rows(sample, rows, take(points, rows), default_knots, sampling)
+        self._n_dropped = read.n_dropped
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        eval_env: int | Mapping[str, Any] = 0,
+        **options: Any,
+    ) -> SSDensity:
+        """Build the model from a one-sided formula. The class describes the arguments."""
+        return cls(formula, data, subset, eval_env=capture(eval_env), **options)
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._space.variables.formula
+
+    @property
+    def domain(self) -> dict[str, tuple[float, float]]:
+        """The lower and upper limit of each numeric variable."""
+        return dict(self._space.domain)
+
+    @property
+    def kernels(self) -> dict[str, str | Kernel]:
+        """The kernel of each variable."""
+        return dict(self._space.kernel_choices)
+
+    @property
+    def basis_rows(self) -> np.ndarray:
+        """The positions of the knots among the rows used."""
+        return self._require_rows().basis_rows.copy()
+
+    def _require_rows(self) -> _Rows:
+        if self._rows is None:
+            raise ValueError("This needs the data, which remove_data() has removed.")
+        return self._rows
+
+    def fit(
+        self,
+        *,
+        alpha: float = 1.4,
+        method: str = "likelihood",
+        skip_iter: bool = False,
+        maxiter: int = 30,
+        tol: float = 1e-7,
+    ) -> SSDensityResults:
+        """Estimate the density, choosing its smoothness by cross-validation.
+
+        Parameters
+        ----------
+        alpha : float
+            The weight of the cross-validation score's charge for roughness. Larger is smoother;
+            1 is unbiased, but now and then far too rough.
+        method : {"likelihood", "pseudo"}
+            The penalized likelihood handles up to about five numeric variables. The
+            pseudo-likelihood handles many and shows which interactions matter, but it is less
+            accurate and **its pdf is not normalized**.
+        skip_iter : bool
+            Set the kernels' weights by a rule instead of searching for them: faster, and usually
+            almost as good. The pseudo-likelihood always does so.
+        maxiter : int
+            The most Newton steps at each amount of smoothing.
+        tol : float
+            Newton's method stops when a step would gain less than this per observation.
+
+        Returns
+        -------
+        SSDensityResults
+        """
+        from .results import SSDensityResults
+
+        control = options.read_control(alpha, skip_iter, maxiter, tol)
+        if method not in ("likelihood", "pseudo"):
+            raise ValueError(f'method must be "likelihood" or "pseudo", not {method!r}.')
+        space, rows, quadrature = self._space, self._require_rows(), self._quadrature
+        sample, knots = rows.sample, rows.knots
+        if method == "pseudo":
+            if rows.sampling is not None or isinstance(quadrature, Grid):
+                raise ValueError('sampling_bias and quadrature need method="likelihood".')
+            if rows.default_knots:
+                knots = take(knots, slice(affordable_knots(sample)))
+        checks.warn_of_heaps(space, sample)
+        checks.warn_of_small_groups(space, sample)
+        basis = Basis(space.kernels, list(space.terms.values()), knots)
+        if method == "pseudo":
+            size = quadrature if isinstance(quadrature, int) else None
+            estimate = fit_pseudo(basis, sample, control, size)
+        else:
+            bias = None if rows.sampling is None else rows.sampling.on(space)
+            estimate = fit_likelihood(basis, sample, control, quadrature=quadrature, bias=bias)
+        if not estimate.converged:
+            warn(
+                f"Newton's method had not converged after maxiter={maxiter} steps (tol={tol:g}). "
+                "Raise maxiter or alpha, or transform variables with very long tails.",
+                ConvergenceWarning,
+            )
+        if estimate.unresolved:
+            warn(
+                "The density has detail too fine for the quadrature, so the fit is smoother than "
+                f"cross-validation asked for (edf {estimate.term_edf.sum():.1f}). Raise "
+                "quadrature_size, transform long-tailed or nearly collinear variables, or use "
+                "fewer variables.",
+                ResolutionWarning,
+            )
+        settings = {
+            "method": method,
+            "alpha": control.alpha,
+            "nobs": sample.nobs,
+            "biased": rows.sampling is not None,
+        }
+        return SSDensityResults(self, estimate, settings)
+
+    def _to_state(self, *, with_function: bool = True) -> dict[str, Any]:
+        rows, quadrature = None, self._quadrature
+        if self._rows is not None:
+            sampling = self._rows.sampling
+            if sampling is not None and not with_function:
+                sampling = replace(sampling, function=None, t=[None], shares=np.ones(1))
+            rows = vars(self._rows) | {
+                "sample": vars(self._rows.sample),
+                "sampling": sampling and vars(sampling),
+            }
+        return {
+            "space": self._space.to_state(),
+            "quadrature": vars(quadrature) if isinstance(quadrature, Grid) else quadrature,
+            "rows": rows,
+            "n_dropped": self._n_dropped,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> SSDensity:
+        model = cls.__new__(cls)
+        rows, quadrature = state["rows"], state["quadrature"]
+        model._space, model._n_dropped = Space.from_state(state["space"]), state["n_dropped"]
+        model._quadrature = Grid(**quadrature) if isinstance(quadrature, dict) else quadrature
+        model._rows = None
+        if rows is not None:
+            sampling = rows["sampling"] and Sampling(**rows["sampling"])
+            model._rows = _Rows(**rows | {"sample": Sample(**rows["sample"]), "sampling": sampling})
+        return model
+
+    def _without_rows(self) -> SSDensity:
+        model = type(self).__new__(type(self))
+        vars(model).update(vars(self), _rows=None)
+        return model
+
+    def __repr__(self) -> str:
+        return f"<SSDensity {self.formula}>"

@@ -1,0 +1,137 @@
+"""Curves, contours and bars of a fitted SSDensity."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._report import get_axes, group_styles, legend, panel_grid, plain_text
+from .basis import Points, count, take
+from .distribution import describe
+from .quadrature import mesh
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from .results import SSDensityResults
+
+_MOST_PANELS, _MOST_CURVES, _MOST_BARS = 16, 60, 200
+
+
+def plot_density(
+    results: SSDensityResults, shown: list[int], given: Points, ax: Any, fig: Figure | None
+) -> Figure:
+    painter, numeric = _Painter(results, given), results._space.numeric(shown)
+    if len(numeric) > 2:
+        painter.require_integrable(shown[:1])
+        figure, panels = panel_grid(len(shown), ax=ax, fig=fig)
+        for v, panel in zip(shown, panels, strict=True):
+            if v in numeric:
+                painter.curves(panel, v, [{}])
+            else:
+                painter.bars(panel, [v])
+        return figure
+    painter.require_integrable(shown)
+    factors = [v for v in shown if v not in numeric]
+    cells = painter.cells(factors, [_MOST_BARS, _MOST_CURVES, _MOST_PANELS][len(numeric)])
+    if len(numeric) == 2:
+        figure, panels = panel_grid(len(cells), ax=ax, fig=fig, share=True)
+        painter.contours(panels, numeric, cells)
+        return figure
+    figure, axes = get_axes(ax, fig)
+    if numeric:
+        painter.curves(axes, numeric[0], cells)
+    else:
+        painter.bars(axes, factors)
+    return figure
+
+
+class _Painter:
+    def __init__(self, results: SSDensityResults, given: Points) -> None:
+        self.results, self.given = results, given
+        self.space, self.axes = results._space, results._estimate.axes
+        self.surface = results._estimate.surface
+
+    def require_integrable(self, shown: list[int]) -> None:
+        hidden = [v for v in self.axes if v not in shown and v not in self.given]
+        if hidden:
+            self.results._require_whole_domain()
+        if hidden and not self.results.normalized and (self.given or len(shown) > 1):
+            raise ValueError(
+                'A fit with method="pseudo" cannot be integrated. Show one variable, or pass '
+                f"given= with values of {self.space.listing(hidden)}."
+            )
+
+    def cells(self, factors: list[int], most: int) -> list[Points]:
+        """Every combination of the factors' levels."""
+        size = np.prod([self.axes[v].size() for v in factors], dtype=float)
+        if size > most:
+            raise ValueError(
+                f"{self.space.listing(factors)} make {size:.0f} groups, and at most {most} can be "
+                "drawn. Pass fewer variables, or fix a level with given=."
+            )
+        levels = mesh({v: self.axes[v].rule()[0] for v in factors})
+        return [take(levels, slice(k, k + 1)) for k in range(count(levels))]
+
+    def _nodes(self, v: int, size: int) -> np.ndarray:
+        axis = self.axes[v]
+        return axis.divide(-(-size // axis.n_panels)).breaks
+
+    def _density(self, points: Points, cell: Points) -> np.ndarray:
+        given, free = self.given | cell, sorted(points)
+        if not given and len(free) == 1 < len(self.axes) and not self.results.normalized:
+            logs = self.surface.log_margins(points)
+        else:
+            total = None if given else 0.0
+            logs = self.results._distribution(free, given, total)._log_density(points)
+        return np.exp(np.minimum(logs - self.space.log_volume(free), 700))
+
+    def _label(self, ax: Axes, x: str, y: str, cell: Points) -> None:
+        ax.set(xlabel=plain_text(x), ylabel=plain_text(y))
+        if given := self.given | cell:
+            ax.set_title(plain_text(describe(self.space, given)))
+
+    def curves(self, ax: Axes, v: int, cells: list[Points]) -> None:
+        points = {v: self._nodes(v, 300)}
+        x, lines = self.space.decode(points).iloc[:, 0].to_numpy(), []
+        for cell, style in zip(cells, group_styles(len(cells), ax), strict=True):
+            lines += ax.plot(x, self._density(points, cell), **style)
+        for line in lines:
+            line.sticky_edges.y.append(0)
+        ax.update_datalim([(x[0], 0)])
+        self._label(ax, self.space.names[v], "density", {})
+        if cells[0]:
+            legend(ax, lines, map(self._levels, cells), self.space.listing(sorted(cells[0])))
+
+    def _levels(self, cell: Points) -> str:
+        return ", ".join(
+            str(level) for level in self.space.decode(cell).to_dict("records")[0].values()
+        )
+
+    def bars(self, ax: Axes, factors: list[int]) -> None:
+        cells = self.cells(factors, _MOST_BARS)
+        points = {v: np.concatenate([cell[v] for cell in cells]) for v in factors}
+        ax.bar(range(len(cells)), self._density(points, {}))
+        labels = [plain_text(self._levels(cell)) for cell in cells]
+        ax.set_xticks(range(len(cells)), labels, rotation=90 * (len("".join(labels)) > 40))
+        self._label(ax, self.space.listing(sorted(factors)), "probability", {})
+
+    def contours(self, panels: list[Axes], pair: list[int], cells: list[Points]) -> None:
+        from matplotlib.ticker import MaxNLocator
+
+        nodes = {v: self._nodes(v, 80) for v in pair}
+        x, y = (self.space.decode({v: nodes[v]}).iloc[:, 0].to_numpy() for v in pair)
+        heights = [self._density(mesh(nodes), cell).reshape(len(x), len(y)).T for cell in cells]
+        exact = self.results.normalized
+        knots = {v: self.surface.basis.knots[v] for v in pair}
+        # A pseudo-likelihood fit can soar where there are no data, so the knots set the scale.
+        top = np.max(heights if exact else [self._density(knots, cell) for cell in cells])
+        levels = np.array(MaxNLocator(10).tick_values(0, top))
+        levels[0] = levels[1] / 5  # Leaves the empty part of the domain blank.
+        for ax, height, cell in zip(panels, heights, cells, strict=True):
+            filled = ax.contourf(x, y, height, levels, extend="neither" if exact else "max")
+            self._label(ax, self.space.names[pair[0]], self.space.names[pair[1]], cell)
+        label = "density" if exact or self.given or cells[0] else "density, not normalized"
+        panels[0].figure.colorbar(filled, ax=panels, label=label, ticks=levels[1:])

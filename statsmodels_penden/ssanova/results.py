@@ -1,0 +1,276 @@
+"""A fitted SSDensity."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .._report import Summary
+from .._storage import Saveable
+from . import plotting, projection
+from .distribution import Distribution, Values, read_given
+from .divergence import KullbackLeibler, SquaredError
+from .estimate import Estimate
+from .model import SSDensity
+from .quadrature import Axis, Grid
+from .space import variable_name
+from .summary import block_labels, summarize
+from .surface import Surface
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class SSDensityResults(Saveable):
+    """The result of `SSDensity.fit`.
+
+    Attributes
+    ----------
+    model : SSDensity
+    method : str
+        "likelihood" or "pseudo".
+    normalized : bool
+        Whether `pdf` integrates to one. False for the pseudo-likelihood.
+    alpha : float
+    nobs : float
+        The number of rows, or the sum of their frequency weights.
+    cv_score : float
+        The minimized cross-validation score. For the likelihood it estimates minus the mean log
+        density of new data; it cannot be compared between the two methods.
+    lam : float
+        The smoothing parameter, for variables scaled to [0, 1]; 0 if nothing is penalized.
+    edf : float
+        Effective degrees of freedom.
+    llf : float
+        The log-likelihood; NaN for the pseudo-likelihood. Under a sampling bias it leaves out
+        the rows' log sampling weights, which do not depend on the density.
+    converged : bool
+    """
+
+    _kind = "SSDensityResults"
+
+    def __init__(self, model: SSDensity, estimate: Estimate, settings: dict[str, Any]) -> None:
+        self.model, self._space = model, model._space
+        self._estimate, self._settings = estimate, settings
+        self._grid = model._quadrature if isinstance(model._quadrature, Grid) else None
+        self.method: str = settings["method"]
+        self.alpha: float = settings["alpha"]
+        self.nobs: float = settings["nobs"]
+        self.normalized = self.method == "likelihood"
+        log_volume = self._space.log_volume(estimate.axes)
+        self.cv_score = estimate.cv_score + (log_volume if self.normalized else 0)
+        self.llf = self.nobs * (estimate.mean_loglike - log_volume)
+        self.lam, self.edf = float(estimate.lam), float(estimate.term_edf.sum())
+        self.converged = estimate.converged
+
+    @property
+    def theta(self) -> pd.Series:
+        """The weight of each kernel, whose penalty is ``lam / theta``.
+
+        Within an interaction, ``s(x)`` marks a variable's penalized part and ``x`` the rest.
+        """
+        surface = self._estimate.surface
+        return pd.Series(surface.theta, block_labels(self._space, surface.basis), copy=True)
+
+    def _distribution(self, free: list[int], given: Any, total: float | None) -> Distribution:
+        surface, axes = self._estimate.surface, self._estimate.axes
+        return Distribution(self._space, surface, axes, free, given, total)
+
+    @cached_property
+    def _joint(self) -> Distribution:
+        return self._distribution(list(self._estimate.axes), {}, 0.0)
+
+    def pdf(self, points: Any) -> Values:
+        """The joint density: zero outside the domain, and NaN where a value is missing.
+
+        With ``method="pseudo"`` it is **not normalized**: its scale is about right near the
+        data, but it does not integrate to one, and it can be far too high away from them.
+
+        Parameters
+        ----------
+        points : DataFrame or dict
+            With one variable, also its values as an array or a number. The density of
+            ``np.log(x)`` is that of the logarithm: a frame may hold ``x``, an array holds logs.
+
+        Returns
+        -------
+        Series, ndarray or float
+            For a table or Series, an array and a number respectively.
+        """
+        return self._joint.pdf(points)
+
+    def logpdf(self, points: Any) -> Values:
+        """The log of `pdf`."""
+        return self._joint.logpdf(points)
+
+    def cdf(self, points: Any) -> Values:
+        """The distribution function of a model with one numeric variable.
+
+        With more variables, use `conditional` or `marginal` first.
+        """
+        self._require_whole_domain()
+        return self._joint.cdf(points)
+
+    def ppf(self, q: Any) -> Values:
+        """Quantiles, at the probabilities `q`, of a model with one numeric variable."""
+        self._require_whole_domain()
+        return self._joint.ppf(q)
+
+    def conditional(self, given: Any) -> Distribution:
+        """The distribution of the remaining variables, given values of the others.
+
+        It is normalized over their domain, under either method and any quadrature.
+
+        Parameters
+        ----------
+        given : dict, Series or one-row DataFrame
+
+        Returns
+        -------
+        Distribution
+            With `pdf` and `logpdf`; if one numeric variable remains, also `cdf` and `ppf`.
+        """
+        point = read_given(self._space, given)
+        return self._distribution([v for v in self._estimate.axes if v not in point], point, None)
+
+    def marginal(self, variables: str | list[str]) -> Distribution:
+        """The distribution of some variables, with the others integrated out.
+
+        Parameters
+        ----------
+        variables : str or list of str
+
+        Returns
+        -------
+        Distribution
+            As from `conditional`.
+        """
+        free = sorted(self._positions(variables))
+        if not self.normalized:
+            raise ValueError(
+                'A fit with method="pseudo" is unreliable away from the data, so it cannot be '
+                "integrated. Fit these variables alone instead."
+            )
+        self._require_whole_domain()
+        return self._distribution(free, {}, None if self._grid else 0.0)
+
+    def _positions(self, variables: str | list[str]) -> list[int]:
+        keys = [variables] if isinstance(variables, str) else list(variables)
+        if not keys:
+            raise ValueError(f"variables must name at least one of {self._space.names}.")
+        names = [variable_name(self._space.variables, key, "variables") for key in keys]
+        return [self._space.names.index(name) for name in dict.fromkeys(names)]
+
+    def _require_whole_domain(self) -> None:
+        if self._grid is None:
+            return
+        log_total = self._distribution(list(self._estimate.axes), {}, None)._log_total
+        if abs(log_total) > 0.02:
+            raise ValueError(
+                "The given quadrature does not cover the domain, or is too coarse: the log of the "
+                f"density's integral over the domain is {log_total:.3g}, not 0. Sum pdf over the "
+                "quadrature's own points instead, or set domain= to the region that it covers."
+            )
+
+    @cached_property
+    def _divergence(self) -> projection.Divergence:
+        surface, axes = self._estimate.surface, self._estimate.axes
+        if self.method == "pseudo":
+            return SquaredError(surface, axes)
+        return KullbackLeibler(surface, axes, self._grid)
+
+    def project(self, terms: str | list[str]) -> projection.Projection:
+        """Measure what is lost if the log density keeps only some of its terms.
+
+        Parameters
+        ----------
+        terms : list of str
+            The terms to keep, such as ``["x1", "x2"]`` or ``"x1 + x2"``. An interaction keeps the
+            terms within it, and the pseudo-likelihood keeps every main effect.
+
+        Returns
+        -------
+        Projection
+            Its `ratio` is the share of the fit's structure that is lost.
+        """
+        return projection.project(self._space, self._divergence, terms)
+
+    def drop1(self) -> pd.DataFrame:
+        """`project` without each term in turn, skipping those that are within another term.
+
+        Returns
+        -------
+        DataFrame
+            `ratio` and `divergence` by dropped term, the most important first.
+        """
+        return projection.drop_each(self._space, self._divergence)
+
+    def summary(self) -> Summary:
+        """The fit, its variables and its terms, for printing as text, HTML, LaTeX or CSV."""
+        return summarize(self)
+
+    def plot_density(
+        self,
+        variables: str | list[str] | None = None,
+        *,
+        given: Any = None,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Draw the density: a curve for one numeric variable, contours for two, bars for factors.
+
+        With factors too there is a curve or a panel for each level, conditional on it. With more
+        than two numeric variables there is a panel for each variable's marginal density.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            The variables to show; by default all that are not given. Others are integrated out.
+        given : dict, optional
+            Values to condition on.
+        ax : Axes, optional
+            Where to draw; for a plot with several panels, that many axes.
+        fig : Figure, optional
+
+        Returns
+        -------
+        Figure
+        """
+        point = {} if given is None else read_given(self._space, given)
+        remaining = [v for v in self._estimate.axes if v not in point]
+        shown = remaining if variables is None else self._positions(variables)
+        if both := set(shown) & set(point):
+            raise ValueError(f"{self._space.listing(both)} cannot be both shown and given.")
+        return plotting.plot_density(self, shown, point, ax, fig)
+
+    def remove_data(self) -> None:
+        """Drop the rows of the data. Everything but fitting the model again still works."""
+        self.model = self.model._without_rows()
+
+    def _to_state(self) -> dict[str, Any]:
+        estimate = self._estimate
+        plain = {
+            "surface": estimate.surface.to_state(),
+            "axes": {v: vars(axis) for v, axis in estimate.axes.items()},
+        }
+        return {
+            # The sampling-bias function is often a lambda, and the results do not need it.
+            "model": self.model._to_state(with_function=False),
+            "estimate": vars(estimate) | plain,
+            "settings": self._settings,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> SSDensityResults:
+        model, estimate = SSDensity._from_state(state["model"]), state["estimate"]
+        restored = {
+            "surface": Surface.from_state(estimate["surface"], model._space.kernels),
+            "axes": {v: Axis(**axis) for v, axis in estimate["axes"].items()},
+        }
+        return cls(model, Estimate(**estimate | restored), state["settings"])
+
+    def __repr__(self) -> str:
+        return f"<SSDensityResults {self.model.formula}: nobs {self.nobs:.10g}, edf {self.edf:.1f}>"

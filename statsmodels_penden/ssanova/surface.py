@@ -1,0 +1,148 @@
+"""A fitted log density on the unit cube."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .basis import Basis, Coordinates, Points, count, take
+from .kernels import Kernel
+from .quadrature import FINE_ORDER, ORDER, Axes, Axis, Grid, Rules, grid_size, rules
+
+_MOST_POINTS = 12_000_000
+
+
+@dataclass(frozen=True)
+class Surface:
+    """log f = constant + free'(unpenalized functions) + sum_b theta_b R_b(., knots) c + margins.
+
+    `margins` is the pseudo-likelihood's log rho: a one-variable Surface or log shares of levels.
+    """
+
+    basis: Basis
+    theta: np.ndarray
+    free: np.ndarray
+    c: np.ndarray
+    constant: float = 0.0
+    margins: dict[int, "Surface | np.ndarray"] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, basis: Basis, coordinates: Coordinates, beta: np.ndarray) -> "Surface":
+        return cls(basis, coordinates.theta, *coordinates.split(beta))
+
+    def shifted(self, by: float) -> "Surface":
+        return replace(self, constant=self.constant + float(by))
+
+    def log_margins(self, points: Points) -> np.ndarray:
+        total = np.zeros(count(points))
+        for v in points.keys() & self.margins.keys():
+            margin = self.margins[v]
+            total += margin.at({0: points[v]}) if isinstance(margin, Surface) else margin[points[v]]
+        return total
+
+    def at(self, points: Points) -> np.ndarray:
+        return self.cross(points, {})[:, 0]
+
+    def cross(self, left: Points, right: Points) -> np.ndarray:
+        """Values at every pairing of two sets of points, shape (left, right)."""
+        if count(right) > count(left) > 0:
+            return self.cross(right, left).T
+        values = np.add.outer(self.log_margins(left), self.log_margins(right) + self.constant)
+        other = self.basis.at(right)
+        free = other.free * self.free[:, None]
+        kernels = other.kernels.transpose(1, 0, 2) * np.outer(self.theta, self.c)[:, :, None]
+        size = self.theta.size * self.c.size
+        for rows, chunk in self.basis.chunks(left):
+            stacked = chunk.kernels.transpose(1, 0, 2).reshape(size, chunk.free.shape[1])
+            values[rows] += chunk.free.T @ free + stacked.T @ kernels.reshape(size, count(right))
+        return values
+
+    def log_masses(self, grid: Grid) -> np.ndarray:
+        """The log of density times weight at each point of a grid."""
+        return self.cross(grid.left, grid.right).ravel() + np.log(grid.weights)
+
+    def log_integrals(self, points: Points, over: Rules) -> np.ndarray:
+        """At each of `points`, the log of the integral over the other variables."""
+        if not over:
+            return self.at(points)
+        grid = Grid.of(over)
+        n, n_left = count(points), count(grid.left)
+        if n >= n_left and len(grid.weights) * self.theta.size * self.c.size <= _MOST_POINTS:
+            grid, n_left = Grid({}, grid.points(), grid.weights), 1
+        result = np.empty(n)
+        step = max(1, _MOST_POINTS // 4 // len(grid.weights))
+        for start in range(0, n, step):
+            rows = np.arange(start, min(start + step, n))
+            left = take(points, rows.repeat(n_left))
+            left |= {v: np.tile(x, len(rows)) for v, x in grid.left.items()}
+            values = self.cross(left, grid.right).reshape(len(rows), -1)
+            result[rows] = logsumexp(values + np.log(grid.weights), axis=1)
+        return result
+
+    def panel_errors(self, axes: Axes) -> dict[int, np.ndarray]:
+        """By numeric variable and panel, the probability that moves when its nodes are doubled."""
+
+        def cell_masses(finer: int | None) -> np.ndarray:
+            chosen = {v: axis.rule(FINE_ORDER if v == finer else ORDER) for v, axis in axes.items()}
+            logs = self.log_masses(Grid.of(chosen))
+            masses = np.exp(logs - logs.max())
+            before = 1
+            for v, axis in axes.items():
+                per_panel = len(chosen[v][0]) // axis.n_panels
+                before *= axis.n_panels
+                masses = masses.reshape(before, per_panel, -1).sum(axis=1)
+            return masses.ravel() / masses.sum()
+
+        coarse, errors = cell_masses(None), {}
+        before = 1
+        for v, axis in axes.items():
+            if not axis.is_factor:
+                moved = np.abs(cell_masses(v) - coarse)
+                errors[v] = moved.reshape(before, axis.n_panels, -1).sum(axis=(0, 2))
+            before *= axis.n_panels
+        return errors
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "terms": self.basis.terms,
+            "knots": self.basis.knots,
+            "theta": self.theta,
+            "free": self.free,
+            "c": self.c,
+            "constant": self.constant,
+            "margins": {
+                v: margin.to_state() if isinstance(margin, Surface) else margin
+                for v, margin in self.margins.items()
+            },
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], kernels: list[Kernel]) -> "Surface":
+        margins = {
+            v: cls.from_state(margin, [kernels[v]]) if isinstance(margin, dict) else margin
+            for v, margin in state["margins"].items()
+        }
+        basis = Basis(kernels, state["terms"], state["knots"])
+        return cls(basis, state["theta"], state["free"], state["c"], state["constant"], margins)
+
+
+def accurate_rules(surface: Surface, axes: Axes, finest: int = 16) -> Rules | None:
+    """The finest affordable rules for these variables, or None if all are too large."""
+    numeric = [v for v, axis in axes.items() if not axis.is_factor]
+    if len(numeric) == 1:
+        axes = {v: axis.cut(surface.basis.knots[v]) for v, axis in axes.items()}
+    for order, most in [(finest, 100_000), (8, 3_000_000), (6, 3_000_000), (5, _MOST_POINTS)]:
+        if grid_size(axes.values(), order) <= most:
+            return rules(axes, order)
+    return None
+
+
+def refined(axes: Axes, errors: dict[int, np.ndarray], tolerance: float) -> Axes:
+    """Halve the panels with more than their part of the error, where a variable has too much."""
+    finer: dict[int, Axis] = {
+        v: axes[v].divide(2, error >= max(error.max() / 10, tolerance / len(error)))
+        for v, error in errors.items()
+        if error.sum() > tolerance
+    }
+    return axes | finer
