@@ -1,0 +1,76 @@
+"""What every part of the results shares: the estimate, and how covariate rows are read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.model_data import MAX_KEPT_VALUES
+from ..exceptions import DataError
+from .covariance import CovarianceSpec
+from .estimate import Estimate
+
+if TYPE_CHECKING:
+    from .model import PenDensity
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Covariate rows: their raw values, their design rows, and a label for each."""
+
+    frame: pd.DataFrame
+    design: np.ndarray
+    labels: pd.Index
+
+
+class ResultsBase:
+    """The state that the results' mixins read."""
+
+    model: PenDensity
+    _estimate: Estimate
+    _spec: CovarianceSpec
+    _lam_fixed: bool
+
+    @property
+    def _has_listable_groups(self) -> bool:
+        groups, levels = self.model._data.groups, self.model._data.design.levels
+        return groups is not None and (
+            len(groups) <= MAX_KEPT_VALUES
+            or all(name in levels or groups[name].nunique() <= MAX_KEPT_VALUES for name in groups)
+        )
+
+    def _covariates(self, exog: Any = None) -> Covariates:
+        """Read `exog`, on the caller's index; by default the observed groups, by their levels."""
+        data = self.model._data
+        if exog is not None:
+            frame = data.design.frame(exog)
+            design = data.design.matrix(frame)
+            return Covariates(
+                frame[[n for n in data.design.variables if n in frame]], design, frame.index
+            )
+        if not self._has_listable_groups:
+            raise DataError(
+                f"The covariates ({', '.join(map(str, data.design.variables))}) have too many "
+                "distinct values to list. Pass exog, a frame of the covariate values you want."
+            )
+        groups = data.groups
+        if groups.shape[1] > 1:
+            labels = pd.MultiIndex.from_frame(groups)
+        else:
+            labels = pd.Index(groups.iloc[:, 0]) if groups.shape[1] else groups.index
+        return Covariates(groups.copy(), data.group_design, labels)
+
+    def _one_row(self, exog: Any, name: str = "exog") -> Covariates:
+        """Read exactly one complete covariate row."""
+        covariates = self._covariates(exog)
+        if len(covariates.design) != 1:
+            raise DataError(
+                f"{name} must be one row of covariate values, as a dict or a frame, but "
+                f"{'the model' if exog is None else 'it'} has {len(covariates.design)}."
+            )
+        if np.isnan(covariates.design).any():
+            raise DataError(f"{name} has a missing value.")
+        return covariates

@@ -1,0 +1,174 @@
+"""The component densities of the mixture."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import BSpline
+
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
+
+
+class Basis(ABC):
+    """K densities, ordered along the response, each overlapping only a few neighbours.
+
+    Methods that take `y` of shape (m,) return shape (m, K) unless they say otherwise.
+    """
+
+    size: int
+    knots: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+    support: tuple[float, float]
+    #: Increasing points that span all the mass; the components are smooth between them.
+    edges: np.ndarray
+
+    @abstractmethod
+    def local(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the indices and the values of the components near each y, both (width, m)."""
+
+    @abstractmethod
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        """Return each component's distribution function."""
+
+    @abstractmethod
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        """Return each component's upper tail, without the cancellation of 1 - cdf."""
+
+    @abstractmethod
+    def to_state(self) -> dict[str, Any]:
+        """Return the plain values that `basis_from_state` reads."""
+
+    def pdf(self, y: np.ndarray) -> np.ndarray:
+        """Return each component's density."""
+        index, values = self.local(y)
+        dense = np.zeros((len(y), self.size))
+        np.add.at(dense, (np.arange(len(y)), index), values)
+        dense[np.isnan(y)] = np.nan
+        return dense
+
+    def mass(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Return each component's probability of the intervals."""
+        below = self.cdf(lower)
+        mass = np.where(below < 0.5, self.cdf(upper) - below, self.sf(lower) - self.sf(upper))
+        return np.maximum(mass, 0)
+
+    def quadrature(
+        self, lower: float = -np.inf, upper: float = np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return nodes and weights that integrate smooth functions of the components."""
+        edges = np.unique(np.clip(self.edges, lower, upper))
+        half = np.diff(edges)[:, None] / 2
+        nodes = edges[:-1, None] + half * (1 + _GAUSS_NODES)
+        return nodes.ravel(), (half * _GAUSS_WEIGHTS).ravel()
+
+
+class BSplineBasis(Basis):
+    """B-splines scaled to integrate to one; component k lives on knots[k : k + order + 1]."""
+
+    def __init__(self, knots: np.ndarray, order: int) -> None:
+        self.knots, self.order = knots, order
+        self.size = len(knots) - order
+        self.support = (float(knots[0]), float(knots[-1]))
+        self.edges = np.unique(knots)
+        windows = np.lib.stride_tricks.sliding_window_view(knots, order + 1)
+        self.widths = windows[:, -1] - windows[:, 0]
+        self.means = windows.mean(axis=1)
+        self.variances = windows.var(axis=1) / (order + 2)
+
+    def _padded(self, order: int) -> tuple[np.ndarray, int]:
+        """Repeat the end knots, as scipy needs in order to evaluate up to the ends."""
+        left, right = (order - np.count_nonzero(self.knots == end) for end in self.support)
+        knots = [np.full(left, self.knots[0]), self.knots, np.full(right, self.knots[-1])]
+        return np.concatenate(knots), left
+
+    def local(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the indices and the values of the components near each y, both (order, m)."""
+        if len(y) == 0:
+            return np.zeros((self.order, 0), np.intp), np.zeros((self.order, 0))
+        inside = (y >= self.support[0]) & (y <= self.support[1])
+        knots, left = self._padded(self.order)
+        # The points are within the knots; extrapolate=True only skips a slow check of that.
+        splines = BSpline.design_matrix(
+            np.where(inside, y, self.support[0]), knots, self.order - 1, extrapolate=True
+        )
+        index = np.ascontiguousarray(splines.indices.reshape(-1, self.order).T, np.intp) - left
+        real = (index >= 0) & (index < self.size) & inside
+        index = np.clip(index, 0, self.size - 1)
+        values = splines.data.reshape(-1, self.order).T * (self.order / self.widths)[index]
+        return index, np.where(real, values, 0.0)
+
+    @cached_property
+    def _tails(self) -> tuple[BSpline, BSpline]:
+        # The integral of component k is the sum of the next order's splines from k onwards.
+        knots, left = self._padded(self.order + 1)
+        onwards = np.arange(len(knots) - self.order - 1)[:, None] - left >= np.arange(self.size)
+        return BSpline(knots, 1.0 * onwards, self.order), BSpline(knots, 1.0 - onwards, self.order)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        """Return each component's distribution function."""
+        return np.minimum(self._tails[0](np.clip(y, *self.support)), 1)
+
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        """Return each component's upper tail."""
+        return np.minimum(self._tails[1](np.clip(y, *self.support)), 1)
+
+    def to_state(self) -> dict[str, Any]:
+        """Return the plain values that `basis_from_state` reads."""
+        return {"kind": "bspline", "knots": self.knots, "order": self.order}
+
+    def __str__(self) -> str:
+        return f"{self.size} B-splines of order {self.order}"
+
+
+class GaussianBasis(Basis):
+    """Normal densities at equally spaced knots, with half the spacing as standard deviation."""
+
+    # Five knots are ten standard deviations, where a component is below 1e-21 of its peak.
+    _REACH = 5
+
+    def __init__(self, knots: np.ndarray) -> None:
+        self.knots = self.means = knots
+        self.size = len(knots)
+        self.spacing = (knots[-1] - knots[0]) / (self.size - 1)
+        self.sd = self.spacing / 2
+        self.variances = np.full(self.size, self.sd**2)
+        self.support = (-np.inf, np.inf)
+        self.edges = knots[0] + self.spacing * np.arange(-self._REACH, self.size + self._REACH)
+
+    def _standardize(self, y: np.ndarray) -> np.ndarray:
+        return (y[:, None] - self.knots) / self.sd
+
+    def local(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the indices and the values of the components near each y, both (width, m)."""
+        width = min(2 * self._REACH, self.size)
+        first = np.clip(np.searchsorted(self.knots, y) - self._REACH, 0, self.size - width)
+        index = first + np.arange(width)[:, None]
+        z = np.clip((y - self.knots[index]) / self.sd, -1e3, 1e3)
+        return index, np.exp(-(z**2) / 2) / (self.sd * np.sqrt(2 * np.pi))
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        """Return each component's distribution function."""
+        return special.ndtr(self._standardize(y))
+
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        """Return each component's upper tail."""
+        return special.ndtr(-self._standardize(y))
+
+    def to_state(self) -> dict[str, Any]:
+        """Return the plain values that `basis_from_state` reads."""
+        return {"kind": "gaussian", "knots": self.knots}
+
+    def __str__(self) -> str:
+        return f"{self.size} Gaussian densities"
+
+
+def basis_from_state(state: dict[str, Any]) -> Basis:
+    """Rebuild a basis from its `to_state`."""
+    if state["kind"] == "gaussian":
+        return GaussianBasis(state["knots"])
+    return BSplineBasis(state["knots"], state["order"])

@@ -1,0 +1,130 @@
+"""What the data or the fit say against the model: errors, and warnings with their remedies."""
+
+from __future__ import annotations
+
+import operator
+
+import numpy as np
+
+from .._data import ModelData, Rows
+from .._warn import warn
+from ..exceptions import DataError, DiscreteDataWarning, ResolutionWarning, SmallGroupWarning
+from .knots import Layout
+from .options import Options
+from .pooled import Pooled
+from .problem import Problem
+from .terms import factor_cells
+
+
+def check_response(data: ModelData, pooled: Pooled, options: Options) -> None:
+    """Raise if the response cannot have a density within the support."""
+    name, (lower, upper) = data.response_name, options.support
+    if not pooled.low < pooled.high:
+        seen = (
+            f"is constant at {pooled.low!r}" if np.isfinite(pooled.low) else "has no finite value"
+        )
+        raise DataError(f"The response {name} {seen}, so it has no density to estimate.")
+    if not 1e-140 < pooled.high - pooled.low < 1e140:
+        raise DataError(
+            f"The response {name} runs from {pooled.low:g} to {pooled.high:g}, so its variance "
+            "is beyond the range of floating point. Rescale it."
+        )
+    if pooled.low > lower and pooled.high < upper:
+        return
+
+    def count_outside(rows: Rows) -> int:
+        top = rows.y if rows.upper is None else rows.upper
+        touches = (rows.y < top) & ((top == lower) | (rows.y == upper))
+        return int(np.count_nonzero((top < lower) | (rows.y > upper) | touches))
+
+    assert data.rows is not None
+    if outside := data.rows.reduce(count_outside, operator.add):
+        raise DataError(
+            f"{outside} of {data.n_rows} rows of {name} lie outside support=({lower:g}, {upper:g}): "
+            f"the data run from {pooled.low:g} to {pooled.high:g}. Widen the support or drop them."
+        )
+
+
+def warn_if_discrete(name: str, pooled: Pooled, layout: Layout, rounding: float | None) -> None:
+    """Warn of a point mass, and of values on a grid that is coarser than the knots."""
+    values, counts = pooled.exact.y, pooled.exact.weights
+    assert counts is not None
+    if rounding is not None or len(values) == 0:
+        return
+    messages = []
+    top = int(counts.argmax())
+    share = counts[top] / pooled.size
+    if (share >= 0.1 and counts[top] >= 10) or (share >= 0.5 and counts[top] >= 2):
+        messages.append(
+            f"{share:.0%} of {name} equals {values[top]:.10g}. A density cannot hold a point "
+            "mass, so the height of the peak there is arbitrary. Fit the other rows with subset=, "
+            "mark censored rows with Interval(lower, upper), or pass rounding= if it was rounded."
+        )
+    if len(values) > 1:
+        gaps = np.diff(values)
+        nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+        edges = layout.basis.edges
+        spacing = np.interp(values, (edges[1:] + edges[:-1]) / 2, np.diff(edges))
+        isolated = (counts >= 3) & (nearest > spacing)
+        if np.count_nonzero(isolated) >= 2 and counts[isolated].sum() > 0.3 * pooled.size:
+            step = nearest[isolated].min()
+            messages.append(
+                f"{name} takes {len(values)} distinct values, in steps of {step:.4g}, coarser "
+                f"than the knots ({np.median(spacing[isolated]):.3g} apart), so the density may "
+                f"be a comb of spikes. Pass rounding={step:.4g} if it was rounded to that width."
+            )
+    if messages:
+        warn(" ".join(messages), DiscreteDataWarning)
+
+
+def constant_cells(problem: Problem) -> list[np.ndarray]:
+    """Return the groups of each factor level or cell whose rows all have one value."""
+    rows, sample = problem.rows, problem.sample
+    found: dict[bytes, np.ndarray] = {}
+    tolerance = 1e-6 * np.median(np.diff(problem.layout.basis.edges))
+    for cell_of_group in factor_cells(sample.design, sample.terms):
+        cell = cell_of_group[rows.group]
+        example = np.empty(cell_of_group.max() + 1)
+        example[cell] = rows.y
+        differs = ~np.isclose(rows.y, example[cell], rtol=0, atol=tolerance)
+        for number in np.flatnonzero(np.bincount(cell, differs) == 0):
+            groups = np.flatnonzero(cell_of_group == number)
+            found[groups.tobytes()] = groups
+    return list(found.values())
+
+
+def warn_of_constant_cells(data: ModelData, cells: list[np.ndarray]) -> None:
+    """Name the groups whose density the data cannot determine."""
+    if not cells:
+        return
+    labels = []
+    for groups in cells[:5]:
+        table, count = data.groups.iloc[groups], int(data.group_rows[groups].sum())
+        fixed = ", ".join(
+            f"{name}={table[name].iloc[0]}" for name in table if table[name].nunique() == 1
+        )
+        labels.append(f"{fixed} ({'1 row' if count == 1 else f'{count} rows'})")
+    more = f" and {len(cells) - 5} more" if len(cells) > 5 else ""
+    warn(
+        f"{data.response_name} has only one value in the group {'; '.join(labels)}{more}. The "
+        "density there reflects the penalty and the knots, not the data, and so do its standard "
+        "errors. Merge the group with another, or leave it out with subset=.",
+        SmallGroupWarning,
+    )
+
+
+def warn_if_unresolved(name: str, pooled: Pooled, layout: Layout) -> None:
+    """Warn where the bulk of the data is narrower than the components."""
+    first, median, third = pooled.quantile([0.25, 0.5, 0.75])
+    if pooled.size < 20 or pooled.points[1].max() > 0.1:
+        return
+    basis = layout.basis
+    width = np.sqrt(np.interp(median, basis.means, basis.variances))
+    # A single component's quartiles are 1.35 standard deviations apart.
+    if third - first < 1.35 * width:
+        warn(
+            f"The middle half of {name} spans {third - first:.3g}, less than one component "
+            f"({1.35 * width:.3g}), so the density is too flat there. Use B-splines with "
+            "knots='auto', or raise n_basis.",
+            ResolutionWarning,
+        )

@@ -1,0 +1,152 @@
+"""One mixture as a distribution, in the manner of scipy's frozen distributions."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import integrate
+
+from .._data import response_array
+from .basis import Basis
+from .options import one_of
+from .values import evaluate, mean_and_variance
+
+
+class MixtureDistribution:
+    """A fitted density. Its methods take a number or an array, and return the same shape.
+
+    The density ends a few knots beyond the data, so it says nothing about values more extreme
+    than those observed.
+    """
+
+    def __init__(self, basis: Basis, weights: np.ndarray) -> None:
+        self._basis, self._weights = basis, weights
+
+    def _evaluate(self, at: Any, which: str) -> Any:
+        points = response_array(np.ravel(at) if np.ndim(at) > 1 else at, "The points")
+        return _shaped(evaluate(self._basis, self._weights[None], points, which), at)
+
+    def pdf(self, y: Any) -> Any:
+        """Return the density."""
+        return self._evaluate(y, "pdf")
+
+    def logpdf(self, y: Any) -> Any:
+        """Return the logarithm of the density."""
+        return self._evaluate(y, "logpdf")
+
+    def cdf(self, y: Any) -> Any:
+        """Return the probability below `y`."""
+        return self._evaluate(y, "cdf")
+
+    def sf(self, y: Any) -> Any:
+        """Return the probability above `y`."""
+        return self._evaluate(y, "sf")
+
+    def ppf(self, q: Any) -> Any:
+        """Return the quantile; for returns, the value at risk."""
+        return self._evaluate(q, "ppf")
+
+    def isf(self, q: Any) -> Any:
+        """Return the value with probability `q` above it."""
+        return self._evaluate(q, "isf")
+
+    def rvs(self, size: Any = None, random_state: Any = None, *, rng: Any = None) -> Any:
+        """Draw values. Without `rng` (or scipy's `random_state`) every call gives the same."""
+        if rng is not None and random_state is not None:
+            raise TypeError("Pass rng or random_state, not both.")
+        seed = random_state if rng is None else rng
+        if not isinstance(seed, np.random.RandomState):
+            seed = np.random.default_rng(0 if seed is None else seed)
+        uniform = seed.random(size)
+        return _shaped(
+            evaluate(self._basis, self._weights[None], np.ravel(uniform), "ppf"), uniform
+        )
+
+    def _moments(self) -> tuple[float, float]:
+        mean, variance = mean_and_variance(self._basis, self._weights[None])
+        return float(mean[0]), float(variance[0])
+
+    def mean(self) -> float:
+        """Return the mean."""
+        return self._moments()[0]
+
+    def var(self) -> float:
+        """Return the variance."""
+        return self._moments()[1]
+
+    def std(self) -> float:
+        """Return the standard deviation."""
+        return self.var() ** 0.5
+
+    def median(self) -> float:
+        """Return the median."""
+        return self.ppf(0.5)
+
+    def interval(self, confidence: float) -> tuple[Any, Any]:
+        """Return the central range that holds this probability."""
+        if not np.all((np.asarray(confidence) >= 0) & (np.asarray(confidence) <= 1)):
+            raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+        tail = (1 - np.asarray(confidence)) / 2
+        return self.ppf(tail), self.isf(tail)
+
+    def support(self) -> tuple[float, float]:
+        """Return the range outside which the density is zero."""
+        return self._basis.support
+
+    def expect(
+        self,
+        func: Callable[[float], float] | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+    ) -> float:
+        """Integrate `func` (by default y itself) times the density from `lb` to `ub`.
+
+        With `conditional`, divide by the probability of that range.
+        """
+        lb, ub = -np.inf if lb is None else lb, np.inf if ub is None else ub
+        if not lb <= ub:
+            raise ValueError(f"lb={lb} must not exceed ub={ub}.")
+
+        def integrand(y: float) -> float:
+            return (y if func is None else func(y)) * self.pdf(y)
+
+        # Adaptive, because the caller's function may jump or bend between the knots.
+        edges = np.unique(np.clip(self._basis.edges, lb, ub))
+        total = sum(
+            integrate.quad(integrand, a, b, epsabs=0, epsrel=1e-10, full_output=1)[0]
+            for a, b in itertools.pairwise(edges)
+        )
+        if not conditional:
+            return float(total)
+        probability = (
+            self._basis.mass(np.array([lb], float), np.array([ub], float))[0] @ self._weights
+        )
+        if probability == 0:
+            raise ValueError(f"The range from {lb} to {ub} has probability zero.")
+        return float(total / probability)
+
+    def expected_shortfall(self, q: Any, *, tail: str = "lower") -> Any:
+        """Return the mean of the values below ``ppf(q)``; with ``tail="upper"``, above it.
+
+        For returns, ``expected_shortfall(0.05)`` is the mean of the worst 5%: a negative number.
+        """
+        lower = one_of("tail", tail, ("lower", "upper")) == "lower"
+        means = np.ravel(self.ppf(q)).copy()
+        for position, cut in enumerate(means):
+            nodes, steps = self._basis.quadrature(*((-np.inf, cut) if lower else (cut, np.inf)))
+            mass = steps * (self._basis.pdf(nodes) @ self._weights)
+            if mass.sum() > 0:
+                means[position] = mass @ nodes / mass.sum()
+        return _shaped(means, q)
+
+    def __repr__(self) -> str:
+        low, high = self.support()
+        return f"<{type(self).__name__}: {self._basis} on [{low:.6g}, {high:.6g}]>"
+
+
+def _shaped(values: np.ndarray, like: Any) -> Any:
+    return values.reshape(np.shape(like)) if np.ndim(like) else float(values.item())

@@ -1,0 +1,132 @@
+"""The mixture at given coordinates and smoothing parameters, with its covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .knots import Layout
+from .likelihood import softmax
+from .penalty import Penalty
+from .solver import Cholesky
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Plain arrays that need no data. Matrices are in the coordinates of `theta`.
+
+    Attributes
+    ----------
+    information : ndarray
+        J, the weighted sum of the outer products of the rows' scores.
+    meat : ndarray or None
+        The variance of the score where that is not J: under sampling weights or clusters.
+    size : float
+        The effective number of observations.
+    n_clusters : int or None
+    """
+
+    layout: Layout
+    penalty: Penalty
+    theta: np.ndarray
+    lam: np.ndarray
+    loglike: float
+    size: float
+    information: np.ndarray
+    meat: np.ndarray | None
+    cov_type: str
+    n_clusters: int | None
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """The (K, p) matrix that turns a design row into logits."""
+        return self.penalty.coefficients(self.theta)
+
+    def weights(self, design: np.ndarray) -> np.ndarray:
+        """Return the mixture weights, (rows, K); NaN for a design row with NaN."""
+        return softmax(design @ self.coefficients.T + self.layout.offset)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The diagonal of the penalty matrix S."""
+        return self.penalty.diagonal(self.lam)
+
+    @cached_property
+    def posterior_covariance(self) -> np.ndarray:
+        """The inverse of J + S."""
+        return Cholesky.forced(self.information, self.diagonal).inverse()
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The covariance of `theta` that `cov_type` asks for."""
+        bread = self.posterior_covariance
+        if self.cov_type == "bayesian":
+            return bread
+        return bread @ (self.information if self.meat is None else self.meat) @ bread
+
+    @cached_property
+    def column_edf(self) -> np.ndarray:
+        """The degrees of freedom of each whitened design column."""
+        each = 1 - self.diagonal * self.posterior_covariance.diagonal()
+        return each.reshape(-1, len(self.penalty.whitening)).sum(axis=0)
+
+    @property
+    def bias(self) -> np.ndarray:
+        """The first-order smoothing bias of `theta`."""
+        return -self.posterior_covariance @ (self._smoothing * self.theta)
+
+    @property
+    def _smoothing(self) -> np.ndarray:
+        return self.diagonal * self.penalty.penalized
+
+    @property
+    def penalized_loglike(self) -> float:
+        """The log-likelihood less the penalty."""
+        return self.loglike - float(self._smoothing @ self.theta**2) / 2
+
+    def marginal_loglike(self) -> float:
+        """Return Laplace's approximation, with the unpenalized parameters held fixed.
+
+        As in the paper, the integral runs over the parameters orthogonal to the penalty's null
+        space. That is the integral over all of them, less the null space's marginal.
+        """
+        penalized, penalty = self.penalty.penalized, self.penalty
+        factor = Cholesky.forced(self.information, self.diagonal)
+        volume = np.log(self.diagonal[penalized]).sum() - factor.log_determinant()
+        if not penalized.all():
+            left, right = (
+                penalty.to_params.T @ penalty.to_params,
+                penalty.whitening.T @ penalty.whitening,
+            )
+            direction, column = np.divmod(np.flatnonzero(~penalized), len(right))
+            products = (left[:, None, direction] * right[None, :, column]).reshape(
+                len(penalized), -1
+            )
+            # Orthonormal first: a design column in large units would make these singular.
+            constraints = np.linalg.qr(products)[0]
+            volume += 2 * np.linalg.slogdet(constraints[~penalized])[1]
+            volume -= np.linalg.slogdet(constraints.T @ factor.solve(constraints))[1]
+        return self.penalized_loglike + float(volume) / 2
+
+    def params_covariance(self) -> np.ndarray:
+        """Return the covariance of the published parameters."""
+        left, right = self.penalty.to_params, self.penalty.whitening
+        matrix = self.covariance
+        for _ in range(2):
+            rows = (left @ matrix.reshape(len(left), -1)).reshape(len(left), len(right), -1)
+            matrix = (right @ rows).reshape(len(self.theta), -1).T
+        return (matrix + matrix.T) / 2
+
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values."""
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return state | {"layout": self.layout.to_state(), "penalty": self.penalty.to_state()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Estimate:
+        """Rebuild an estimate from `to_state`."""
+        layout, penalty = Layout.from_state(state["layout"]), Penalty(**state["penalty"])
+        return cls(**state | {"layout": layout, "penalty": penalty})

@@ -1,0 +1,83 @@
+"""From a problem and the options of `fit` to coordinates and smoothing parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .covariance import CovarianceSpec, estimate_at
+from .estimate import Estimate
+from .fixed_point import select_global
+from .penalty import Penalty
+from .problem import Problem
+from .smoothing import Report, Update, select_adaptive
+from .solver import maximize
+
+# Stands in for an infinite lam.
+_LARGEST_LAM = 1e20
+
+
+def read_lam(lam: Any, penalty: Penalty) -> np.ndarray:
+    """Return one value per smoothing parameter. A single number leaves the trends free."""
+    if isinstance(lam, Mapping) or (hasattr(lam, "index") and hasattr(lam, "iloc")):
+        if set(lam.keys()) != set(penalty.names):
+            raise ValueError(f"lam has the labels {list(lam.keys())}; it needs {penalty.names}.")
+        lam = [lam[name] for name in penalty.names]
+    try:
+        values = np.array(lam, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"lam must be a number, or one for each of {penalty.names}.") from None
+    if not (values >= 0).all():
+        raise ValueError(f"lam must not be negative or missing, but is {lam!r}.")
+    if values.ndim == 0:
+        values = np.where(penalty.is_trend, 0.0, values)
+    if values.shape != (len(penalty.names),):
+        raise ValueError(
+            f"lam has {values.size} values; it needs one, or one each for {penalty.names}."
+        )
+    return np.minimum(values, _LARGEST_LAM)
+
+
+def solve(
+    problem: Problem,
+    theta: np.ndarray,
+    lam: np.ndarray | None,
+    lam_start: float,
+    maxiter: int,
+    tol: float,
+    spec: CovarianceSpec,
+    report: Report | None,
+) -> tuple[Estimate, list[Update], bool]:
+    """Return the estimate, the history, and whether it converged. A given `lam` is held fixed."""
+    likelihood, penalty = problem.likelihood, problem.penalty
+    history: list[Update] = []
+    converged, information, max_steps = True, None, maxiter
+    if lam is None and maxiter == 0:
+        lam, converged = read_lam(lam_start, penalty), False
+    elif lam is None:
+        if problem.adaptive:
+            # Each of many parameters may be as unsettled as each of a few.
+            scaled = tol * max(1.0, len(theta) / 100)
+            found = select_adaptive(
+                likelihood, penalty, theta, problem.size, maxiter, scaled, report
+            )
+        else:
+            found = select_global(
+                likelihood, penalty, theta, problem.size, lam_start, maxiter, tol, report
+            )
+        lam, history, converged = found.lam, found.history, found.converged
+        theta, information = found.optimum.theta, found.optimum.information
+        max_steps = max(maxiter, 100)
+    optimum = maximize(likelihood, penalty.diagonal(lam), theta, tol / 1e5, information, max_steps)
+    estimate = estimate_at(problem, optimum.theta, lam, spec)
+    final = Update(
+        lam, estimate.loglike, estimate.penalized_loglike, estimate.column_edf.sum(), optimum.steps
+    )
+    if history and np.array_equal(history[-1].lam, lam):
+        final = replace(final, newton_steps=final.newton_steps + history.pop().newton_steps)
+    elif report is not None:
+        report(final)
+    return estimate, [*history, final], bool(converged and optimum.converged)

@@ -1,0 +1,115 @@
+"""Where the components stand, and the coordinate in which their weights should be smooth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .basis import Basis, BSplineBasis, GaussianBasis, basis_from_state
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A basis, with what the penalty needs to know of its spacing.
+
+    Attributes
+    ----------
+    positions : ndarray, (K,)
+        The components' places in the coordinate along which differences are taken, in units of
+        the knot spacing.
+    offset : ndarray, (K,)
+        Added to the logits, so that narrow components get less weight at equal coefficients.
+    description : str
+    """
+
+    basis: Basis
+    positions: np.ndarray
+    offset: np.ndarray
+    description: str
+
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values."""
+        return {**vars(self), "basis": self.basis.to_state()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Layout:
+        """Rebuild a layout from `to_state`."""
+        return cls(**{**state, "basis": basis_from_state(state["basis"])})
+
+
+@dataclass(frozen=True)
+class Warp:
+    """The coordinate asinh((y - centre) / scale), or its linear limit if not `curved`."""
+
+    centre: float
+    scale: float
+    curved: bool = True
+
+    def __call__(self, y: Any) -> np.ndarray:
+        z = (np.asarray(y, dtype=float) - self.centre) / self.scale
+        return np.arcsinh(z) if self.curved else z
+
+    def inverse(self, t: np.ndarray) -> np.ndarray:
+        """Map back to the response."""
+        return self.centre + self.scale * (np.sinh(t) if self.curved else t)
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of the knots.
+
+    At an open end the knots go on at the same spacing, `border` intervals and then as many as
+    the last component needs. With `ramp` the density instead falls to zero within that distance
+    of `value`; a ramp of zero is a jump.
+    """
+
+    value: float
+    border: int = 0
+    ramp: float | None = None
+
+
+def spaced_layout(warp: Warp, low: End, high: End, size: int, order: int, name: str) -> Layout:
+    """Place `size` B-splines at equal steps of `warp`."""
+    intervals = size - order + 1 - low.border - high.border
+    start, stop = warp([low.value, high.value])
+    step = (stop - start) / intervals
+    index = np.arange(size + order, dtype=float) - (order - 1) - low.border
+    knots = warp.inverse(start + step * index)
+    knots[index == 0], knots[index == intervals] = low.value, high.value
+    for end, beyond in ((low, np.minimum(index, 0)), (high, np.maximum(index - intervals, 0))):
+        if end.ramp is not None and order > 1:
+            outer = beyond != 0
+            knots[outer] = end.value + end.ramp * beyond[outer] / (order - 1)
+            index[outer] = (warp(knots[outer]) - start) / step
+    return _bspline_layout(knots, index, order, index, name)
+
+
+def breakpoint_layout(breaks: np.ndarray, order: int, support: tuple[float, float]) -> Layout:
+    """Place B-splines on given breakpoints; the end spacing goes on as far as the support."""
+    outer, gaps = np.arange(1.0, order), np.diff(breaks)
+    below = np.minimum(outer[::-1], (breaks[0] - support[0]) / gaps[0])
+    above = np.minimum(outer, (support[1] - breaks[-1]) / gaps[-1])
+    knots = np.concatenate([breaks[0] - gaps[0] * below, breaks, breaks[-1] + gaps[-1] * above])
+    knots = np.clip(knots, *support)
+    index = np.concatenate([-below, np.arange(len(breaks)), len(gaps) + above])
+    return _bspline_layout(knots, index, order, knots, "given")
+
+
+def _bspline_layout(
+    knots: np.ndarray, index: np.ndarray, order: int, measure: np.ndarray, name: str
+) -> Layout:
+    """Make smooth coefficients mean a smooth log density with respect to `measure`."""
+    windows = np.lib.stride_tricks.sliding_window_view(index, order + 1)
+    greville = (windows[:, 1:-1] if order > 1 else windows).mean(axis=1)
+    widths = measure[order:] - measure[:-order]
+    offset = np.log(widths / widths[len(widths) // 2])
+    return Layout(BSplineBasis(knots, order), greville, offset, name)
+
+
+def gaussian_layout(low: End, high: End, size: int) -> Layout:
+    """Place `size` normal densities at equal steps."""
+    step = (high.value - low.value) / (size - 1 - low.border - high.border)
+    index = np.arange(size, dtype=float) - low.border
+    return Layout(GaussianBasis(low.value + step * index), index, np.zeros(size), "equal")

@@ -1,0 +1,196 @@
+"""Settle the knots: from the options where they say, and otherwise from the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._data.rows import Rows
+from ..exceptions import DataError, ModelSizeError
+from .binning import bin_rows
+from .knots import End, Layout, Warp, breakpoint_layout, gaussian_layout, spaced_layout
+from .options import CLASSIC_SIZE, Options
+from .pooled import Pooled
+from .problem import Problem, Sample
+from .smoothing import select_adaptive
+from .terms import Terms
+from .warps import linear_warp, normalizing_warp, sinh_warp
+
+MAX_PARAMS = 6000
+# The automatic size aims below this many parameters, but never below the smallest size.
+_COMFORTABLE_PARAMS = 2000
+_SMALLEST_SIZE, _LARGEST_SIZE = 21, 161
+# What a steep end, and a curved coordinate, must add to the log marginal likelihood.
+_EDGE_COST, _CURVE_COST = 3.0, 0.5
+# A jump lies about one gap between observations beyond the last one.
+_RAMP_GAPS = 2.2
+SIZE = lambda n: 41 * (n / 100) ** (1 / 9)
+MARGIN = 0
+NARROW = 0.4
+MIX = 0.0
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """A way to place knots, at any size."""
+
+    name: str
+    warp: Warp
+    steep: tuple[bool, bool] = (False, False)
+    margin: int = 0
+
+
+def check_size(options: Options, n_columns: int) -> None:
+    """Refuse a model with more parameters than the dense solver can hold."""
+    if not isinstance(options.knots, str):
+        size = len(options.knots) + options.order - 2
+    else:
+        size = options.n_basis or (CLASSIC_SIZE if options.knots == "equal" else _SMALLEST_SIZE)
+    if (size - 1) * n_columns > MAX_PARAMS:
+        raise ModelSizeError(
+            f"The model has {(size - 1) * n_columns:,} parameters ({n_columns} design columns "
+            f"times {size - 1} free components); the limit is {MAX_PARAMS:,}. Merge levels, drop "
+            "interactions, or lower n_basis."
+        )
+
+
+def place_knots(sample: Sample, pooled: Pooled, options: Options) -> tuple[Layout, Rows | None]:
+    """Return the layout, and the sample's reduced rows if they were needed to find it."""
+    if not isinstance(options.knots, str):
+        return _given_layout(options.knots, pooled, options), None
+    if options.knots == "equal":
+        plan = _Plan("equal", linear_warp(pooled))
+        return _layout(plan, options.n_basis or CLASSIC_SIZE, pooled, options), None
+
+    p = sample.design.shape[1]
+    largest = int(np.clip(_COMFORTABLE_PARAMS // p + 1, _SMALLEST_SIZE, _LARGEST_SIZE))
+    least = options.min_size + 2 * options.border + 2
+    size = options.n_basis or max(int(np.clip(SIZE(pooled.size), 31, 101)), least)
+    plan, edf = _best_plan(size, pooled, options)
+    if options.n_basis is not None:
+        return _layout(plan, size, pooled, options), None
+    # With covariates every component costs p parameters, so take no more than the shape needs.
+    wanted = int(3 * edf) + 12
+    size = max(min(max(wanted, size) if p == 1 else max(wanted, 25), largest), least)
+    layout = _layout(plan, size, pooled, options)
+    if p == 1:
+        return layout, None
+    rows = sample.reduced(layout)
+    needed = min(_size_for_narrowest_group(rows, sample.design, layout), largest)
+    return (layout, rows) if needed <= size else (_layout(plan, needed, pooled, options), None)
+
+
+def _given_layout(breaks: np.ndarray, pooled: Pooled, options: Options) -> Layout:
+    if pooled.low < breaks[0] or pooled.high > breaks[-1]:
+        raise DataError(
+            f"The knots run from {breaks[0]:g} to {breaks[-1]:g}, but the data from "
+            f"{pooled.low:g} to {pooled.high:g}. The knots must cover the data."
+        )
+    layout = breakpoint_layout(breaks, options.order, options.support)
+    low, high = layout.basis.support
+    if (pooled.open_share(0) and low >= pooled.low) or (
+        pooled.open_share(1) and high <= pooled.high
+    ):
+        raise DataError("The knots must reach beyond the values at which rows are censored.")
+    return layout
+
+
+def _best_plan(size: int, pooled: Pooled, options: Options) -> tuple[_Plan, float]:
+    """Fit the pooled sample under each plan; return the likeliest, with its degrees of freedom."""
+    if options.basis == "gaussian":
+        plans = [_Plan("equal", linear_warp(pooled))]
+    elif options.knots == "sinh":
+        plans = [_Plan("sinh", sinh_warp(pooled))]
+    else:
+        warps = [normalizing_warp(pooled), sinh_warp(pooled), sinh_warp(pooled, NARROW)]
+        plans = [_Plan("equal", linear_warp(pooled)), *(_Plan("sinh", warp) for warp in warps)]
+        plans = [replace(plan, margin=MARGIN) for plan in plans]
+        plans = [variant for plan in plans for variant in _with_steep_ends(plan, pooled, options)]
+    trials = [_try(plan, size, pooled, options) for plan in plans]
+    best = int(np.argmax([evidence for evidence, _ in trials]))
+    return plans[best], trials[best][1]
+
+
+def _with_steep_ends(plan: _Plan, pooled: Pooled, options: Options) -> list[_Plan]:
+    """Add the variants that fall steeply at an end where the data are still dense."""
+    share = min(max(4 / pooled.size, 0.01), 0.4)
+    low, inner_low, inner_high, high = plan.warp(pooled.quantile([0, share, 1 - share, 1]))
+    dense = np.array([inner_low - low, high - inner_high]) < 0.04 * (high - low)
+    choices = [
+        (False, True) if dense[side] and not pooled.open_share(side) else (False,)
+        for side in (0, 1)
+    ]
+    return [replace(plan, steep=(below, above)) for below in choices[0] for above in choices[1]]
+
+
+def _try(plan: _Plan, size: int, pooled: Pooled, options: Options) -> tuple[float, float]:
+    layout = _layout(plan, size, pooled, options)
+    sample = Sample(pooled.rows, np.ones((1, 1)), Terms({}, {}), 1.0, 0, options.rounding, False)
+    rows = pooled.rows
+    if len(rows) > 8 * size:
+        rows = bin_rows(rows, 1, layout.basis.edges)
+    problem = Problem(sample, layout, options.penalty_order, adaptive=True, rows=rows)
+    fit = select_adaptive(
+        problem.likelihood, problem.penalty, problem.start(), problem.size, 25, 0.02
+    )
+    cost = _EDGE_COST * sum(plan.steep) + _CURVE_COST * plan.warp.curved
+    edf = fit.history[-1].edf
+    return (1 - MIX) * fit.evidence + MIX * (fit.optimum.loglike - 1.4 * edf) - cost, edf
+
+
+def _layout(plan: _Plan, size: int, pooled: Pooled, options: Options) -> Layout:
+    low, high = (_end(side, plan, size, pooled, options) for side in (0, 1))
+    if (high.value - low.value) / size < 16 * np.spacing(max(abs(low.value), abs(high.value))):
+        raise DataError(
+            f"The response varies only in its last digits, from {low.value!r} to {high.value!r}: "
+            "it is constant for the purpose of a density."
+        )
+    if options.basis == "gaussian":
+        return gaussian_layout(low, high, size)
+    steep = [word for word, end in (("lower", low), ("upper", high)) if end.ramp]
+    name = plan.name + ("", f", steep {''.join(steep)} end", ", steep ends")[len(steep)]
+    return spaced_layout(plan.warp, low, high, size, options.order, name)
+
+
+def _end(side: int, plan: _Plan, size: int, pooled: Pooled, options: Options) -> End:
+    """Decide one end of the knots: side 0 is the lower."""
+    outward, bound, warp = (-1, 1)[side], options.support[side], plan.warp
+    half = (options.rounding or 0.0) / 2
+    ends = np.array([pooled.low - half, pooled.high + half])
+    value, span = float(ends[side]), float(np.diff(warp(ends))[0])
+    if censored := pooled.open_share(side):
+        # Leave room for the censored mass, about as much as a normal tail would take.
+        value = float(warp.inverse(warp(value) + outward * span * min(0.25 + 1.5 * censored, 1.0)))
+    border = options.border + min(plan.margin, (size - options.min_size) // 8)
+    step = span / (size - options.order + 1 - 2 * border)
+    if plan.steep[side]:
+        rank = max(5.0, np.sqrt(pooled.size) / 2)
+        share = min(rank / pooled.size, 0.5)
+        gap = abs(value - pooled.quantile([(share, 1 - share)[side]])[0]) / rank
+        width = abs(float(warp.inverse(warp(value) + outward * step)) - value)
+        ramp = max(min(_RAMP_GAPS * gap, 2 * width), 1e-4 * width, 64 * np.spacing(abs(value)))
+        return End(value, 0, ramp) if 2 * ramp < outward * (bound - value) else End(bound, 0, 0.0)
+    reach = warp(value) + outward * 2 * step * (options.order + border)
+    return End(value, border) if outward * (warp(bound) - reach) > 0 else End(bound, 0, 0.0)
+
+
+def _size_for_narrowest_group(rows: Rows, design: np.ndarray, layout: Layout) -> int:
+    """Return the size at which knots are closer than 0.6 conditional standard deviations."""
+    means = layout.basis.means
+    upper = rows.y if rows.upper is None else rows.upper
+    ends = np.interp([rows.y, upper], means, np.arange(len(means)))
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    place, blur = ends.mean(axis=0), np.diff(ends, axis=0)[0] ** 2 / 12
+    totals, first, second = (
+        np.bincount(rows.group, weights * values, len(design))
+        for values in (1, place, place**2 + blur)
+    )
+    centres = first / totals
+    variances = second / totals - centres**2
+    root = np.sqrt(totals)
+    standard = design * root[:, None] / np.abs(design).max(axis=0)
+    misfit = centres * root - standard @ np.linalg.lstsq(standard, centres * root, rcond=None)[0]
+    residual = (totals @ variances + misfit @ misfit) / totals.sum()
+    narrowest = variances[(totals >= 20) & (variances > 1e-6)].min(initial=residual)
+    return int(len(means) / (0.6 * np.sqrt(max(narrowest, 1e-6))))

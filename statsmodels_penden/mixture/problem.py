@@ -1,0 +1,147 @@
+"""A sample on a basis, with its penalty: everything the solver needs, and nothing else."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._data.rows import Rows, RowSource
+from .binning import BINS_PER_INTERVAL, bin_rows
+from .knots import Layout
+from .likelihood import Likelihood, softmax
+from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, smooth_directions
+from .sample import Block, make_blocks, row_values, with_rounding
+from .smoothing import starting_lam
+from .terms import Terms, separate_terms
+
+#: Samples up to this size are never binned.
+EXACT_ROWS = 2000
+_CHUNK_ROWS = 2**13
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows, and what is needed to read them.
+
+    Attributes
+    ----------
+    design : ndarray, (groups, p)
+    weight_scale : float
+        Multiplies the weights, so that they sum to the effective number of observations.
+    count : float
+        The number of observations: rows, or the sum of frequency weights.
+    """
+
+    source: RowSource
+    design: np.ndarray
+    terms: Terms
+    weight_scale: float
+    count: float
+    rounding: float | None
+    binning: bool
+
+    def bins(self, layout: Layout) -> bool:
+        """Say whether the rows are binned for this layout."""
+        cells = len(self.design) * len(layout.basis.edges) * BINS_PER_INTERVAL
+        worthwhile = self.binning and self.count > EXACT_ROWS and cells < 2 * self.count
+        return worthwhile or not isinstance(self.source, Rows)
+
+    def reduced(self, layout: Layout, weight_power: int = 1) -> Rows:
+        """Return weighted rows that stand for the sample, before any rounding is applied."""
+        if self.bins(layout):
+            rows = bin_rows(self.source, len(self.design), layout.basis.edges, weight_power)
+            weights = rows.weights
+        else:
+            assert isinstance(self.source, Rows)
+            rows = self.source
+            weights = None if rows.weights is None else rows.weights**weight_power
+        if weights is not None:
+            weights = weights * self.weight_scale**weight_power
+        return Rows(rows.y, rows.group, weights, rows.upper)
+
+
+class Problem:
+    """The penalized likelihood of one sample on one layout.
+
+    `rows` are the sample's reduced rows, where the caller already has them.
+    """
+
+    def __init__(
+        self, sample: Sample, layout: Layout, order: int, adaptive: bool, rows: Rows | None = None
+    ) -> None:
+        self.sample, self.layout, self.adaptive = sample, layout, adaptive
+        self.rows = sample.reduced(layout) if rows is None else rows
+        self.blocks = self._blocks(self.rows)
+        totals = np.bincount(self.rows.group, self.rows.weights, len(sample.design))
+        self.size = float(totals.sum())
+        self._counts = self._component_counts()
+
+        weights, shares = self._counts / self._counts.sum(), totals / self.size
+        directions = smooth_directions(layout.positions, order, weights)
+        if not adaptive:
+            self.penalty: Penalty = global_penalty(directions, order, sample.design, shares)
+        else:
+            whitening, names = np.eye(1), [BASELINE]
+            if sample.design.shape != (1, 1) or sample.design[0, 0] != 1:
+                whitening, names = separate_terms(sample.design, shares, sample.terms)
+            self.penalty = adaptive_penalty(directions, order, weights, whitening, names)
+        design = sample.design @ self.penalty.whitening
+        self.likelihood = Likelihood(self.blocks, design, directions, layout.offset)
+        self._constant = np.linalg.solve((design.T * shares) @ design, shares @ design)
+
+    def _blocks(self, rows: Rows) -> list[Block]:
+        rows = with_rounding(rows, self.sample.rounding)
+        return make_blocks(rows, self.sample.design.shape, self.layout.basis)
+
+    def _component_counts(self) -> np.ndarray:
+        """Share each row among the components that could have produced it."""
+        size = self.layout.basis.size
+        counts = np.full(size, 0.1 * min(1.0, self.size / size))
+        for block in self.blocks:
+            shares = block.values * (block.weights / block.values.sum(axis=0))
+            counts += np.bincount((block.cell % size).ravel(), shares.ravel(), size)
+            counts += (block.interval_weights / block.mass.sum(axis=1)) @ block.mass
+        return counts
+
+    def start(self) -> np.ndarray:
+        """Return coordinates that give every group a smoothed histogram of the whole sample."""
+        penalty = self.penalty
+        diagonal = penalty.diagonal(starting_lam(penalty, self.size))[:: len(self._constant)]
+        weighted = penalty.directions.T * self._counts
+        logits = np.log(self._counts) - self.layout.offset
+        pooled = np.linalg.solve(
+            weighted @ penalty.directions + np.diag(diagonal), weighted @ logits
+        )
+        theta = np.outer(pooled, self._constant).ravel()
+        # The smooth can overshoot so far in a sparse tail that some row becomes impossible.
+        return theta if np.isfinite(self.likelihood.evaluate(theta)[0]) else np.zeros_like(theta)
+
+    @cached_property
+    def squared_weight_likelihood(self) -> Likelihood:
+        """The likelihood with squared weights, whose information is the design-based meat."""
+        blocks = self._blocks(self.sample.reduced(self.layout, weight_power=2))
+        return Likelihood(
+            blocks, self.likelihood.design, self.penalty.directions, self.layout.offset
+        )
+
+    def by_row(
+        self, coefficients: np.ndarray, rows: Rows
+    ) -> Iterator[tuple[Rows, np.ndarray, np.ndarray]]:
+        """Yield chunks of `rows` with their weighted log-likelihoods and scores in the logits.
+
+        `coefficients` is (K, p). A row's score is kron(its score in the logits, its design row).
+        """
+        for chunk in rows.chunks(_CHUNK_ROWS):
+            mixture = softmax(self.sample.design[chunk.group] @ coefficients.T + self.layout.offset)
+            joint = mixture * row_values(
+                with_rounding(chunk, self.sample.rounding), self.layout.basis
+            )
+            density = joint.sum(axis=1)
+            weights = np.ones(len(chunk)) if chunk.weights is None else chunk.weights
+            weights = weights * self.sample.weight_scale
+            with np.errstate(divide="ignore", invalid="ignore"):
+                loglike, scores = np.log(density), joint / density[:, None] - mixture
+            yield chunk, weights * loglike, weights[:, None] * scores

@@ -1,0 +1,60 @@
+"""Invert the distribution functions of mixtures."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .basis import Basis
+
+_CHUNK = 2**14
+_MAX_STEPS = 200
+
+
+def quantiles(basis: Basis, weights: np.ndarray, q: np.ndarray, upper: bool = False) -> np.ndarray:
+    """Return the quantiles `q`, (m,), of the mixtures `weights`, (G, K), as (m, G).
+
+    With `upper`, `q` is the probability above. NaN in either argument gives NaN.
+    """
+    if ((q < 0) | (q > 1)).any():
+        raise ValueError(
+            f"Probabilities must lie between 0 and 1, but one is {q[(q < 0) | (q > 1)][0]:g}."
+        )
+    result = np.full((len(q), len(weights)), np.nan)
+    known = ~np.isnan(weights).any(axis=1)
+    # Each half is solved in its own tail, where the probability has all its digits.
+    for from_above, chosen in ((upper, q <= 0.5), (not upper, q > 0.5)):
+        tail = np.minimum(q, 1 - q)
+        result[np.ix_(chosen & (tail == 0), known)] = basis.support[from_above]
+        point, group = np.nonzero((chosen & (tail > 0))[:, None] & known)
+        for start in range(0, len(point), _CHUNK):
+            i, g = point[start : start + _CHUNK], group[start : start + _CHUNK]
+            result[i, g] = _solve(basis, weights[g], tail[i], from_above)
+    return result
+
+
+def _solve(basis: Basis, weights: np.ndarray, target: np.ndarray, from_above: bool) -> np.ndarray:
+    """Newton's method within the right interval between knots, bisecting when it strays."""
+    tail, sign = (basis.sf, -1.0) if from_above else (basis.cdf, 1.0)
+    at_edges = sign * (weights @ tail(basis.edges).T - target[:, None])
+    rows = np.arange(len(target))
+    interval = np.clip((at_edges < 0).sum(axis=1), 1, len(basis.edges) - 1)
+    low, high = basis.edges[interval - 1], basis.edges[interval]
+    below, above = at_edges[rows, interval - 1], at_edges[rows, interval]
+    y = low + (high - low) * np.clip(-below / np.maximum(above - below, 1e-300), 0, 1)
+    tolerance = 1e-13 * (high - low) + 2 * np.spacing(np.maximum(np.abs(low), np.abs(high)))
+    for _ in range(_MAX_STEPS):
+        now = y[rows]
+        error = sign * (np.einsum("ik,ik->i", tail(now), weights[rows]) - target[rows])
+        index, values = basis.local(now)
+        density = (weights[rows, index] * values).sum(axis=0)
+        low[rows] = np.where(error < 0, now, low[rows])
+        high[rows] = np.where(error > 0, now, high[rows])
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            newton = now - error / density
+        inside = (newton >= low[rows]) & (newton <= high[rows])
+        done = np.abs(error) <= 1e-14 * target[rows]
+        y[rows] = np.where(done, now, np.where(inside, newton, (low[rows] + high[rows]) / 2))
+        rows = rows[np.abs(y[rows] - now) > tolerance[rows]]
+        if len(rows) == 0:
+            break
+    return y

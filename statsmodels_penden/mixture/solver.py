@@ -1,0 +1,121 @@
+"""Newton's method for the penalized likelihood at a given penalty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .likelihood import Likelihood
+
+_MAX_STEPS = 400
+_MAX_HALVINGS = 40
+# An old factorization is kept while each step with it cuts the predicted gain by this factor.
+_FAST_PROGRESS = 0.1
+_DAMPINGS = (0.0, 0.03, 0.3, 1.0)
+
+
+class Cholesky:
+    """The factorization of information + diag(penalty); `ok` says whether it exists."""
+
+    def __init__(self, information: np.ndarray, penalty: np.ndarray) -> None:
+        matrix = np.array(information, order="F")
+        matrix[np.diag_indices(len(penalty))] += penalty
+        self._factor, status = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+        self.ok = status == 0 and bool(np.isfinite(self._factor.diagonal()).all())
+
+    @classmethod
+    def forced(cls, information: np.ndarray, penalty: np.ndarray) -> Cholesky:
+        """Factorize a matrix that only rounding error keeps from being positive definite."""
+        scale = np.abs(information.diagonal()) + 1e-8 * np.abs(information.diagonal()).max()
+        for jitter in (0.0, *np.logspace(-14, 2, 9)):
+            factor = cls(information, penalty + jitter * (scale + 1e-8))
+            if factor.ok:
+                return factor
+        raise FloatingPointError("The information matrix is not finite at these parameters.")
+
+    def solve(self, vector: np.ndarray) -> np.ndarray:
+        """Multiply by the inverse."""
+        return lapack.dpotrs(self._factor, vector, lower=True)[0]
+
+    def inverse(self) -> np.ndarray:
+        """Return the inverse."""
+        lower = lapack.dpotri(self._factor, lower=True)[0]
+        inverse = lower + lower.T
+        np.fill_diagonal(inverse, lower.diagonal())
+        return inverse
+
+    def log_determinant(self) -> float:
+        """Return the logarithm of the determinant."""
+        return 2 * float(np.log(self._factor.diagonal()).sum())
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where `maximize` stopped, with the observed information there and its factorization."""
+
+    theta: np.ndarray
+    loglike: float
+    penalized: float
+    information: np.ndarray
+    factor: Cholesky
+    steps: int
+    converged: bool
+
+
+def maximize(
+    likelihood: Likelihood,
+    penalty: np.ndarray,
+    theta: np.ndarray,
+    tol: float,
+    information: np.ndarray | None = None,
+    max_steps: int = _MAX_STEPS,
+) -> Optimum:
+    """Maximize loglike - sum(penalty * theta**2) / 2 until a step would gain less than `tol`.
+
+    `information`, from a nearby point, serves for the first steps.
+    """
+    loglike, score = likelihood.evaluate(theta)
+    value = loglike - penalty @ theta**2 / 2
+    factor = None if information is None else Cholesky(information, penalty)
+    steps, last_gain = 0, np.inf
+    while True:
+        gradient = score - penalty * theta
+        fresh = True
+        if factor is not None and factor.ok and steps < max_steps:
+            step = factor.solve(gradient)
+            fresh = not tol / 10 < gradient @ step / 2 < _FAST_PROGRESS * last_gain
+        if fresh:
+            information, factor = _factorize(likelihood, theta, penalty)
+            step = factor.solve(gradient)
+        assert information is not None and factor is not None
+        gain = gradient @ step / 2
+        if fresh and (gain < tol or steps >= max_steps):
+            return Optimum(theta, loglike, value, information, factor, steps, gain < tol)
+        # Below this, rounding error in a sum over many rows hides whether a step helps.
+        noise = 1e-13 * abs(value)
+        for halvings in range(_MAX_HALVINGS):
+            trial = theta + step / 2**halvings
+            trial_loglike, trial_score = likelihood.evaluate(trial)
+            trial_value = trial_loglike - penalty @ trial**2 / 2
+            if trial_value >= value + 0.1 * gain / 2**halvings - noise:
+                theta, loglike, score, value = trial, trial_loglike, trial_score, trial_value
+                break
+        else:
+            if fresh:
+                return Optimum(theta, loglike, value, information, factor, steps, gain < 1e3 * tol)
+        steps += 1
+        last_gain = gain if halvings == 0 else 0.0
+
+
+def _factorize(
+    likelihood: Likelihood, theta: np.ndarray, penalty: np.ndarray
+) -> tuple[np.ndarray, Cholesky]:
+    """Use the true Hessian where it is definite, and otherwise the least damping that is."""
+    for damping in _DAMPINGS:
+        information = likelihood.observed_information(theta, damping)
+        factor = Cholesky(information, penalty)
+        if factor.ok:
+            return information, factor
+    return information, Cholesky.forced(information, penalty)

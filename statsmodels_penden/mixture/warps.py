@@ -1,0 +1,61 @@
+"""Candidate coordinates in which to space the knots equally."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from .knots import Warp
+from .pooled import Pooled
+
+# A grid, not an optimizer: it is as fast, and rounding in the data cannot move the answer.
+_CENTRES = np.sinh(np.linspace(-2.5, 2.5, 21))
+_SCALES = 2.0 ** np.arange(-3, 4.1, 0.5)
+_LEVELS = (np.arange(100) + 0.5) / 100
+QQ = False
+
+
+def centre_and_spread(pooled: Pooled) -> tuple[float, float]:
+    """Return the median, and the interquartile range or, if ties shrink that, a wider range."""
+    first, median, third = pooled.quantile([0.25, 0.5, 0.75])
+    values, shares = pooled.points
+    if shares.max() > 0.25 and len(values) > 1:
+        others = np.arange(len(values)) != shares.argmax()
+        distance = np.abs(values[others] - median)
+        order = np.argsort(distance)
+        middle = np.searchsorted(np.cumsum(shares[others][order]), shares[others].sum() / 2)
+        return median, max(third - first, distance[order][middle])
+    return median, (third - first) or (pooled.high - pooled.low) or 1.0
+
+
+def linear_warp(pooled: Pooled) -> Warp:
+    """Return the response's own scale."""
+    return Warp(*centre_and_spread(pooled), curved=False)
+
+
+def sinh_warp(pooled: Pooled, narrowing: float = 1.0) -> Warp:
+    """Return a coordinate that is linear in the bulk and logarithmic in both tails."""
+    centre, spread = centre_and_spread(pooled)
+    return Warp(centre, spread * narrowing)
+
+
+def normalizing_warp(pooled: Pooled) -> Warp:
+    """Return the coordinate in which the data look most normal: Johnson's S_U family.
+
+    It includes the logarithm of a shifted response, and the response itself, as limits.
+    """
+    median, spread = centre_and_spread(pooled)
+    below, above = pooled.open_share(0), pooled.open_share(1)
+    levels = below + _LEVELS * (1 - below - above)
+    z = (pooled.quantile(levels) - median) / spread
+    if z[0] == z[-1]:
+        return Warp(median, spread)
+    z = (z - _CENTRES[:, None, None]) / _SCALES[:, None]
+    t = np.arcsinh(z)
+    if QQ or below + above > 0:
+        scores = special.ndtri(levels)
+        fit = t @ (scores - scores.mean()) / t.std(axis=-1)
+    else:
+        fit = -np.log(t.std(axis=-1) * _SCALES) - np.log1p(z**2).mean(axis=-1) / 2
+    centre, scale = np.unravel_index(fit.argmax(), fit.shape)
+    return Warp(median + spread * _CENTRES[centre], spread * _SCALES[scale])

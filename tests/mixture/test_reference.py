@@ -1,0 +1,95 @@
+"""The classic setting against R's pendensity 0.2.10, and against its true fixed point."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from statsmodels_penden import PenDensity, datasets
+
+FOLDER = Path(__file__).parents[1] / "reference" / "pendensity"
+SYNTHETIC = sorted(path.stem for path in FOLDER.glob("*.json"))
+
+
+def price_changes(prices):
+    return pd.DataFrame({"y": prices["close"].diff(), "year": prices["date"].dt.year}).iloc[1:]
+
+
+@pytest.fixture(scope="module", params=[*SYNTHETIC, "allianz_2006", "deutsche_bank_by_year"])
+def case(request):
+    name, folder = request.param, FOLDER
+    if name not in SYNTHETIC:
+        data_folder = request.getfixturevalue("data_folder")
+        folder = data_folder.parent / "reference" / "pendensity"
+        if not folder.is_dir():
+            pytest.skip("R's numbers for the stock prices are not beside the data")
+    case = json.loads((folder / f"{name}.json").read_text())
+    if name == "allianz_2006":
+        case["data"] = price_changes(datasets.load_allianz(data_folder)).query("year == 2006")
+    elif name == "deutsche_bank_by_year":
+        case["data"] = price_changes(datasets.load_deutsche_bank(data_folder))
+    model = PenDensity.from_formula(
+        case["formula"], case["data"], knots="equal", smoothing="global", **case["options"]
+    )
+    at = case["at_params"]
+    groups = model._data.group_design.tolist()
+    return case | {
+        "model": model,
+        "fixed": model.fit(at["params"], lam=at["lam"], maxiter=0),
+        "order": [groups.index(row) for row in case["design_rows"]],
+    }
+
+
+def assert_close(actual, expected, tolerance=1e-6):
+    expected = np.asarray(expected, dtype=float)
+    actual = np.reshape(np.asarray(actual), expected.shape)
+    assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+
+
+def by_group(values, case):
+    return np.asarray(values).reshape(len(case["at_params"]["grid"]), -1).T[case["order"]]
+
+
+def test_knots(case):
+    assert_close(case["model"].knots, case["knots"], 1e-12)
+
+
+@pytest.mark.parametrize(
+    "name", ["params", "llf", "llf_penalized", "llf_marginal", "edf", "aic", "bse", "bias"]
+)
+def test_quantity_at_r_parameters(case, name):
+    assert_close(getattr(case["fixed"], name), case["at_params"][name])
+
+
+def test_weights_at_r_parameters(case):
+    assert_close(case["fixed"].mixture_weights.iloc[case["order"]], case["at_params"]["weights"])
+
+
+def test_pdf_at_r_parameters(case):
+    at = case["at_params"]
+    assert_close(by_group(case["fixed"].pdf(at["grid"]), case), at["pdf"])
+
+
+def test_score_at_r_parameters(case):
+    at, model = case["at_params"], case["model"]
+    size, exog = model.n_basis, model.exog
+    differences = np.diff(np.eye(size), case["options"]["penalty_order"], axis=0)
+    differences = np.delete(differences, size // 2, axis=1)
+    penalty = np.kron(differences.T @ differences, exog.T @ exog / len(exog))
+    penalized = model.score(at["params"]) - at["lam"] * penalty @ at["params"]
+    assert_close(penalized, at["score_penalized"])
+
+
+@pytest.mark.parametrize("lam_start", [1, 500, 1e7])
+def test_fixed_point(case, lam_start):
+    results, expected = case["model"].fit(lam_start=lam_start), case["converged"]
+    assert results.converged
+    assert_close(by_group(results.pdf(case["at_params"]["grid"]), case), expected["pdf"], 0.005)
+    assert results.edf == pytest.approx(expected["edf"], abs=0.05)
+    if expected["lam"] is None:
+        assert results.lam.item() > 1e7
+    else:
+        assert results.lam.item() == pytest.approx(expected["lam"], rel=0.03)
