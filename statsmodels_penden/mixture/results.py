@@ -14,6 +14,7 @@ from .covariance import CovarianceSpec
 from .estimate import Estimate
 from .evaluation import EvaluationMixin
 from .parameters import ParametersMixin
+from .report import ReportMixin
 from .smoothing import Update
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 
 class PenDensityResults(
+    ReportMixin,
     EvaluationMixin,
     ParametersMixin,
     Saveable,
