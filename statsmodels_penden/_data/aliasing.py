@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,24 +44,27 @@ def find_aliasing(matrix: np.ndarray, intercept: int | None) -> Aliasing | None:
         if width == 1:
             return None
         origin = np.where(np.arange(width) == intercept, 0.0, matrix[0])
-    spread = np.maximum(matrix.max(axis=0) - origin, origin - matrix.min(axis=0))
+
+    def chunks() -> Iterator[np.ndarray]:
+        for start in range(0, n_rows, CHUNK_ROWS // 8):
+            yield np.asfortranarray(matrix[start : start + CHUNK_ROWS // 8]) - origin
+
+    spread = np.max([np.abs(part).max(axis=0) for part in chunks()], axis=0)
     varies = spread > 1e-14 * np.abs(origin)  # anything less is rounding error
     scale = np.where(varies, spread, np.inf)
-
-    def chunk(start: int) -> np.ndarray:
-        return (matrix[start : start + CHUNK_ROWS // 8] - origin) / scale
-
-    starts = range(0, n_rows, CHUNK_ROWS // 8)
     if varies.all():
-        gram = np.sum([part.T @ part for part in map(chunk, starts)], axis=0)
+        gram = np.zeros((width, width))
+        for part in chunks():
+            part /= scale
+            gram += part.T @ part
         norms = np.sqrt(np.diag(gram))
         if np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-9:
             return None
 
     # The Gram matrix squares the condition number, so close cases are decided by QR.
     triangle = np.empty((0, width))
-    for start in starts:
-        triangle = scipy.linalg.qr(np.vstack([triangle, chunk(start)]), mode="r")[0][:width]
+    for part in chunks():
+        triangle = scipy.linalg.qr(np.vstack([triangle, part / scale]), mode="r")[0][:width]
     kept = _independent(triangle, sorted(range(width), key=lambda column: column != intercept))
     if kept.all():
         return None

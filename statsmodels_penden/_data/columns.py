@@ -136,8 +136,9 @@ class Column:
     def series(self) -> pd.Series:
         """The column as pandas would hold it, in types wide enough to compute with."""
         if self.levels is None:
-            wide = self.values.dtype.kind == "f" or self.values.dtype == np.uint64
-            values: Any = self.values.astype(np.float64 if wide else np.int64, copy=False)
+            values: Any = self.values
+            if values.dtype != np.uint64 or values.max(initial=0) < 2**63:
+                values = values.astype(float if values.dtype.kind == "f" else np.int64, copy=False)
         elif self.kind == "category":
             values = pd.Categorical.from_codes(self.values, self.levels, ordered=self.ordered)
         elif self.missing() is None:

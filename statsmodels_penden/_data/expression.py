@@ -22,6 +22,7 @@ from statsmodels_penden.exceptions import DataError
 
 Columns = Mapping[str, Column]
 
+_ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray, list)
 _SLOT = re.compile(r"\b_column\d+_")
 _MAY_OVERFLOW = re.compile(r"\*|\b(poly|power|square|multiply)\(")
 
@@ -89,6 +90,27 @@ class Expression:
         slot = next(known, f"_column{len(self.slots)}_")
         self.slots[slot] = column
         return ast.Name(slot, ast.Load())
+
+    def part(self, node: ast.AST) -> Expression:
+        """A part of the code, which shares this expression's constants and states."""
+        return dataclasses.replace(self, code=ast.unparse(node))
+
+    def keep(self, kind: str, value: Any) -> ast.Name:
+        """Store a value, and return the identifier that stands for it."""
+        name = f"_{kind}{len(self.constants)}_"
+        while name in self.constants:
+            name += "_"
+        self.constants[name] = value
+        return ast.Name(name, ast.Load())
+
+    def drop_unused(self) -> None:
+        """Forget the constants that the code no longer names, which may be as large as the data."""
+        names = set(re.findall(r"\w+", self.code))
+        self.constants = {name: value for name, value in self.constants.items() if name in names}
+
+    @property
+    def has_summaries(self) -> bool:
+        return any(name.startswith("_summary") and name in self.code for name in self.constants)
 
     def new_state(self) -> ast.keyword:
         """The argument that gives one call of a stateful transform its own memory."""
@@ -204,6 +226,17 @@ class Expression:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Expression:
         return cls(**state | {name: from_plain(state[name]) for name in ("constants", "states")})
+
+
+def is_data(value: Any) -> bool:
+    """Whether a value is a scalar or an array, and not a function or a helper object."""
+    return isinstance(value, (*_ARRAYS, tuple)) or (
+        value is not None and pd.api.types.is_scalar(value)
+    )
+
+
+def has_rows(value: Any, size: int) -> bool:
+    return isinstance(value, _ARRAYS) and getattr(value, "ndim", 1) > 0 and len(value) == size
 
 
 def columns_of(expressions: list[Expression]) -> list[str]:

@@ -7,16 +7,14 @@ state, and any other part that looks at neighbouring rows, such as `x.shift()`, 
 from __future__ import annotations
 
 import ast
-import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from statsmodels_penden._data.columns import Column, are_whole, complete_rows
-from statsmodels_penden._data.expression import Columns, Expression
+from statsmodels_penden._data.expression import Columns, Expression, has_rows, is_data
 from statsmodels_penden.exceptions import DataError
 
 # Frequency weights that add up to more rows than this are scaled down for learning.
@@ -28,7 +26,6 @@ _SEE_MISSING = {
     *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
 }
 _SCOPES = (ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.SetComp, ast.DictComp)
-_VECTORS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray, list)
 
 
 def isolate(expression: Expression, columns: dict[str, Column], *, repeated: bool) -> None:
@@ -75,15 +72,13 @@ def learn(expression: Expression, columns: Columns, counts: np.ndarray | None = 
 
     def visit(node: ast.expr, part: Expression) -> ast.expr:
         value = part.run(all_rows())
-        size = len(rows[part.columns[0]])
-        summary = isinstance(value, (*_VECTORS, tuple)) and not _has_rows(value, size)
-        if not summary and not pd.api.types.is_scalar(value):
+        size = len(next(iter(rows.values())))
+        if not is_data(value) or (part.columns and has_rows(value, size)):
             return node
-        name = f"_summary{len(expression.constants)}_"
-        expression.constants[name] = value
-        return ast.Name(name, ast.Load())
+        return expression.keep("summary", value)
 
     _rewrite(expression, visit)
+    expression.drop_unused()
     if expression.states:
         for column in all_rows().values():
             column.require_finite()
@@ -101,8 +96,8 @@ def _rewrite(expression: Expression, visit: Callable[[ast.expr, Expression], ast
                 self.generic_visit(node)
             if not isinstance(node, ast.expr) or not _is_opaque(node, expression):
                 return node
-            part = dataclasses.replace(expression, code=ast.unparse(node))
-            return visit(node, part) if part.columns else node
+            part = expression.part(node)
+            return visit(node, part) if part.columns or part.has_summaries else node
 
     expression.code = ast.unparse(Rewriter().visit(ast.parse(expression.code, mode="eval")))
 
@@ -120,14 +115,10 @@ def _sees_missing(node: ast.expr) -> bool:
     return isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2] in _SEE_MISSING
 
 
-def _has_rows(value: Any, size: int) -> bool:
-    return isinstance(value, _VECTORS) and getattr(value, "ndim", 1) > 0 and len(value) == size
-
-
 def _acts_by_row(part: Expression, inputs: Columns) -> bool:
     """Whether rows keep their values when evaluated alone, and among other neighbours."""
     size = len(inputs[part.columns[0]])
-    if size == 0 or not _has_rows(whole := part.run(inputs), size):
+    if size == 0 or not has_rows(whole := part.run(inputs), size):
         return True
     whole = np.asarray(whole)
     alone = {0, size // 2, size - 1}

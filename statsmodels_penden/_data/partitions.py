@@ -163,8 +163,8 @@ def _draw(parsed: Parsed, options: RowOptions, frame: pd.DataFrame) -> Sample:
     """A partition's kept rows, provided that no expression had to learn from them."""
     own = parsed.copy()
     sample = draw_sample(own, frame, options)
-    for expression, after in zip(parsed.expressions, own.expressions, strict=True):
-        if after.computed or len(after.constants) > len(expression.constants):
+    for expression in own.expressions:
+        if expression.computed or expression.has_summaries:
             raise _not_by_row(expression)
     return sample
 

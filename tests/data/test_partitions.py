@@ -1,0 +1,95 @@
+"""A Dask frame gives the tables that the same pandas frame gives."""
+
+import operator
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from statsmodels_penden._data import ModelData, read_formula
+from statsmodels_penden.exceptions import DataError, ModelSizeError
+
+dd = pytest.importorskip("dask.dataframe")
+
+
+def assert_same_tables(lazy, eager):
+    size = len(eager.groups)
+
+    def tabulate(rows):
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        ends = (rows.y,) if rows.upper is None else (rows.y, rows.upper)
+        return np.array([np.bincount(rows.group, weights * np.tanh(end), size) for end in ends])
+
+    assert lazy.groups.to_numpy().tolist() == eager.groups.to_numpy().tolist()
+    assert lazy.design.column_names == eager.design.column_names
+    assert (lazy.n_rows, lazy.n_dropped) == (eager.n_rows, eager.n_dropped)
+    for name in ("group_design", "group_rows", "group_weights"):
+        np.testing.assert_array_equal(getattr(lazy, name), getattr(eager, name))
+    np.testing.assert_allclose(*(data.rows.reduce(tabulate, np.add) for data in (lazy, eager)))
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # the cluster's sockets close late
+def test_worker_processes_over_parquet(frame, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    frame = frame.sort_values(["a", "c"], ascending=False, ignore_index=True)
+    frame.loc[:11, "y"] = np.nan  # the first file has no complete row
+    frame["c"] = pd.Categorical(frame.c, ["v", "u"])
+    for part in range(10):
+        frame[12 * part : 12 * part + 12].to_parquet(tmp_path / f"{part}.parquet")
+    formula, options = "root(y) ~ a + c * C(b)", {"context": {"root": lambda v: v**0.5}}
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+        local_directory=str(tmp_path / "scratch"),
+    )
+    with cluster, distributed.Client(cluster):
+        files = dd.read_parquet(str(tmp_path / "*.parquet"))
+        lazy = read_formula(formula, files, freq_weights="x", **options)
+        assert_same_tables(lazy, read_formula(formula, frame, freq_weights="x", **options))
+        processes = lazy.rows.reduce(lambda rows: {os.getpid()}, operator.or_)
+    assert processes and os.getpid() not in processes
+    assert lazy.index is None
+    saved = ModelData.from_state(lazy.to_state())
+    np.testing.assert_array_equal(saved.design.matrix(lazy.groups), lazy.group_design)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ 1", "Interval(x, np.where(a == 'r', np.inf, x)) ~ c", "y ~ C(w > 2) + a"]
+)
+def test_subsets_and_intervals(frame, formula):
+    frame = frame.sort_values("a", ascending=False, ignore_index=True)
+    lazy = dd.from_pandas(frame, npartitions=9).astype({"a": "category"})
+    eager = read_formula(formula, frame, subset=frame.z > 0)
+    assert_same_tables(read_formula(formula, lazy, subset=lazy.z > 0), eager)
+    assert_same_tables(read_formula(formula, lazy.assign(s=lazy.z > 0), subset="s"), eager)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x", {}, "x is numeric.*must be factors"),
+        ("y ~ np.sqrt(x)", {}, "must be factors"),
+        ("center(y) ~ a", {}, "not supported for a Dask frame"),
+        ("I(y - y.mean()) ~ a", {}, "not supported for a Dask frame"),
+        ("y.diff() ~ a", {}, "not supported for a Dask frame"),
+        ("y ~ a", {"freq_weights": np.ones(120)}, "column name"),
+        ("y ~ a", {"freq_weights": "z"}, "negative"),
+        ("y ~ a", {"freq_weights": "none"}, "'none' is missing"),
+        ("np.log(x) ~ a", {}, "infinite"),
+        ("I(0 * y) ~ a", {}, "constant"),
+        ("I(y * np.nan) ~ a", {}, "undefined"),
+    ],
+)
+def test_refusals(frame, formula, options, message):
+    with pytest.raises(DataError, match=message):
+        read_formula(formula, dd.from_pandas(frame, npartitions=3), **options)
+
+
+def test_an_id_never_reaches_the_client():
+    lazy = dd.from_dict({"y": np.arange(2000.0), "id": np.arange(2000)}, npartitions=10)
+    with pytest.raises(ModelSizeError, match="'id' has more than 500"):
+        read_formula("y ~ C(id)", lazy)

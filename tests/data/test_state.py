@@ -1,0 +1,125 @@
+"""Saved state is plain, small, and complete."""
+
+import pickle
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.special
+
+from statsmodels_penden._data import ModelData, read_formula
+from statsmodels_penden._data.plain import from_plain, to_plain
+from statsmodels_penden.exceptions import DataError
+
+OFFSET = 3
+
+
+def assert_plain(state):
+    if type(state) in (list, tuple, dict):
+        for item in state.items() if isinstance(state, dict) else state:
+            assert_plain(item)
+    elif type(state) is np.ndarray:
+        assert state.dtype != object
+    else:
+        assert type(state) in (type(None), bool, int, float, str, bytes)
+
+
+def power(values, exponent=2):
+    return np.sqrt(values + OFFSET) if exponent == 0 else values * power(values, exponent - 1)
+
+
+def test_loads_in_a_fresh_process(frame, tmp_path):
+    divisor = 7
+    context = {"power": power, "part": lambda v: v / divisor, "special": scipy.special, "pd": pd}
+    formula = (
+        "np.log(y) ~ C(a, Treatment('q')) * center(z) + bs(x, df=4) + power(w) + part(w)"
+        "+ poly(abs(z - z.mean()), 2):c + special.expit(z) + C(pd.cut(z, [-9, 0, 9])) + C(day)"
+    )
+    frame["day"] = pd.to_datetime(frame.b, unit="D", utc=True)
+    frame["unused"] = "a secret"
+    data = read_formula(formula, frame, context=context)
+    assert_plain(data.to_state())
+    assert b"a secret" not in pickle.dumps(data.to_state())
+    expected = data.group_design[data.rows.group]
+    (tmp_path / "saved").write_bytes(pickle.dumps((data.to_state(), frame, expected)))
+    code = """
+import pickle, sys, numpy as np
+from statsmodels_penden._data import ModelData
+state, frame, expected = pickle.load(open(sys.argv[1], "rb"))
+data = ModelData.from_state(state)
+np.testing.assert_allclose(data.design.matrix(frame[:3]), expected[:3], atol=1e-12)
+np.testing.assert_allclose(data.design.matrix(data.groups), data.group_design, atol=1e-12)
+np.testing.assert_allclose(data.design.response(frame)[0], data.rows.y)
+assert data.design.terms["center(z)"] == [3]
+assert ModelData.from_state(data.to_state()).design.matrix(frame).shape == expected.shape
+"""
+    subprocess.run([sys.executable, "-c", code, tmp_path / "saved"], check=True, cwd=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(5, 11, 2, name="row"),
+        pd.Index(["a", None, "c"]),
+        pd.Index([1, "a", (2, 3)], tupleize_cols=False),
+        pd.to_datetime(["2020-03-01", "2020-07-01", None]),
+        pd.to_datetime(["2020-03-01", "2020-07-01"]).tz_localize("Europe/Berlin"),
+        pd.to_datetime(["2020-03-01T00:00+02:00"]),
+        pd.period_range("2020", periods=3, freq="Q"),
+        pd.interval_range(0, 3),
+        pd.CategoricalIndex(["b", "a"], ["b", "c", "a"], ordered=True),
+        pd.MultiIndex.from_product([["a"], [1, 2]], names=["firm", "year"]),
+    ],
+)
+def test_indexes(index):
+    assert_plain(to_plain(index))
+    pd.testing.assert_index_equal(from_plain(to_plain(index)), index)
+
+
+def test_loaded_rows_keep_their_labels(frame):
+    frame = frame.set_axis(frame.index + 10)
+    data = read_formula("y ~ a", frame, subset=frame.b == 1)
+    loaded = ModelData.from_state(data.to_state())
+    pd.testing.assert_frame_equal(loaded.groups, data.groups)
+    assert loaded.index.equals(frame.index[frame.b == 1])
+    np.testing.assert_array_equal(loaded.labels(frame.w, "groups"), data.labels("w", "groups"))
+    with pytest.raises(DataError, match="Pass the column itself"):
+        loaded.labels("w", "groups")
+
+
+@pytest.mark.parametrize(
+    "right", ["a * c", "a + bs(z, df=4)", "z.rank() + I(z - z[z > 0].mean() + whole.w.std())"]
+)
+def test_size_without_rows_does_not_grow(frame, right):
+    sizes = []
+    for copies in (3, 30):
+        larger = pd.concat([frame] * copies).assign(z=lambda d: np.sin(np.arange(len(d))))
+        data = read_formula(f"y ~ {right}", larger, context={"whole": larger}).without_rows()
+        assert data.rows is None and data.index is None
+        assert (data.groups is None) == ("z" in right)
+        sizes.append(len(pickle.dumps(ModelData.from_state(data.to_state()).to_state())))
+    assert abs(sizes[1] - sizes[0]) < 20
+
+
+def test_what_cannot_be_saved_fails_only_when_needed(frame):
+    class Doubler:
+        lock = threading.Lock()
+
+        def __call__(self, values):
+            return 2 * values
+
+    data = read_formula("y ~ double(x)", frame, context={"double": Doubler()})
+    loaded = ModelData.from_state(data.to_state())
+    np.testing.assert_array_equal(loaded.group_design, data.group_design)
+    with pytest.raises(DataError, match="without 'double'"):
+        loaded.design.matrix(frame)
+
+
+def test_function_from_another_python(frame, monkeypatch):
+    state = read_formula("y ~ power(x)", frame, context={"power": power}).to_state()
+    monkeypatch.setattr(sys.implementation, "cache_tag", "cpython-399")
+    with pytest.raises(DataError, match="another version of Python"):
+        ModelData.from_state(state).design.matrix(frame)
