@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from .._data.model_data import MAX_KEPT_VALUES
 from ..exceptions import DataError
+from .censoring import Censoring
 from .covariance import CovarianceSpec
 from .estimate import Estimate
 
@@ -34,6 +36,10 @@ class ResultsBase:
     _spec: CovarianceSpec
     _lam_fixed: bool
 
+    @cached_property
+    def _censoring(self) -> Censoring:
+        return Censoring.of(self.model._data)
+
     @property
     def _has_listable_groups(self) -> bool:
         groups, levels = self.model._data.groups, self.model._data.design.levels
@@ -56,12 +62,13 @@ class ResultsBase:
                 f"The covariates ({', '.join(map(str, data.design.variables))}) have too many "
                 "distinct values to list. Pass exog, a frame of the covariate values you want."
             )
-        groups = data.groups
-        if groups.shape[1] > 1:
-            labels = pd.MultiIndex.from_frame(groups)
-        else:
-            labels = pd.Index(groups.iloc[:, 0]) if groups.shape[1] else groups.index
-        return Covariates(groups.copy(), data.group_design, labels)
+        return Covariates(data.groups.copy(), data.group_design, self._level_labels(data.groups))
+
+    @staticmethod
+    def _level_labels(frame: pd.DataFrame) -> pd.Index:
+        if frame.shape[1] > 1:
+            return pd.MultiIndex.from_frame(frame)
+        return pd.Index(frame.iloc[:, 0]) if frame.shape[1] else frame.index
 
     def _one_row(self, exog: Any, name: str = "exog") -> Covariates:
         """Read exactly one complete covariate row."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,18 +56,25 @@ def estimate_at(
 
 def _cluster_meat(problem: Problem, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
     """Return the sum of the outer products of the clusters' scores, times C / (C - 1)."""
-    rows = problem.sample.source
-    assert isinstance(rows, Rows)
-    n_clusters, batch = int(clusters.max()) + 1, max(_BATCH_ENTRIES // len(theta), 1)
+    n_clusters = int(clusters.max()) + 1
     meat = np.zeros((len(theta), len(theta)))
-    for first in range(0, n_clusters, batch):
-        chosen = (clusters >= first) & (clusters < first + batch)
-        scores = cluster_scores(problem, theta, rows[chosen], clusters[chosen] - first)
+    for _, scores in cluster_score_batches(problem, theta, clusters):
         meat += scores.T @ scores
     return meat * n_clusters / (n_clusters - 1)
 
 
-def cluster_scores(
+def cluster_score_batches(
+    problem: Problem, theta: np.ndarray, clusters: np.ndarray
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield the first of a run of clusters, and their scores as (clusters, parameters)."""
+    rows, batch = problem.sample.source, max(_BATCH_ENTRIES // len(theta), 1)
+    assert isinstance(rows, Rows)
+    for first in range(0, int(clusters.max()) + 1, batch):
+        chosen = (clusters >= first) & (clusters < first + batch)
+        yield first, _cluster_scores(problem, theta, rows[chosen], clusters[chosen] - first)
+
+
+def _cluster_scores(
     problem: Problem, theta: np.ndarray, rows: Rows, clusters: np.ndarray
 ) -> np.ndarray:
     """Return the sum of the weighted scores of each cluster's rows, (clusters, parameters)."""

@@ -11,6 +11,7 @@ from scipy import integrate
 
 from .._data import response_array
 from .basis import Basis
+from .censoring import Limits
 from .options import one_of
 from .values import evaluate, mean_and_variance
 
@@ -22,12 +23,14 @@ class MixtureDistribution:
     than those observed.
     """
 
-    def __init__(self, basis: Basis, weights: np.ndarray) -> None:
-        self._basis, self._weights = basis, weights
+    def __init__(self, basis: Basis, weights: np.ndarray, limits: Limits) -> None:
+        self._basis, self._weights, self._limits = basis, weights, limits
 
     def _evaluate(self, at: Any, which: str) -> Any:
         points = response_array(np.ravel(at) if np.ndim(at) > 1 else at, "The points")
-        return _shaped(evaluate(self._basis, self._weights[None], points, which), at)
+        values = evaluate(self._basis, self._weights[None], points, which)
+        self._limits.check_values(which, points, values)
+        return _shaped(values, at)
 
     def pdf(self, y: Any) -> Any:
         """Return the density."""
@@ -60,12 +63,10 @@ class MixtureDistribution:
         seed = random_state if rng is None else rng
         if not isinstance(seed, np.random.RandomState):
             seed = np.random.default_rng(0 if seed is None else seed)
-        uniform = seed.random(size)
-        return _shaped(
-            evaluate(self._basis, self._weights[None], np.ravel(uniform), "ppf"), uniform
-        )
+        return self.ppf(seed.random(size))
 
     def _moments(self) -> tuple[float, float]:
+        self._limits.check_range("the mean or the variance")
         mean, variance = mean_and_variance(self._basis, self._weights[None])
         return float(mean[0]), float(variance[0])
 
@@ -110,9 +111,11 @@ class MixtureDistribution:
         lb, ub = -np.inf if lb is None else lb, np.inf if ub is None else ub
         if not lb <= ub:
             raise ValueError(f"lb={lb} must not exceed ub={ub}.")
+        self._limits.check_range("this expectation", lb, ub)
 
         def integrand(y: float) -> float:
-            return (y if func is None else func(y)) * self.pdf(y)
+            density = self._basis.pdf(np.array([y]))[0] @ self._weights
+            return (y if func is None else func(y)) * density
 
         # Adaptive, because the caller's function may jump or bend between the knots.
         edges = np.unique(np.clip(self._basis.edges, lb, ub))
@@ -135,7 +138,11 @@ class MixtureDistribution:
         For returns, ``expected_shortfall(0.05)`` is the mean of the worst 5%: a negative number.
         """
         lower = one_of("tail", tail, ("lower", "upper")) == "lower"
-        means = np.ravel(self.ppf(q)).copy()
+        levels = response_array(np.ravel(q), "q")
+        cuts = evaluate(self._basis, self._weights[None], levels, "ppf")
+        ends = (-np.inf, cuts) if lower else (cuts, np.inf)
+        self._limits.check_range("this expected shortfall", *ends)
+        means = cuts[:, 0].copy()
         for position, cut in enumerate(means):
             nodes, steps = self._basis.quadrature(*((-np.inf, cut) if lower else (cut, np.inf)))
             mass = steps * (self._basis.pdf(nodes) @ self._weights)

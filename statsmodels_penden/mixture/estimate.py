@@ -59,13 +59,31 @@ class Estimate:
         """The inverse of J + S."""
         return Cholesky.forced(self.information, self.diagonal).inverse()
 
+    @property
+    def score_variance(self) -> np.ndarray:
+        """The variance of the score under the sampling design."""
+        return self.information if self.meat is None else self.meat
+
     @cached_property
+    def sandwich(self) -> np.ndarray:
+        """The sampling covariance of `theta`."""
+        return self.posterior_covariance @ self.score_variance @ self.posterior_covariance
+
+    @cached_property
+    def bias_aware_covariance(self) -> np.ndarray:
+        """`sandwich`, plus the mean square of the smoothing bias if the penalty is a prior."""
+        root = self.posterior_covariance * np.sqrt(self.diagonal)
+        return self.sandwich + root @ root.T
+
+    @property
     def covariance(self) -> np.ndarray:
         """The covariance of `theta` that `cov_type` asks for."""
-        bread = self.posterior_covariance
-        if self.cov_type == "bayesian":
-            return bread
-        return bread @ (self.information if self.meat is None else self.meat) @ bread
+        return self.posterior_covariance if self.cov_type == "bayesian" else self.sandwich
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the covariance: infinite unless it comes from clusters."""
+        return np.inf if self.n_clusters is None else self.n_clusters - 1.0
 
     @cached_property
     def column_edf(self) -> np.ndarray:

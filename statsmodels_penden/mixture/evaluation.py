@@ -26,6 +26,7 @@ class EvaluationMixin(ResultsBase):
         points, covariates = response_array(at, name), self._covariates(exog)
         weights = self._estimate.weights(covariates.design)
         values = evaluate(self._estimate.layout.basis, weights, points, which)
+        self._censoring.limits(covariates.design).check_values(which, points, values)
         index = at.index if isinstance(at, pd.Series) else pd.Index(points, name=name)
         if not self.model._data.design.variables:
             return pd.Series(values[:, 0], index=index, name=which)
@@ -66,8 +67,9 @@ class EvaluationMixin(ResultsBase):
 
     def get_distribution(self, exog: Any = None) -> MixtureDistribution:
         """Return the density of one covariate row as a scipy-style frozen distribution."""
-        weights = self._estimate.weights(self._one_row(exog).design)[0]
-        return MixtureDistribution(self._estimate.layout.basis, weights)
+        design = self._one_row(exog).design
+        weights, limits = self._estimate.weights(design)[0], self._censoring.limits(design)
+        return MixtureDistribution(self._estimate.layout.basis, weights, limits)
 
     @property
     def mixture_weights(self) -> pd.DataFrame:
@@ -98,6 +100,10 @@ class EvaluationMixin(ResultsBase):
             if which not in ("mean", "var"):
                 y, upper = data.design.response(frame)
             rows = Rows(y, np.arange(len(frame)), None, upper)
+        if which in ("mean", "var"):
+            self._censoring.limits(design).check_range(f"the {which}")
+        elif exog is not None:
+            self._censoring.limits(design).check(f"the {which} at these rows", rows.y)
         return pd.Series(self._by_row(rows, design, which), index=index, name=which)
 
     def _by_row(self, rows: Rows, design: np.ndarray, which: str) -> np.ndarray:

@@ -19,16 +19,23 @@ def quantiles(basis: Basis, weights: np.ndarray, q: np.ndarray, upper: bool = Fa
         raise ValueError(
             f"Probabilities must lie between 0 and 1, but one is {q[(q < 0) | (q > 1)][0]:g}."
         )
-    result = np.full((len(q), len(weights)), np.nan)
-    known = ~np.isnan(weights).any(axis=1)
+    point, group = np.divmod(np.arange(len(q) * len(weights)), max(len(weights), 1))
+    return paired_quantiles(basis, weights, q[point], group, upper).reshape(len(q), len(weights))
+
+
+def paired_quantiles(
+    basis: Basis, weights: np.ndarray, q: np.ndarray, mixture: np.ndarray, upper: bool = False
+) -> np.ndarray:
+    """Return, for each i, the quantile `q[i]` of the mixture `weights[mixture[i]]`."""
+    result, tail = np.full(len(q), np.nan), np.minimum(q, 1 - q)
+    known = ~np.isnan(weights).any(axis=1)[mixture]
     # Each half is solved in its own tail, where the probability has all its digits.
-    for from_above, chosen in ((upper, q <= 0.5), (not upper, q > 0.5)):
-        tail = np.minimum(q, 1 - q)
-        result[np.ix_(chosen & (tail == 0), known)] = basis.support[from_above]
-        point, group = np.nonzero((chosen & (tail > 0))[:, None] & known)
-        for start in range(0, len(point), _CHUNK):
-            i, g = point[start : start + _CHUNK], group[start : start + _CHUNK]
-            result[i, g] = _solve(basis, weights[g], tail[i], from_above)
+    for from_above, half in ((upper, q <= 0.5), (not upper, q > 0.5)):
+        result[known & half & (tail == 0)] = basis.support[from_above]
+        wanted = np.flatnonzero(known & half & (tail > 0))
+        for start in range(0, len(wanted), _CHUNK):
+            chunk = wanted[start : start + _CHUNK]
+            result[chunk] = _solve(basis, weights[mixture[chunk]], tail[chunk], from_above)
     return result
 
 

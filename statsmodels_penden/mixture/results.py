@@ -102,6 +102,7 @@ class PenDensityResults(
 
         Densities, bands, tests and the summary still work; values per row do not.
         """
+        self._absorb(self._digest())
         self.model = self.model._without_rows()
         self._spec = CovarianceSpec(self._spec.cov_type, self._spec.sampling_weights, None)
         self.__dict__.pop("_unlabelled", None)
@@ -115,13 +116,14 @@ class PenDensityResults(
             "spec": dict(vars(self._spec)),
             "lam_fixed": self._lam_fixed,
             "params": self._params,
+            "digest": None if self._has_rows else self._digest(),
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> PenDensityResults:
         from .model import PenDensity  # the model imports this module
 
-        return cls(
+        results = cls(
             PenDensity._from_state(state["model"]),
             Estimate.from_state(state["estimate"]),
             [Update(**update) for update in state["history"]],
@@ -130,3 +132,6 @@ class PenDensityResults(
             state["lam_fixed"],
             state["params"],
         )
+        if state["digest"] is not None:
+            results._absorb(state["digest"])
+        return results

@@ -12,7 +12,7 @@ _CHUNK = 2**14
 
 def evaluate(basis: Basis, weights: np.ndarray, at: np.ndarray, which: str) -> np.ndarray:
     """Return pdf, logpdf, cdf, sf, ppf or isf at `at`, (m,), for `weights`, (G, K), as (m, G)."""
-    if which in ("ppf", "isf"):
+    if which in ("ppf", "quantile", "isf"):
         return quantiles(basis, weights, at, upper=which == "isf")
     if which == "logpdf":
         with np.errstate(divide="ignore"):

@@ -1,7 +1,5 @@
 """Standard errors, bands and tests."""
 
-from ..base import ResultsBase
+from .mixin import InferenceMixin
 
-
-class InferenceMixin(ResultsBase):
-    """Everything that needs the covariance."""
+__all__ = ["InferenceMixin"]

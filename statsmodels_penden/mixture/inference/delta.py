@@ -1,0 +1,137 @@
+"""The delta method, in two steps: coordinates to mixture weights, and weights to values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..basis import Basis
+from ..estimate import Estimate
+from ..likelihood import row_kron
+from ..values import evaluate, mean_and_variance
+
+_CHUNK_ENTRIES = 2**21
+
+
+@dataclass(frozen=True)
+class Mixtures:
+    """G sets of mixtures that are estimated jointly within each set.
+
+    Attributes
+    ----------
+    weights : ndarray, (G, parts, K)
+    covariance : ndarray, (G, parts K, parts K)
+    """
+
+    weights: np.ndarray
+    covariance: np.ndarray
+
+
+@dataclass(frozen=True)
+class Linearized:
+    """C curves of m values, (C, m), with their gradients in D weights and those's covariance."""
+
+    values: np.ndarray
+    gradient: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def se(self) -> np.ndarray:
+        """The values' standard errors."""
+        variance = np.einsum("cmd,cmd->cm", self.gradient @ self.covariance, self.gradient)
+        return np.sqrt(np.maximum(variance, 0))
+
+    def curve_covariance(self, curve: int, points: np.ndarray) -> np.ndarray:
+        """Return the covariance of some of one curve's values."""
+        gradient = self.gradient[curve, points]
+        return gradient @ self.covariance[curve] @ gradient.T
+
+
+def slopes(estimate: Estimate, weights: np.ndarray) -> np.ndarray:
+    """Return A, (G, K, K - 1): the Jacobian of row g's weights is kron(A[g], its whitened row)."""
+    directions = estimate.penalty.directions
+    return weights[:, :, None] * (directions - (weights @ directions)[:, None])
+
+
+def by_column_pairs(matrix: np.ndarray, p: int) -> np.ndarray:
+    """Rearrange a matrix over the coordinates into (column pairs, direction pairs)."""
+    size = len(matrix) // p
+    return matrix.reshape(size, p, size, p).transpose(1, 3, 0, 2).reshape(p * p, size * size)
+
+
+def chunks(length: int, entries_each: int) -> Iterator[slice]:
+    """Split a range so that each piece's arrays stay small."""
+    step = max(_CHUNK_ENTRIES // max(entries_each, 1), 1)
+    return (slice(start, start + step) for start in range(0, max(length, 1), step))
+
+
+def conditional_mixtures(
+    estimate: Estimate, covariance: np.ndarray, design: np.ndarray, n_values: int
+) -> Iterator[Mixtures]:
+    """Yield the mixtures of design rows, in chunks sized for `n_values` values of each."""
+    size, p = estimate.coefficients.shape
+    pairs = by_column_pairs(covariance, p)
+    for rows in chunks(len(design), max(size * max(size, n_values), p * p)):
+        weights, white = estimate.weights(design[rows]), design[rows] @ estimate.penalty.whitening
+        own = (row_kron(white, white) @ pairs).reshape(-1, size - 1, size - 1)
+        slope = slopes(estimate, weights)
+        yield Mixtures(weights[:, None], slope @ own @ slope.transpose(0, 2, 1))
+
+
+def average_jacobian(estimate: Estimate, design: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return the Jacobian, (K, coordinates), of the weights averaged over design rows."""
+    size, p = estimate.coefficients.shape
+    directions, total = estimate.penalty.directions, np.zeros((size, len(estimate.theta)))
+    for rows in chunks(len(design), size * p):
+        weights = estimate.weights(design[rows])
+        white = shares[rows, None] * (design[rows] @ estimate.penalty.whitening)
+        total += row_kron(directions, weights.T @ white)
+        total -= weights.T @ row_kron(weights @ directions, white)
+    return total
+
+
+def linearize(
+    basis: Basis, mixtures: Mixtures, signs: np.ndarray, at: np.ndarray, which: str
+) -> Linearized:
+    """Return each set's combinations `signs`, (curves, parts), of a pdf, cdf or quantile."""
+    sets, parts, size = mixtures.weights.shape
+    weights = mixtures.weights.reshape(-1, size)
+    values = evaluate(basis, weights, at, which).T
+    if which == "quantile":
+        shape = (*values.shape, size)
+        density = np.einsum("gmk,gk->gm", basis.pdf(values.ravel()).reshape(shape), weights)
+        gradient = at[:, None] - basis.cdf(values.ravel()).reshape(shape)
+        gradient /= np.where(density > 0, density, np.nan)[:, :, None]
+    else:
+        # The weights sum to one, so a constant may be taken off; it would cost digits.
+        gradient = getattr(basis, which)(at) - values[:, :, None]
+    combined = signs @ values.reshape(sets, parts, len(at))
+    stacked = np.einsum("cp,gpmk->gcmpk", signs, gradient.reshape(sets, parts, len(at), size))
+    return Linearized(
+        combined.reshape(sets * len(signs), len(at)),
+        stacked.reshape(sets * len(signs), len(at), parts * size),
+        np.repeat(mixtures.covariance, len(signs), axis=0),
+    )
+
+
+def linearize_moments(basis: Basis, mixtures: Mixtures) -> Linearized:
+    """Return the mean, standard deviation and Gini coefficient of single mixtures."""
+    weights = mixtures.weights[:, 0]
+    mean, variance = mean_and_variance(basis, weights)
+    sd, distance = np.sqrt(variance), basis.means - mean[:, None]
+    spread = (distance**2 + basis.variances - variance[:, None]) / (2 * sd[:, None])
+
+    # Half the mean absolute difference is the integral of F (1 - F), a quadratic form.
+    nodes, steps = basis.quadrature()
+    overlap = (basis.cdf(nodes).T * steps) @ basis.sf(nodes)
+    pull = weights @ (overlap + overlap.T)
+    positive = np.where(mean > 0, mean, np.nan)
+    gini = np.einsum("gk,gk->g", pull, weights) / (2 * positive)
+    inequality = (pull - gini[:, None] * distance) / positive[:, None] - 2 * gini[:, None]
+    return Linearized(
+        np.column_stack([mean, sd, gini]),
+        np.stack([distance, spread, inequality], axis=1),
+        mixtures.covariance,
+    )

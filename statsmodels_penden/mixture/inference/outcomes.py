@@ -1,0 +1,145 @@
+"""What the tests return."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.multitest import multipletests
+
+from ..._report import Summary
+from ...exceptions import ModelSizeError
+from .equality import Comparison
+
+MAX_PAIRED_GROUPS = 100
+
+
+class _Printable(ABC):
+    @abstractmethod
+    def summary(self) -> Summary:
+        """Return a report that prints as text, HTML, LaTeX or CSV."""
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+class EqualityTests(_Printable):
+    """Tests that groups have the same distribution.
+
+    Attributes
+    ----------
+    joint_pvalue : float
+        The p-value for all the groups at once.
+    """
+
+    def __init__(self, labels: pd.Index, groups: Comparison, adjust: str | None) -> None:
+        self._labels, self._groups, self._adjust = labels, groups, adjust
+        self.joint_pvalue = float(groups.pairs[0, 1]) if len(labels) == 2 else groups.joint_pvalue()
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        count = len(self._labels)
+        if count > MAX_PAIRED_GROUPS:
+            raise ModelSizeError(
+                f"{count:,} groups make {count * (count - 1) // 2:,} pairs; the limit is "
+                f"{MAX_PAIRED_GROUPS} groups. Pass test_equal the groups to compare as exog, or "
+                "use joint_pvalue or wald_test_terms()."
+            )
+        first, second = np.triu_indices(count, 1)
+        statistic, pvalue = self._groups.pairs.T
+        labels = self._labels.to_flat_index()
+        return pd.DataFrame(
+            {
+                "first": labels[first],
+                "second": labels[second],
+                "statistic": statistic,
+                "pvalue": pvalue,
+                "pvalue_adj": _adjusted(pvalue, self._adjust),
+            }
+        )
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return a row per pair: `first`, `second`, `statistic`, `pvalue` and `pvalue_adj`."""
+        return self._frame.copy()
+
+    def summary(self) -> Summary:
+        """Return a report that prints as text, HTML, LaTeX or CSV."""
+        title = "Tests of equal distributions"
+        facts = {"Groups": len(self._labels), "Joint p-value": self.joint_pvalue}
+        if len(self._labels) > MAX_PAIRED_GROUPS:
+            return Summary(title, facts, None, ["Too many pairs to list: pass some as exog."])
+        note = (
+            "The statistic is the largest gap between the two distribution functions. "
+            f"Adjustment for multiple tests: {self._adjust or 'none'}."
+        )
+        return Summary(title, facts, {"Pairs": self._frame}, [note])
+
+
+def _adjusted(pvalues: np.ndarray, method: str | None) -> np.ndarray:
+    if method is None or len(pvalues) == 1:
+        return pvalues
+    if method != "holm":
+        with np.errstate(divide="ignore"):
+            return multipletests(pvalues, method=method)[1]
+    # statsmodels' Holm runs the garbage collector, which takes longer than all the tests.
+    order, adjusted = np.argsort(pvalues), np.empty(len(pvalues))
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
+class TermTests(_Printable):
+    """For each term of the formula, a test that it does not change the density."""
+
+    def __init__(self, table: dict[str, list[float]]) -> None:
+        self._table = table
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return `edf`, `statistic` and `pvalue`, indexed by term."""
+        return pd.DataFrame(
+            np.reshape(list(self._table.values()), (-1, 3)),
+            pd.Index(list(self._table), name="term"),
+            ["edf", "statistic", "pvalue"],
+        )
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """`summary_frame()`, under statsmodels' name."""
+        return self.summary_frame()
+
+    @property
+    def pvalues(self) -> np.ndarray:
+        """The terms' p-values."""
+        return self.summary_frame()["pvalue"].to_numpy()
+
+    def summary(self) -> Summary:
+        """Return a report that prints as text, HTML, LaTeX or CSV."""
+        note = "Null hypothesis: the term does not change the density."
+        return Summary("Wald tests of the terms", None, {"": self.summary_frame()}, [note])
+
+
+class DominanceTest(_Printable):
+    """A test that one distribution dominates another at first order.
+
+    Attributes
+    ----------
+    statistic : float
+        The most by which the first distribution function exceeds the second.
+    pvalue : float
+    """
+
+    def __init__(self, statistic: float, pvalue: float) -> None:
+        self.statistic, self.pvalue = statistic, pvalue
+
+    def summary(self) -> Summary:
+        """Return a report that prints as text, HTML, LaTeX or CSV."""
+        facts = {"Statistic": self.statistic, "P-value": self.pvalue}
+        note = (
+            "Null hypothesis: the first distribution dominates the second, that is, its "
+            "distribution function is nowhere above the second's."
+        )
+        return Summary("Test of first-order dominance", facts, None, [note])

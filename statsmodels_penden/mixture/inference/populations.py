@@ -1,0 +1,213 @@
+"""Sets of covariate rows over which the density is averaged."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._data import ModelData, Rows, response_array
+from ..._warn import warn
+from ...exceptions import DataError, DensityWarning
+from ..estimate import Estimate
+from .delta import Mixtures, average_jacobian
+from .overlap import warn_if_no_overlap
+from .state import InferenceState
+
+
+@dataclass(frozen=True)
+class Population:
+    """Design rows with their total weights, and the sample that these come from.
+
+    Attributes
+    ----------
+    origin : {"fixed", "groups", "rows", "other"}
+        No sample; the fitted sample's groups, or its rows; or an independent sample.
+    cells : ndarray
+        The design row of each of those groups or rows; -1 where it is not in the population.
+    variances : ndarray
+        For an independent sample, the variance of each row's weight in a total.
+    identity : ndarray
+        For an independent sample, its rows' labels: equal ones mean the same sample.
+    """
+
+    design: np.ndarray
+    totals: np.ndarray
+    origin: str = "fixed"
+    cells: Any = None
+    variances: Any = None
+    identity: Any = None
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each design row's share."""
+        return self.totals / self.totals.sum()
+
+    def weights(self, estimate: Estimate) -> np.ndarray:
+        """Return the average mixture weights."""
+        return self.shares @ estimate.weights(self.design)
+
+    def influence(self, estimate: Estimate) -> np.ndarray:
+        """Return what a unit of weight in each cell adds to `weights`; the last row is zero."""
+        weights = estimate.weights(self.design)
+        change = (weights - self.shares @ weights) / self.totals.sum()
+        return np.vstack([change, np.zeros(weights.shape[1])])
+
+
+def joint_mixtures(
+    results: InferenceState,
+    populations: Sequence[Population],
+    estimate: Estimate,
+    covariance: np.ndarray,
+) -> Mixtures:
+    """Return the populations' mixtures, with the error of the coordinates and of the covariates."""
+    size = estimate.layout.basis.size
+    jacobian = np.vstack([average_jacobian(estimate, p.design, p.shares) for p in populations])
+    total = jacobian @ covariance @ jacobian.T
+    samples: dict[Any, list[int]] = {}
+    for number, population in enumerate(populations):
+        if population.origin != "fixed":
+            key = population.identity.tobytes() if population.origin == "other" else None
+            samples.setdefault(key, []).append(number)
+
+    for key, numbers in samples.items():
+        members = [populations[number] for number in numbers]
+        place = (np.array(numbers)[:, None] * size + np.arange(size)).ravel()
+        cells, unit_cells = [member.cells for member in members], None
+        if key is not None:
+            cells, unit_cells = _refine(cells)
+        elif any(member.origin == "rows" for member in members):
+            group = results.model._rows.group
+            by_row = [m.cells if m.origin == "rows" else m.cells[group] for m in members]
+            (*cells, _), unit_cells = _refine([*by_row, group])
+        values = np.hstack([m.influence(estimate)[c] for m, c in zip(members, cells, strict=True)])
+        if unit_cells is not None and key is not None:
+            variance = (values.T * np.bincount(unit_cells, members[0].variances)) @ values
+        else:
+            variance, cross = results._total_moments(values, unit_cells)
+            linked = jacobian @ (estimate.posterior_covariance @ cross)
+            total[:, place] += linked
+            total[place] += linked.T
+        total[np.ix_(place, place)] += variance
+    return Mixtures(np.array([[p.weights(estimate) for p in populations]]), total[None])
+
+
+def _refine(partitions: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+    """Cross partitions of the same rows: each crossed cell's old cells, and each row's new one."""
+    code = np.zeros(len(partitions[0]), np.int64)
+    for cells in partitions:
+        combined = code * (int(cells.max()) + 2) + cells + 1
+        _, first, code = np.unique(combined, return_index=True, return_inverse=True)
+    return [cells[first] for cells in partitions], code
+
+
+def sample_population(
+    data: ModelData, assign: Mapping[str, Any], chosen: np.ndarray | None = None
+) -> Population:
+    """Return the sample's groups, or the `chosen` ones, with the columns in `assign` set."""
+    groups = require_groups(data)
+    chosen = np.ones(len(groups), bool) if chosen is None else chosen
+    totals, design = data.group_weights[chosen], data.group_design[chosen]
+    if assign:
+        frame = groups[chosen].assign(**assign)
+        design = data.design.matrix(frame)
+        warn_if_no_overlap(data, frame, totals, assign)
+    return Population(design, totals, "groups", np.where(chosen, np.cumsum(chosen) - 1, -1))
+
+
+def require_groups(data: ModelData) -> pd.DataFrame:
+    """Return the sample's distinct covariate rows."""
+    if data.groups is None:
+        raise DataError(
+            "This averages over the sample's covariates, which were removed with the data. Use "
+            "results that still have their data, or counterfactual(data) with a frame."
+        )
+    return data.groups
+
+
+def given_population(
+    data: ModelData, table: Any, assign: Mapping[str, Any], weights: Any
+) -> Population:
+    """Return the complete rows of `table`, with the columns in `assign` set."""
+    frame = data.design.frame(table)
+    changed = frame.assign(**assign)
+    design = data.design.matrix(changed)
+    complete = ~np.isnan(design).any(axis=1)
+    if not complete.any():
+        raise DataError("data has no row with all its covariates, so there is nothing to average.")
+    response = _response(data, frame)
+    positions = None if response is None else _sample_positions(data, frame, response, complete)
+    if weights is not None:
+        positions, row_weights = None, _read_weights(weights, frame)[complete]
+    elif positions is not None and isinstance(data.rows, Rows) and data.rows.weights is not None:
+        row_weights = data.rows.weights[positions]
+    else:
+        row_weights = np.ones(np.count_nonzero(complete))
+        if positions is None and response is not None and data.weight_kind is not None:
+            warn(
+                "The model has weights, but the rows of data cannot all be found in its sample, "
+                "so they count equally. Pass weights= to weight them, or leave the response out "
+                "of data to confirm equal weights.",
+                DensityWarning,
+            )
+    if not row_weights.sum() > 0:
+        raise DataError("weights are zero in every complete row of data.")
+
+    _, first, cells = np.unique(
+        pd.util.hash_pandas_object(pd.DataFrame(design[complete]), index=False).to_numpy(),
+        return_index=True,
+        return_inverse=True,
+    )
+    totals, design = np.bincount(cells, row_weights), design[complete][first]
+    warn_if_no_overlap(data, changed[complete].iloc[first], totals, assign)
+    if positions is not None:
+        by_row = np.full(data.n_rows, -1)
+        by_row[positions] = cells
+        return Population(design, totals, "rows", by_row)
+    variances = row_weights if data.weight_kind == "frequency" else row_weights**2
+    kept = frame.loc[complete, [name for name in data.design.variables if name in frame]]
+    identity = pd.util.hash_pandas_object(kept.assign(**{"": row_weights})).to_numpy()
+    return Population(design, totals, "other", cells, variances, identity)
+
+
+def _response(data: ModelData, frame: pd.DataFrame) -> np.ndarray | None:
+    try:
+        return data.design.response(frame)[0]
+    except DataError:
+        return None
+
+
+def _sample_positions(
+    data: ModelData, frame: pd.DataFrame, response: np.ndarray, complete: np.ndarray
+) -> np.ndarray | None:
+    """Find the complete rows in the sample, by their labels and responses; None if any is not."""
+    index, labels = data.index, frame.index[complete]
+    if index is None or not isinstance(data.rows, Rows):
+        return None
+    if index.equals(labels):
+        positions = np.arange(len(index))
+    elif index.is_unique and labels.is_unique and index.nlevels == labels.nlevels:
+        positions = index.get_indexer(labels)
+    else:
+        return None
+    same = np.isclose(data.rows.y[positions], response[complete], rtol=1e-14, atol=0)
+    return positions if (same & (positions >= 0)).all() else None
+
+
+def _read_weights(weights: Any, frame: pd.DataFrame) -> np.ndarray:
+    if isinstance(weights, str):
+        if weights not in frame:
+            raise DataError(f"weights names the column {weights!r}, which data does not have.")
+        weights = frame[weights]
+    elif isinstance(weights, pd.Series) and not weights.index.equals(frame.index):
+        weights = weights.reindex(frame.index)
+    values = response_array(weights, "weights")
+    if len(values) != len(frame) or not (np.isfinite(values) & (values >= 0)).all():
+        raise DataError(
+            f"weights must be {len(frame)} finite numbers, one for each row of data, and none "
+            "negative."
+        )
+    return values

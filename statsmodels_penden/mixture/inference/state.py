@@ -1,0 +1,92 @@
+"""What inference takes from the rows, computed on demand and kept when the rows go."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._data import Rows
+from ..base import ResultsBase
+from ..censoring import Censoring
+from ..estimate import Estimate
+from .relaxed import relax
+from .shares import total_moments
+from .terms import term_table
+
+_RELAXED_FIELDS = ("theta", "lam", "loglike", "information", "meat")
+
+
+class InferenceState(ResultsBase):
+    """The only part of inference that reads the model's rows."""
+
+    #: `total_moments` of the groups' indicators, once the rows of a survey design are gone.
+    _group_moments: tuple[np.ndarray, np.ndarray] | None = None
+
+    @cached_property
+    def _relaxed(self) -> Estimate:
+        return relax(self.model._problem, self._estimate, self._spec)
+
+    @property
+    def _tested(self) -> Estimate:
+        """A global penalty treats all groups alike, so tests can use the fit, as in the paper."""
+        return self._relaxed if self.model._options.smoothing == "adaptive" else self._estimate
+
+    def _for_bands(self, relaxed: bool) -> tuple[Estimate, np.ndarray]:
+        """Return the fit with the covariance of `cov_type`, or the relaxed fit with its own."""
+        if relaxed:
+            return self._relaxed, self._relaxed.bias_aware_covariance
+        return self._estimate, self._estimate.covariance
+
+    @cached_property
+    def _term_table(self) -> dict[str, list[float]]:
+        if len(self._estimate.penalty.whitening) == 1:
+            return {}
+        return term_table(self.model._data, self._estimate, self._tested)
+
+    @cached_property
+    def _is_nonnegative(self) -> bool:
+        lowest = self.model._sample.source.reduce(lambda rows: float(rows.y.min()), min)
+        return bool(max(lowest, self.model._options.support[0]) >= 0)
+
+    @property
+    def _has_rows(self) -> bool:
+        return isinstance(self.model._data.rows, Rows)
+
+    @property
+    def _is_survey(self) -> bool:
+        return self._spec.sampling_weights or self._spec.cov_type == "cluster"
+
+    def _total_moments(
+        self, values: np.ndarray, cells: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return `total_moments`, from the rows only where it must be."""
+        if self._group_moments is not None:
+            variance, cross = self._group_moments
+            return values.T @ variance @ values, cross @ values
+        if cells is None and not self._is_survey:
+            cross = np.zeros((len(self._estimate.theta), values.shape[1]))
+            return (values.T * self.model._data.group_weights) @ values, cross
+        theta = (self._relaxed if self._is_survey else self._estimate).theta
+        return total_moments(self.model._problem, theta, self._spec, values, cells)
+
+    def _digest(self) -> dict[str, Any]:
+        """Return, as plain values, all that inference will need without the rows."""
+        groups, moments = self.model._data.without_rows().groups, self._group_moments
+        if moments is None and self._is_survey and groups is not None:
+            moments = self._total_moments(np.eye(len(groups)))
+        return {
+            "relaxed": {name: getattr(self._relaxed, name) for name in _RELAXED_FIELDS},
+            "terms": self._term_table,
+            "censoring": self._censoring.tables,
+            "nonnegative": self._is_nonnegative,
+            "group_moments": moments,
+        }
+
+    def _absorb(self, digest: dict[str, Any]) -> None:
+        """Take over a `_digest`."""
+        self._relaxed = replace(self._estimate, **digest["relaxed"])
+        self._term_table, self._censoring = digest["terms"], Censoring(digest["censoring"])
+        self._is_nonnegative, self._group_moments = digest["nonnegative"], digest["group_moments"]

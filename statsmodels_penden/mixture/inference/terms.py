@@ -1,0 +1,55 @@
+"""A Wald test for each term of the formula."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._data import ModelData
+from ..estimate import Estimate
+from ..penalty import BASELINE
+from ..solver import Cholesky
+from ..terms import Terms, separate_terms
+from .reference import quadratic_pvalue
+
+
+def term_table(data: ModelData, fit: Estimate, tested: Estimate) -> dict[str, list[float]]:
+    """Return each term's degrees of freedom in `fit`, and its statistic and p-value in `tested`.
+
+    A term is taken orthogonal to those it contains, so nothing depends on the factors' coding.
+    The statistic weighs its coordinates by their posterior precision, which discounts those that
+    the penalty holds down; its null distribution follows from their sandwich covariance.
+    """
+    whitening = fit.penalty.whitening
+    p = len(whitening)
+    terms = Terms(data.design.terms, data.design.term_factors)
+    shares = data.group_weights / data.group_weights.sum()
+    separating, names = separate_terms(data.group_design, shares, terms)
+    to_terms = np.linalg.solve(separating, whitening)
+
+    size = len(fit.theta) // p
+    shrinkage = (fit.posterior_covariance * fit.diagonal).reshape(size, p, size, p)
+    edf = size - np.diag(to_terms @ np.einsum("kakb->ab", shrinkage) @ np.linalg.inv(to_terms))
+    table = {}
+    for term in dict.fromkeys(names):
+        if term == BASELINE:
+            continue
+        columns = np.array(names) == term
+        rows = to_terms[columns]
+        effect = (tested.theta.reshape(size, p) @ rows.T).ravel()
+        posterior = _project(tested.posterior_covariance, rows)
+        scale = 1 / np.sqrt(posterior.diagonal())
+        unit = np.outer(scale, scale)
+        factor = Cholesky.forced(posterior * unit, np.zeros(len(effect)))
+        statistic = float((effect * scale) @ factor.solve(effect * scale))
+        product = factor.solve(_project(tested.sandwich, rows) * unit)
+        pvalue = quadratic_pvalue(statistic, product, tested.df)
+        table[term] = [max(float(edf[columns].sum()), 0.0), statistic, pvalue]
+    return table
+
+
+def _project(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the covariance of kron(I, rows) @ theta."""
+    p = rows.shape[1]
+    for _ in range(2):
+        covariance = (covariance.reshape(-1, p) @ rows.T).reshape(len(covariance), -1).T
+    return covariance
