@@ -1,7 +1,10 @@
 """Summaries and plots."""
 
-from ..inference import InferenceMixin
+from .contrast import ContrastMixin
+from .curves import CurvesMixin
+from .diagnostics import DiagnosticsMixin
+from .summary import SummaryMixin
 
 
-class ReportMixin(InferenceMixin):
+class ReportMixin(SummaryMixin, CurvesMixin, ContrastMixin, DiagnosticsMixin):
     """Summaries and plots."""

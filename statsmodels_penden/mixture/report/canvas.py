@@ -1,0 +1,182 @@
+"""The frame of a plot of several groups: panels, colours, legend and axis labels."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._report import get_axes, group_styles, legend, panel_grid, plain_text
+from .grid import Range
+from .selection import MOST_OVERLAID, Selection
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+
+
+def require_flags(**flags: Any) -> None:
+    """Raise unless every option is True or False."""
+    for name, value in flags.items():
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {value!r}.")
+
+
+def next_styles(ax: Axes, count: int) -> list[dict[str, Any]]:
+    """Return styles that follow those of the fitted curves already on `ax`."""
+    earlier = sum(line.get_gid() == "fit" for line in ax.lines)
+    return group_styles(earlier + count)[earlier:]
+
+
+def ink() -> Any:
+    """Return the style's foreground colour, for what belongs to no group."""
+    import matplotlib as mpl
+
+    return mpl.rcParams["text.color"]
+
+
+def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> Line2D:
+    """Draw a line that reaches the sides of the axes."""
+    (line,) = ax.plot(x, y, **style)
+    line.sticky_edges.x.extend([x[0], x[-1]])
+    return line
+
+
+def draw_band(
+    ax: Axes, x: np.ndarray, lower: Any, upper: Any, color: Any, ceiling: float = np.inf
+) -> None:
+    """Shade between two curves. The axes do not stretch for any part above `ceiling`."""
+    before = ax.dataLim.y1
+    ax.fill_between(x, lower, upper, color=color, alpha=0.22, linewidth=0, gid="band")
+    ax.dataLim.y1 = max(before, min(ax.dataLim.y1, ceiling))
+
+
+def shade_censored(ax: Axes, span: Range, known: Range) -> None:
+    """Mark the parts of `span` where the data do not determine the curves."""
+    for start, stop in ((span[0], min(known[0], span[1])), (max(known[1], span[0]), span[1])):
+        if start < stop:
+            patch = ax.axvspan(start, stop, color=ink(), alpha=0.08, linewidth=0, gid="censored")
+            patch.sticky_edges.x.extend(span)
+            where = {"ha": "center", "va": "center", "transform": ax.get_xaxis_transform()}
+            ax.text((start + stop) / 2, 0.5, "censored", rotation=90, size="small", **where)  # type: ignore[arg-type]
+
+
+def cut_spike(ax: Axes, grid: np.ndarray, heights: np.ndarray, ceiling: float) -> None:
+    """End the axes at `ceiling`, and say how high the curves, (curves, points), go beyond it."""
+    ax.set_ylim(0, ceiling)
+    if heights.max() > ceiling:
+        place = grid[heights.max(axis=0).argmax()]
+        side = 1 if place < grid[[0, -1]].mean() else -1
+        ax.annotate(
+            f"peak of {heights.max():.3g}",
+            (place, ceiling),
+            (6 * side, -6),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            va="top",
+            size="small",
+        )
+
+
+class Canvas:
+    """Hands out the axes and the style of each curve, and labels the whole afterwards."""
+
+    def __init__(
+        self, selection: Selection, factors: list[str], ax: Any, fig: Figure | None
+    ) -> None:
+        self._selection, self._labels = selection, selection.labels
+        self._own = ax is None and (fig is None or not fig.axes)
+        count = len(selection.panels)
+        if count == 1:
+            self.figure, only = get_axes(ax, fig)
+            self.axes = [only]
+        else:
+            self.figure, self.axes = panel_grid(count, ax=ax, fig=fig, share=True)
+            if self._own and fig is None and count > 4:
+                # Small multiples must fit a page, or their text shrinks to nothing.
+                width, height = self.figure.get_size_inches()
+                shrink = max(0.55, (4 / count) ** 0.5)
+                self.figure.set_size_inches(width * shrink, height * shrink)
+        self._scale: Any = None
+        self._styles = self._choose_styles(factors)
+        self._lines: dict[str, Line2D] = {}
+        self._key: dict[str, Any] = {}
+
+    def _choose_styles(self, factors: list[str]) -> dict[str, dict[str, Any]]:
+        import matplotlib as mpl
+
+        keys, distinct = self._selection.keys, list(dict.fromkeys(self._labels))
+        column = keys.iloc[:, 0] if keys.shape[1] == 1 else None
+        numeric = column is not None and column.name not in factors and column.dtype.kind in "fiu"
+        if column is None or not numeric or len(distinct) <= MOST_OVERLAID:
+            return dict(zip(distinct, next_styles(self.axes[0], len(distinct)), strict=True))
+        # The ends of a colour map vanish against a light or a dark background.
+        colours = mpl.colormaps[mpl.rcParams["image.cmap"]](np.linspace(0.12, 0.92, 256))
+        norm = mpl.colors.Normalize(column.min(), column.max())
+        self._scale = mpl.cm.ScalarMappable(norm, mpl.colors.ListedColormap(colours))
+        pairs = zip(self._labels, column, strict=True)
+        return {label: {"color": self._scale.to_rgba(value)} for label, value in pairs}
+
+    def curves(self) -> Iterator[tuple[int, Axes, Any]]:
+        """Yield each curve's position, axes and colour."""
+        for panel, ax in zip(self._selection.panels, self.axes, strict=True):
+            for curve in panel.curves:
+                yield curve, ax, self.color(curve)
+
+    def color(self, curve: int) -> Any:
+        """Return the colour of a curve, and of all that belongs to it."""
+        return self._styles[self._labels[curve]]["color"]
+
+    def draw_fit(self, curve: int, ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+        """Draw a fitted curve above whatever goes with it."""
+        label = self._labels[curve]
+        line = draw_curve(ax, x, y, **self._styles[label], zorder=3, gid="fit")
+        line.sticky_edges.y.append(0)
+        ax.update_datalim([(x[0], 0)])
+        self._lines[label] = line
+
+    def explain(self, name: str, **style: Any) -> None:
+        """Add a kind of line to the legend."""
+        from matplotlib.lines import Line2D
+
+        self._key[name] = Line2D([], [], color=ink(), **style)
+
+    def finish(self, xlabel: str, ylabel: str) -> Figure:
+        """Add the titles, the axis labels and the legend."""
+        many = len(self.axes) > 4
+        for number, (panel, ax) in enumerate(zip(self._selection.panels, self.axes, strict=True)):
+            if panel.title:
+                width = 26 if many else 70 if len(self.axes) == 1 else 40
+                ax.set_title(_wrapped(panel.title, width), size="small" if many else "medium")
+            bottom = left = True
+            if self._own and (place := ax.get_subplotspec()) is not None:
+                columns = place.get_gridspec().ncols
+                bottom, left = number + columns >= len(self.axes), number % columns == 0
+                ax.tick_params(labelbottom=bottom, labelleft=left)
+            if bottom:
+                ax.set_xlabel(plain_text(xlabel))
+            if left:
+                ax.set_ylabel(ylabel)
+        self._add_legend()
+        return self.figure
+
+    def _add_legend(self) -> None:
+        title = ", ".join(map(str, self._selection.keys))
+        entries: dict[str, Any] = self._lines if title and self._scale is None else {}
+        if self._scale is not None:
+            self.axes[0].figure.colorbar(self._scale, ax=self.axes, label=plain_text(title))
+        handles, labels = [*entries.values(), *self._key.values()], [*entries, *self._key]
+        if handles:
+            # A long legend stands beside its axes, so it needs a panel at the right edge.
+            place = self.axes[0].get_subplotspec() if self._own else None
+            last = -1 if place is None else place.get_gridspec().ncols - 1
+            legend(self.axes[last], handles, labels, title if entries else None)
+
+
+def _wrapped(title: str, width: int) -> str:
+    """Break a title between covariates where it can be."""
+    lines = textwrap.wrap(title.replace(" = ", "\0"), width, break_long_words=False)
+    return "\n".join(plain_text(line.replace("\0", " = ")) for line in lines)

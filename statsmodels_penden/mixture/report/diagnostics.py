@@ -1,0 +1,161 @@
+"""Plots of the basis, the residuals and the search for the smoothing parameters."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special, stats
+
+from ..._report import get_axes, group_styles, panel_grid, plain_text
+from ..base import ResultsBase
+from ..penalty import BASELINE, trend_name
+from .canvas import draw_band, draw_curve, ink
+from .grid import bulk, drawing_grid, read_xlim
+from .overlays import require_rows
+from .residuals import Residuals, quantile_residuals
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_QQ_POINTS = 500
+
+
+class DiagnosticsMixin(ResultsBase):
+    """Plots of how the model was built and how well it fits."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def history(self) -> pd.DataFrame: ...
+
+    def plot_basis(
+        self, *, xlim: Any = None, ax: Axes | None = None, fig: Figure | None = None
+    ) -> Figure:
+        """Draw the components, each scaled to a peak of one, above ticks at the knots.
+
+        For the components times their weights, use ``plot_density(components=True)``.
+
+        Parameters
+        ----------
+        xlim : (lower, upper), optional
+            By default the whole basis, unless long tails would squeeze the bulk of the data.
+        ax, fig
+            As in `plot_density`.
+
+        Returns
+        -------
+        Figure
+        """
+        layout, basis = self._estimate.layout, self._estimate.layout.basis
+        whole = (basis.edges[0], basis.edges[-1])
+        # The first whitened column is the constant, so this is the mixture of the average row.
+        average = np.linalg.inv(self._estimate.penalty.whitening)[:1]
+        body = bulk(basis, self._estimate.weights(average), self._censoring.limits(average))
+        low, high = read_xlim(xlim, whole if np.ptp(whole) < 4 * np.ptp(body) else body)
+        grid = drawing_grid(basis, low, high, 600)
+        peaks = basis.pdf(np.union1d(grid, drawing_grid(basis, *whole, 600))).max(axis=0)
+        heights = basis.pdf(grid) / peaks
+        shown = np.flatnonzero(heights.max(axis=0) > 1e-6)
+
+        figure, axes = get_axes(ax, fig)
+        styles = group_styles(3)
+        for k in shown:
+            curve = heights[:, k]
+            near = np.convolve(curve > 1e-6, np.ones(3), "same") > 0
+            axes.plot(grid[near], curve[near], **styles[k % 3] | {"linewidth": 1.0})
+        knots = basis.knots[(basis.knots >= low) & (basis.knots <= high)]
+        axes.vlines(knots, -0.05, -0.01, color=ink(), linewidth=0.8, gid="knots")
+        part = f" ({len(shown)} in view)" if len(shown) < basis.size else ""
+        axes.set_title(f"{basis}{part}; knots: {layout.description}", size="medium")
+        axes.set_xlabel(plain_text(self.model.endog_names))
+        axes.set(xlim=(low, high), ylabel="relative height")
+        return figure
+
+    def plot_diagnostics(self, *, ax: Any = None, fig: Figure | None = None) -> Figure:
+        """Draw the quantile residuals and the history of the smoothing parameters.
+
+        The upper panels compare the weighted residuals with the standard normal distribution,
+        which they follow if the model is right. A rounded or interval row is spread over the
+        residuals that it may have. Over 100,000 rows are thinned to about that many. The lower
+        panels follow `edf` and `lam` through the search.
+
+        Parameters
+        ----------
+        ax : sequence of four Axes, optional
+        fig : Figure, optional
+
+        Returns
+        -------
+        Figure
+        """
+        residuals = quantile_residuals(self, require_rows(self, "the residuals"))
+        figure, panels = panel_grid(4, ax=ax, fig=fig)
+        if ax is None and fig is None and len(set(self._estimate.penalty.column_terms)) > 1:
+            figure.set_figwidth(1.2 * figure.get_figwidth())  # for the legend
+        color = group_styles(1)[0]["color"]
+        _draw_quantiles(panels[0], residuals, color)
+        _draw_histogram(panels[1], residuals, color)
+        self._draw_history(panels[3], panels[2], color)
+        return figure
+
+    def _draw_history(self, lam_axes: Axes, edf_axes: Axes, color: Any) -> None:
+        from matplotlib.lines import Line2D
+        from matplotlib.ticker import MaxNLocator
+
+        history, penalty = self.history, self._estimate.penalty
+        lam = history.iloc[:, -len(penalty.names) :]
+        terms = list(dict.fromkeys(penalty.column_terms))
+        colours = {t: s["color"] for t, s in zip(terms, group_styles(len(terms)), strict=True)}
+        trends = {trend_name(term): term for term in terms}
+        dots: dict[str, Any] = {"marker": "o", "markersize": 3}
+        entries = {}
+        for name, values in lam.items():
+            term = trends.get(name, name if name in colours else BASELINE)
+            style = {"color": colours[term], "linestyle": "--" if name in trends else "-"}
+            (line,) = lam_axes.plot(values.index, values, linewidth=1, **style, **dots)
+            entries.setdefault(term, line)
+        if (lam.to_numpy() > 0).any():
+            lam_axes.set_yscale("log", nonpositive="mask")
+        if set(trends) & set(lam):
+            entries["a term's trend"] = Line2D([], [], color=ink(), linestyle="--", linewidth=1)
+        if len(terms) > 1:
+            labels = [plain_text(label) for label in entries]
+            place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+            lam_axes.legend(list(entries.values()), labels, fontsize="small", **place)
+        edf_axes.plot(history.index, history["edf"], color=color, **dots)
+        fixed = "Smoothing (held fixed)" if self._lam_fixed else "Smoothing parameters"
+        for axes, title, label in ((lam_axes, fixed, "lam"), (edf_axes, "Complexity", "edf")):
+            axes.set(xlabel="update", ylabel=label)
+            axes.set_title(title, size="medium")
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+
+
+def _draw_quantiles(ax: Axes, residuals: Residuals, color: Any) -> None:
+    size = max(round(residuals.size), 2)
+    reach = special.ndtri(0.5 / size)
+    ranks = np.arange(1.0, size + 1) if size <= _QQ_POINTS else None
+    if ranks is None:
+        ranks = np.unique(
+            np.round(size * special.ndtr(np.linspace(reach, -reach, _QQ_POINTS)) + 0.5)
+        )
+    levels = (ranks - 0.5) / size
+    normal = special.ndtri(levels)
+    lower, upper = special.ndtri(stats.beta.ppf([[0.025], [0.975]], ranks, size + 1 - ranks))
+    draw_band(ax, normal, lower, upper, "gray")
+    ax.plot(normal[[0, -1]], normal[[0, -1]], color=ink(), linewidth=0.8)
+    ax.plot(normal, residuals.quantiles(levels), "o", color=color, markersize=2.5, gid="residuals")
+    ax.set(xlabel="standard normal quantile", ylabel="quantile residual")
+    ax.set_title("Normal Q-Q" + (" (a sample of the rows)" * residuals.thinned), size="medium")
+
+
+def _draw_histogram(ax: Axes, residuals: Residuals, color: Any) -> None:
+    count = int(np.clip(8 * residuals.size ** (1 / 3) / 2.7, 8, 60))
+    bins, z = np.linspace(-4, 4, count + 1), np.linspace(-4, 4, 201)
+    heights = np.histogram(residuals.values, bins, weights=residuals.shares)[0] / np.diff(bins)
+    ax.stairs(heights, bins, fill=True, color=color, alpha=0.45, linewidth=0, gid="histogram")
+    draw_curve(ax, z, stats.norm.pdf(z), color=ink(), linewidth=1)
+    ax.set(xlabel="quantile residual", ylabel="density")
+    ax.set_title("Residuals and the standard normal", size="medium")

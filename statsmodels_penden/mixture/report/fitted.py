@@ -1,0 +1,83 @@
+"""The fitted curves of a plot, each as far as the data determine it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base import Covariates
+from ..inference import InferenceMixin
+from ..values import evaluate
+from .grid import Range, drawing_grid, view
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Curves on one grid.
+
+    Attributes
+    ----------
+    known : ndarray of bool, (curves, points)
+        Where each curve is within its group's top and bottom codes.
+    weights : ndarray, (curves, K)
+    values : ndarray, (curves, points)
+        Zero where not known.
+    bands : ndarray, (curves, 2, points), or None
+    """
+
+    covariates: Covariates
+    span: Range
+    grid: np.ndarray
+    known: np.ndarray
+    weights: np.ndarray
+    values: np.ndarray
+    bands: np.ndarray | None
+
+    def x(self, curve: int) -> np.ndarray:
+        """Return the points at which a curve is drawn."""
+        return self.grid[self.known[curve]]
+
+
+def fit_curves(
+    results: InferenceMixin,
+    covariates: Covariates,
+    which: str,
+    band: tuple[float, bool] | None,
+    xlim: Any,
+    marks: Any = (),
+) -> Fitted:
+    """Evaluate the "pdf" or "cdf"; `band` is the `alpha` and `simultaneous` of any bands."""
+    basis, weights = results._estimate.layout.basis, results._estimate.weights(covariates.design)
+    limits = results._censoring.limits(covariates.design)
+    span = view(basis, weights, limits, results.model._options.support, xlim, marks)
+    codes = np.column_stack([limits.bottom, limits.top])
+    grid = drawing_grid(basis, *within(span, (codes[:, 0].min(), codes[:, 1].max())))
+    grid = np.union1d(grid, codes[(codes > grid[0]) & (codes < grid[-1])])
+    for pair in codes:
+        within(span, pair)
+    known = (grid >= codes[:, :1]) & (grid <= codes[:, 1:])
+    values = np.where(known, evaluate(basis, weights, grid, which).T, 0)
+    if band is None:
+        return Fitted(covariates, span, grid, known, weights, values, None)
+
+    bands = np.zeros((len(weights), 2, len(grid)))
+    for pair in np.unique(codes, axis=0):
+        curves = np.flatnonzero((codes == pair).all(axis=1))
+        points = np.flatnonzero(known[curves[0]])
+        prediction = results.get_prediction(grid[points], covariates.frame.iloc[curves], which)
+        ends = prediction.summary_frame(*band)[["lower", "upper"]].to_numpy()
+        bands[np.ix_(curves, [0, 1], points)] = ends.reshape(len(curves), -1, 2).swapaxes(1, 2)
+    return Fitted(covariates, span, grid, known, weights, values, bands)
+
+
+def within(span: Range, known: Range) -> Range:
+    """Return the part of `span` that is not censored."""
+    low, high = max(span[0], known[0]), min(span[1], known[1])
+    if not low < high:
+        raise ValueError(
+            f"A group is censored over all of the range from {span[0]:g} to {span[1]:g}, so there "
+            "is nothing to draw for it. Choose another range or other groups."
+        )
+    return low, high

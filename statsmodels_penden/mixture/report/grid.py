@@ -1,0 +1,85 @@
+"""Which part of the response a plot shows, and the points at which its curves are drawn."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..basis import Basis
+from ..censoring import Limits
+from ..values import evaluate
+
+Range = tuple[float, float]
+
+# A tail ends this many interquartile ranges beyond its quartile, leaving out from 1% to 5%.
+_FENCE = 3.0
+# Whatever reaches this share of the peak stays in view, such as a far mode.
+_VISIBLE = 0.01
+_POINTS_PER_INTERVAL = 8
+
+
+def bulk(basis: Basis, weights: np.ndarray, limits: Limits) -> Range:
+    """Return a range that shows the body of each mixture, within its top and bottom codes."""
+    levels = np.array([0.001, 0.01, 0.05, 0.25, 0.75, 0.95, 0.99, 0.999])
+    least, *body, most = np.clip(evaluate(basis, weights, levels, "ppf"), limits.bottom, limits.top)
+    reach = _FENCE * (body[3] - body[2])
+    lower, upper = np.clip(body[2] - reach, *body[:2]), np.clip(body[3] + reach, *body[4:])
+    nodes = _between_knots(basis)
+    density = evaluate(basis, weights, nodes, "pdf")
+    visible = (density >= _VISIBLE * density.max(axis=0)) & (nodes[:, None] >= least)
+    visible &= nodes[:, None] <= most
+    ends = np.concatenate([lower, upper, nodes[visible.any(axis=1)]])
+    return float(ends.min()), float(ends.max())
+
+
+def view(
+    basis: Basis, weights: np.ndarray, limits: Limits, support: Range, xlim: Any, marks: Any = ()
+) -> Range:
+    """Return `xlim`; an end that it leaves open takes in the bulk, the marks and a margin."""
+    ends = [*bulk(basis, weights, limits), *marks]
+    low, high = min(ends), max(ends)
+    margin = 0.03 * (high - low or np.ptp(basis.edges))
+    # Where the curves stop at a censoring limit, leave room to say so.
+    low -= margin * (3 if low - margin <= limits.bottom.min() else 1)
+    high += margin * (3 if high + margin >= limits.top.max() else 1)
+    return read_xlim(xlim, (max(low, support[0]), min(high, support[1])))
+
+
+def read_xlim(xlim: Any, default: Range) -> Range:
+    """Check a range, and fill in its missing ends."""
+    try:
+        given = (None, None) if xlim is None else xlim
+        low, high = (float(b if a is None else a) for a, b in zip(given, default, strict=True))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"xlim must be (lower, upper), each a number or None, not {xlim!r}."
+        ) from None
+    if not -np.inf < low < high < np.inf:
+        raise ValueError(f"xlim must be finite and increasing, but runs from {low:g} to {high:g}.")
+    return low, high
+
+
+def drawing_grid(basis: Basis, low: float, high: float, size: int = 240) -> np.ndarray:
+    """Return `size` even points, and more wherever the knots are closer than they resolve."""
+    even, nodes = np.linspace(low, high, size), _between_knots(basis)
+    close = np.gradient(nodes) < even[1] - even[0]
+    # The density may bend or jump at a knot, so both sides of each are drawn.
+    sides = [np.nextafter(basis.edges, way) for way in (-np.inf, np.inf)]
+    extra = np.concatenate([nodes[close], *sides])
+    return np.union1d(even, extra[(extra > low) & (extra < high)])
+
+
+def spike_ceiling(grid: np.ndarray, densities: np.ndarray) -> float:
+    """Return the height at which to cut a spike that would flatten all else; inf if none does."""
+    widths, highest = np.gradient(grid), densities.max(axis=0)
+    order = np.argsort(-highest)
+    body = highest[order][np.searchsorted(np.cumsum(widths[order]), 0.03 * widths.sum())]
+    ceiling = 1.5 * body
+    kept = np.minimum(densities, ceiling) @ widths
+    return ceiling if highest.max() > 25 * body and kept.mean() > 0.25 else np.inf
+
+
+def _between_knots(basis: Basis) -> np.ndarray:
+    steps = (np.arange(_POINTS_PER_INTERVAL) + 0.5) / _POINTS_PER_INTERVAL
+    return (basis.edges[:-1, None] + np.diff(basis.edges)[:, None] * steps).ravel()
