@@ -80,6 +80,12 @@ class Binder(ast.NodeTransformer):
         }
         self.expression.code = ast.unparse(self.visit(tree))
         self.expression.name = self.expression.column or label
+        if (
+            isinstance(tree, ast.Name)
+            and tree.id not in self.context
+            and not self.expression.columns
+        ):
+            raise missing_column(label, self.frame.columns)  # a builtin, such as id or type
         self.expression.drop_unused()
         for name, value in self.expression.constants.items():
             if (
@@ -106,7 +112,11 @@ class Binder(ast.NodeTransformer):
             place = "a whole factor" if name == "C" else "the whole left side"
             raise DataError(f"{name}(...) must be {place}, but is in {self.expression.label}.")
         value = self.context.get(name)
-        if name in self.context and (callable(value) or not called):
+        # statsmodels users import patsy's Treatment and bs, which mean the same as formulaic's.
+        from_patsy = name in TRANSFORMS and str(getattr(value, "__module__", "")).startswith(
+            "patsy"
+        )
+        if name in self.context and (callable(value) or not called) and not from_patsy:
             mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
             if value is not TRANSFORMS.get(name, self):
                 self.expression.constants[name] = copy.copy(value) if mutable else value
@@ -157,6 +167,11 @@ class Binder(ast.NodeTransformer):
                 root not in self.frame.columns or not hasattr(pd.Series, node.attr)
             ):
                 return ast.Attribute(self._outside(root), node.attr, ast.Load())
+        return self.generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise DataError(f"In {self.expression.label}, ^ is not a power. Write ** instead.")
         return self.generic_visit(node)
 
     def visit_keyword(self, node: ast.keyword) -> ast.AST:

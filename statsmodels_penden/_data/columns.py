@@ -63,8 +63,10 @@ class Column:
         if kind in "iuf":
             if not isinstance(data, np.ndarray):
                 whole = kind != "f" and not data.isna().any()
-                data = np.asarray(data) if whole else data.to_numpy(float, na_value=np.nan)
-            return cls(name, "number", data)
+                dtype = getattr(data.dtype, "numpy_dtype", None)
+                data = data.to_numpy(dtype) if whole else data.to_numpy(float, na_value=np.nan)
+            native = data if data.dtype.isnative else data.astype(data.dtype.newbyteorder())
+            return cls(name, "number", native)
         if kind == "b" and isinstance(data, np.ndarray):
             return cls(name, "boolean", data.astype(np.int8), pd.Index([False, True]))
         return cls._read_objects(data, name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ from typing import Any
 import pandas as pd
 from formulaic import Formula
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import Token
 
 from statsmodels_penden._data.binding import Binder
 from statsmodels_penden._data.expression import Expression, columns_of
@@ -121,6 +124,9 @@ def _split(text: str, available: tuple[str, ...] | None) -> tuple[_Side | None, 
     """The terms of each side, as lists of (text, whether it is a bare name)."""
     context = None if available is None else {"__formulaic_variables_available__": available}
     formula: Any = Formula(text, _context=context)
+    for token, following in itertools.pairwise(tokenize(text)):
+        if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON) and following.token in ("**", "^"):
+            raise SyntaxError("a power of one variable must be wrapped, as in I(x**2).")
 
     def side(terms: Any) -> _Side:
         if isinstance(terms, tuple) or not hasattr(terms, "ordering"):

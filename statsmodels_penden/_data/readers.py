@@ -98,7 +98,8 @@ def _exog_table(exog: Any) -> dict[str, Any]:
             raise DataError(f"exog must have one or two dimensions, but has shape {array.shape}.")
         table = {}
         for values in np.atleast_2d(array.T):
-            constant = "const" not in table and pd.Series(values).nunique() == 1 and values.any()
+            known = pd.Series(values).dropna().to_numpy()
+            constant = "const" not in table and known[:1].any() and (known == known[0]).all()
             table["const" if constant else f"x{len(table) + ('const' not in table)}"] = values
     if not table:
         raise DataError("exog has no columns. Leave it out for one density of all the rows.")

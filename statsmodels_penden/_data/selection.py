@@ -34,6 +34,8 @@ class Selection:
         """Select by a mask, the name of a boolean column, or index labels, as `frame.loc` does."""
         if subset is None:
             return cls(frame)
+        if callable(subset):
+            subset = subset(frame)
         if isinstance(subset, str):
             if subset not in frame.columns:
                 raise DataError(

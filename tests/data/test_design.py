@@ -141,6 +141,12 @@ def test_columns_of_a_frame_in_scope_follow_their_rows(frame):
         read_formula("y ~ I(z.values[:, None] * table)", frame, context=context)
 
 
+def test_patsy_transforms_in_scope(frame, assert_same):
+    context = vars(pytest.importorskip("patsy.builtins"))
+    formula = "y ~ C(a, Treatment('q')) + bs(x, df=4)"
+    assert_same(read_formula(formula, frame, context=context), read_formula(formula, frame))
+
+
 def test_groups_and_terms(frame):
     data = read_formula("y ~ a * C(b) + x", frame)
     sizes = frame.groupby(["a", "b", "x"]).size()

@@ -13,7 +13,15 @@ def test_subsets(frame, assert_same):
     clean = read_formula("y ~ center(x)", frame[frame.keep], freq_weights="w")
     mask = frame.keep
     nullable = mask.astype("boolean").where(mask)
-    for subset in (mask, mask[::-1], mask.tolist(), nullable, "keep", frame.index[mask]):
+    for subset in (
+        mask,
+        mask[::-1],
+        mask.tolist(),
+        nullable,
+        "keep",
+        lambda d: d.z > 0,
+        frame.index[mask],
+    ):
         data = read_formula("y ~ center(x)", frame, subset=subset, freq_weights=frame.w.to_numpy())
         assert_same(data, clean)
         assert data.index.equals(clean.index)
@@ -31,6 +39,7 @@ def test_subsets(frame, assert_same):
         ({"freq_weights": "z"}, "freq_weights=z.*negative"),
         ({"sampling_weights": np.full(120, np.inf)}, "sampling_weights.*infinite"),
         ({"freq_weights": np.zeros(120)}, "weights are zero"),
+        ({"sampling_weights": np.full(120, 1e307)}, "Rescale"),
         ({"freq_weights": "a"}, "'a' must be numeric"),
         ({"freq_weights": "weight"}, "'weight' is missing"),
         ({"freq_weights": np.ones(119)}, "119 values"),
