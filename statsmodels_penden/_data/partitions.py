@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import uuid
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -61,7 +62,7 @@ def read_partitions(
     names = list(dict.fromkeys([*(n for e in parsed.expressions for n in e.columns), *named]))
     for name in names:
         find_column(data._meta, name)
-    partitions = data[names].to_delayed()
+    partitions = data[names]
 
     census = _reduce(partitions, functools.partial(_take_census, parsed, options), _merge_censuses)
     if census.groups is None:
@@ -93,7 +94,7 @@ def read_partitions(
 class PartitionedRows:
     """A `RowSource` whose every reduction reads the partitions again, on the workers."""
 
-    partitions: list[Any]
+    partitions: Any
     read: Callable[[pd.DataFrame], Rows | None]
 
     def reduce(
@@ -116,27 +117,37 @@ class PartitionedRows:
         return tables[0]
 
 
+class _Task:
+    """A function that Dask neither looks into nor mistakes for another."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.token = function, uuid.uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def __call__(self, *arguments: Any) -> pd.Series:
+        """The result as a partition of one element."""
+        box = np.empty(1, dtype=object)
+        box[0] = self.function(*arguments)
+        return pd.Series(box, dtype=object)
+
+
 def _reduce(
-    partitions: list[Any],
+    partitions: Any,
     tabulate: Callable[[pd.DataFrame], Table],
     combine: Callable[[Table, Table], Table],
 ) -> Table:
     """Merge the partitions' tables in a tree, in their order."""
-    # As keys of the graph, the functions and the arrays that they hold are sent only once.
-    first, then = (dask.delayed([f], traverse=False, pure=False) for f in (tabulate, combine))
-    tables = [dask.delayed(_tabulate, pure=False)(first, partition) for partition in partitions]
+    # Dask fuses map_partitions with reading, so partitions do not pile up in a worker's memory.
+    meta = pd.Series(dtype=object)
+    boxes = partitions.map_partitions(_Task(tabulate), meta=meta, enforce_metadata=False)
+    tables = boxes.to_delayed()
+    task = _Task(lambda *boxes: functools.reduce(combine, (box.iloc[0] for box in boxes)))
+    merge = dask.delayed(task, pure=False)
     while len(tables) > 1:
-        batches = (tables[start : start + FAN_IN] for start in range(0, len(tables), FAN_IN))
-        tables = [dask.delayed(_combine, pure=False)(then, *batch) for batch in batches]
-    return tables[0].compute()
-
-
-def _tabulate(function: list[Callable[[pd.DataFrame], Table]], frame: pd.DataFrame) -> Table:
-    return function[0](frame)
-
-
-def _combine(function: list[Callable[[Table, Table], Table]], *tables: Table) -> Table:
-    return functools.reduce(function[0], tables)
+        tables = [merge(*tables[start : start + FAN_IN]) for start in range(0, len(tables), FAN_IN)]
+    return tables[0].compute().iloc[0]
 
 
 @dataclass
