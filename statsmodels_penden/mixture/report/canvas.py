@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
+_LONG_LABEL = 24
+
 
 def require_flags(**flags: Any) -> None:
     """Raise unless every option is True or False."""
@@ -143,6 +145,13 @@ class Canvas:
         from matplotlib.lines import Line2D
 
         self._key[name] = Line2D([], [], color=ink(), **style)
+
+    def make_room_for_legend(self, ax: Axes) -> None:
+        """Leave space above the curves for a legend that is too wide to stand in a corner."""
+        if max(map(len, self._lines)) > _LONG_LABEL and len(self._lines) <= MOST_OVERLAID:
+            share = 0.06 * (len(self._lines) + len(self._key) + 1)
+            ax.update_datalim([(0, ax.dataLim.y1 / (1 - share))], updatex=False)
+            ax.autoscale_view()
 
     def finish(self, xlabel: str, ylabel: str) -> Figure:
         """Add the titles, the axis labels and the legend."""

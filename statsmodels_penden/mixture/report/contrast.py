@@ -75,7 +75,8 @@ class ContrastMixin(InferenceMixin):
             line = draw_curve(axes, points, estimate, **style, gid="fit")
         else:
             axes.vlines(points, lower, upper, color=style["color"], gid="band")
-            (line,) = axes.plot(points, estimate, **style | {"marker": "o"}, gid="fit")
+            style.setdefault("marker", "o")
+            (line,) = axes.plot(points, estimate, **style, gid="fit")
         if not any(other.get_gid() == "zero" for other in axes.lines):
             axes.axhline(0, color=ink(), linewidth=0.8, alpha=0.6, zorder=1.5, gid="zero")
         if span is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._data import response_array
 from ..base import Covariates
 from ..inference import InferenceMixin
-from .canvas import Canvas, cut_spike, draw_band, require_flags, shade_censored
+from .canvas import Canvas, cut_spike, draw_band, ink, require_flags, shade_censored
 from .fitted import Fitted, fit_curves
 from .grid import spike_ceiling
 from .overlays import EMPIRICAL_STYLE, KERNEL_STYLE, Overlays, make_room_for_rugs
@@ -105,7 +105,7 @@ class CurvesMixin(InferenceMixin):
         for curve, axes, color in canvas.curves():
             x, weights = fitted.x(curve), fitted.weights[curve]
             if binned:
-                data.histogram(curve, axes, color if stacked > 1 else "gray")
+                data.histogram(curve, axes, color if stacked > 1 else ink())
             if kde:
                 data.kernel_estimate(curve, axes, color)
             if rug:
@@ -123,6 +123,8 @@ class CurvesMixin(InferenceMixin):
         for panel, axes in zip(selection.panels, canvas.axes, strict=True):
             if np.isfinite(ceiling):
                 cut_spike(axes, fitted.grid, fitted.values[panel.curves], ceiling)
+            else:
+                canvas.make_room_for_legend(axes)
             if rug:
                 make_room_for_rugs(axes, stacked)
         return canvas.finish(self.model.endog_names, "density")

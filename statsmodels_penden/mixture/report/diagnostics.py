@@ -9,7 +9,6 @@ from scipy import special, stats
 
 from ..._report import get_axes, group_styles, panel_grid, plain_text
 from ..base import ResultsBase
-from ..penalty import BASELINE, trend_name
 from .canvas import draw_band, draw_curve, ink
 from .grid import bulk, drawing_grid, read_xlim
 from .overlays import require_rows
@@ -65,7 +64,7 @@ class DiagnosticsMixin(ResultsBase):
         for k in shown:
             curve = heights[:, k]
             near = np.convolve(curve > 1e-6, np.ones(3), "same") > 0
-            axes.plot(grid[near], curve[near], **styles[k % 3] | {"linewidth": 1.0})
+            axes.plot(grid[near], curve[near], color=styles[k % 3]["color"], linewidth=1)
         knots = basis.knots[(basis.knots >= low) & (basis.knots <= high)]
         axes.vlines(knots, -0.05, -0.01, color=ink(), linewidth=0.8, gid="knots")
         part = f" ({len(shown)} in view)" if len(shown) < basis.size else ""
@@ -109,17 +108,18 @@ class DiagnosticsMixin(ResultsBase):
         lam = history.iloc[:, -len(penalty.names) :]
         terms = list(dict.fromkeys(penalty.column_terms))
         colours = {t: s["color"] for t, s in zip(terms, group_styles(len(terms)), strict=True)}
-        trends = {trend_name(term): term for term in terms}
         dots: dict[str, Any] = {"marker": "o", "markersize": 3}
-        entries = {}
-        for name, values in lam.items():
-            term = trends.get(name, name if name in colours else BASELINE)
-            style = {"color": colours[term], "linestyle": "--" if name in trends else "-"}
+        entries: dict[str, Line2D] = {}
+        # The first coordinate that a smoothing parameter acts on tells which term it belongs to.
+        columns = (penalty.loadings != 0).argmax(axis=0) % len(penalty.column_terms)
+        for (_, values), column, trend in zip(lam.items(), columns, penalty.is_trend, strict=True):
+            term = penalty.column_terms[column]
+            style = {"color": colours[term], "linestyle": "--" if trend else "-"}
             (line,) = lam_axes.plot(values.index, values, linewidth=1, **style, **dots)
             entries.setdefault(term, line)
         if (lam.to_numpy() > 0).any():
             lam_axes.set_yscale("log", nonpositive="mask")
-        if set(trends) & set(lam):
+        if penalty.is_trend.any():
             entries["a term's trend"] = Line2D([], [], color=ink(), linestyle="--", linewidth=1)
         if len(terms) > 1:
             labels = [plain_text(label) for label in entries]

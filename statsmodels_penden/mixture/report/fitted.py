@@ -68,7 +68,9 @@ def fit_curves(
         points = np.flatnonzero(known[curves[0]])
         prediction = results.get_prediction(grid[points], covariates.frame.iloc[curves], which)
         ends = prediction.summary_frame(*band)[["lower", "upper"]].to_numpy()
-        bands[np.ix_(curves, [0, 1], points)] = ends.reshape(len(curves), -1, 2).swapaxes(1, 2)
+        bands[np.ix_(curves, np.arange(2), points)] = ends.reshape(len(curves), -1, 2).swapaxes(
+            1, 2
+        )
     return Fitted(covariates, span, grid, known, weights, values, bands)
 
 

@@ -89,7 +89,7 @@ def _facts(results: PenDensityResults) -> dict[str, Any]:
         "Penalty": f"differences of order {options.penalty_order}",
     }
     if np.isfinite(options.support).any():
-        facts["Support"] = "{:.10g} to {:.10g}".format(*options.support)
+        facts["Support"] = "({:.10g}, {:.10g})".format(*options.support)
     if options.rounding is not None:
         facts["Rounding"] = f"{options.rounding:.10g}"
     if data.weight_kind is not None:
