@@ -12,8 +12,6 @@ from ..exceptions import DataError, DiscreteDataWarning, ResolutionWarning, Smal
 from .knots import Layout
 from .options import Options
 from .pooled import Pooled
-from .problem import Problem
-from .terms import factor_cells
 
 
 def check_response(data: ModelData, pooled: Pooled, options: Options) -> None:
@@ -55,8 +53,10 @@ def warn_if_discrete(name: str, pooled: Pooled, layout: Layout, rounding: float 
     top = int(counts.argmax())
     share = counts[top] / pooled.size
     if (share >= 0.1 and counts[top] >= 10) or (share >= 0.5 and counts[top] >= 2):
+        # The table holds averages, in which a zero picks up rounding error.
+        value = values[top] * (abs(values[top]) > 1e-13 * (pooled.high - pooled.low)) + 0.0
         messages.append(
-            f"{share:.0%} of {name} equals {values[top]:.10g}. A density cannot hold a point "
+            f"{share:.0%} of {name} equals {value:.10g}. A density cannot hold a point "
             "mass, so the height of the peak there is arbitrary. Fit the other rows with subset=, "
             "mark censored rows with Interval(lower, upper), or pass rounding= if it was rounded."
         )
@@ -75,22 +75,6 @@ def warn_if_discrete(name: str, pooled: Pooled, layout: Layout, rounding: float 
             )
     if messages:
         warn(" ".join(messages), DiscreteDataWarning)
-
-
-def constant_cells(problem: Problem) -> list[np.ndarray]:
-    """Return the groups of each factor level or cell whose rows all have one value."""
-    rows, sample = problem.rows, problem.sample
-    found: dict[bytes, np.ndarray] = {}
-    tolerance = 1e-6 * np.median(np.diff(problem.layout.basis.edges))
-    for cell_of_group in factor_cells(sample.design, sample.terms):
-        cell = cell_of_group[rows.group]
-        example = np.empty(cell_of_group.max() + 1)
-        example[cell] = rows.y
-        differs = ~np.isclose(rows.y, example[cell], rtol=0, atol=tolerance)
-        for number in np.flatnonzero(np.bincount(cell, differs) == 0):
-            groups = np.flatnonzero(cell_of_group == number)
-            found[groups.tobytes()] = groups
-    return list(found.values())
 
 
 def warn_of_constant_cells(data: ModelData, cells: list[np.ndarray]) -> None:

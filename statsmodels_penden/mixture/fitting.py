@@ -13,7 +13,7 @@ from .estimate import Estimate
 from .fixed_point import select_global
 from .penalty import Penalty
 from .problem import Problem
-from .smoothing import Report, Update, select_adaptive
+from .smoothing import Report, Update, probe_rougher, select_adaptive
 from .solver import maximize
 
 # Stands in for an infinite lam.
@@ -60,10 +60,12 @@ def solve(
     elif lam is None:
         if problem.adaptive:
             # Each of many parameters may be as unsettled as each of a few.
-            scaled = tol * max(1.0, len(theta) / 100)
+            scaled = tol * max(1.0, len(theta) / 100) ** 2
             found = select_adaptive(
                 likelihood, penalty, theta, problem.size, maxiter, scaled, report
             )
+            if found.converged:
+                found = probe_rougher(likelihood, penalty, found, report)
         else:
             found = select_global(
                 likelihood, penalty, theta, problem.size, lam_start, maxiter, tol, report
@@ -71,7 +73,7 @@ def solve(
         lam, history, converged = found.lam, found.history, found.converged
         theta, information = found.optimum.theta, found.optimum.information
         max_steps = max(maxiter, 100)
-    optimum = maximize(likelihood, penalty.diagonal(lam), theta, tol / 1e5, information, max_steps)
+    optimum = maximize(likelihood, penalty.diagonal(lam), theta, tol / 1e6, information, max_steps)
     estimate = estimate_at(problem, optimum.theta, lam, spec)
     final = Update(
         lam, estimate.loglike, estimate.penalized_loglike, estimate.column_edf.sum(), optimum.steps

@@ -106,10 +106,10 @@ class _Search:
         if low is high:
             return self.visit(low.log_lam + max(np.log(low.rough_edf / _NEGLIGIBLE_EDF), 0.0))
         root = optimize.brentq(
-            lambda log_lam: self.visit(log_lam, tol / 1e5).push,
+            lambda log_lam: self.visit(log_lam, tol / 1e6).push,
             low.log_lam,
             high.log_lam,
-            xtol=10 * tol,
+            xtol=tol,
         )
         return self.visit(root)
 
@@ -132,6 +132,4 @@ def select_global(
         converged = found.optimum.converged
     if not converged:
         found = max(search.visits.values(), key=lambda visit: visit.evidence)
-    return Smoothed(
-        found.optimum, np.exp([found.log_lam]), search.history, converged, found.evidence
-    )
+    return Smoothed(found.optimum, np.exp([found.log_lam]), search.history, converged)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,18 @@ class Layout:
     offset : ndarray, (K,)
         Added to the logits, so that narrow components get less weight at equal coefficients.
     description : str
+    far : (int, int)
+        How many components at each end serve isolated outliers, apart from the smooth bulk.
+    boxed : bool
+        Whether the density may jump at both ends.
     """
 
     basis: Basis
     positions: np.ndarray
     offset: np.ndarray
     description: str
+    far: tuple[int, int] = (0, 0)
+    boxed: bool = False
 
     def to_state(self) -> dict[str, Any]:
         """Return plain values."""
@@ -83,7 +89,8 @@ def spaced_layout(warp: Warp, low: End, high: End, size: int, order: int, name: 
             outer = beyond != 0
             knots[outer] = end.value + end.ramp * beyond[outer] / (order - 1)
             index[outer] = (warp(knots[outer]) - start) / step
-    return _bspline_layout(knots, index, order, index, name)
+    layout = _bspline_layout(knots, index, order, index, name)
+    return replace(layout, boxed=low.ramp is not None and high.ramp is not None)
 
 
 def breakpoint_layout(breaks: np.ndarray, order: int, support: tuple[float, float]) -> Layout:

@@ -8,10 +8,13 @@ row z, the row's score is kron(r - c, z). Every curvature below is a sum over gr
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from .sample import Block
+
+Curvature = Literal["observed", "clipped", "complete", "outer"]
 
 
 def softmax(logits: np.ndarray) -> np.ndarray:
@@ -100,18 +103,24 @@ class Likelihood:
             score += residual.T @ self.design[block.groups]
         return loglike, (self.directions.T @ score).ravel()
 
-    def observed_information(self, theta: np.ndarray, damping: float = 0.0) -> np.ndarray:
-        """Return minus the Hessian, moved by `damping` towards the complete-data information.
-
-        The complete-data information, n (diag(c) - c c'), is never indefinite.
-        """
-        return self._curvature(theta, outer=False, damping=damping)
+    def observed_information(self, theta: np.ndarray) -> np.ndarray:
+        """Return minus the Hessian."""
+        return self.curvature(theta, "observed")
 
     def outer_information(self, theta: np.ndarray) -> np.ndarray:
         """Return the weighted sum of the outer products of the rows' scores."""
-        return self._curvature(theta, outer=True, damping=0.0)
+        return self.curvature(theta, "outer")
 
-    def _curvature(self, theta: np.ndarray, outer: bool, damping: float) -> np.ndarray:
+    def curvature(self, theta: np.ndarray, kind: Curvature) -> np.ndarray:
+        """Return an information matrix.
+
+        With u the sum of r and R the sum of r r' in a group of n rows, the group contributes
+
+        - "observed": R + diag(n c - u) - n c c', which may be indefinite;
+        - "clipped": the same without the negative entries of n c - u;
+        - "complete": diag(max(n c, u)) - n c c', which is never indefinite;
+        - "outer": R - u u' / n + (u - n c) (u - n c)' / n.
+        """
         size, p = self.shape
         total = np.zeros((size * p, size * p))
         width = len(self.blocks[0].cell)
@@ -122,19 +131,23 @@ class Likelihood:
                 return np.full((len(theta), len(theta)), np.nan)
             design = self.design[block.groups]
             expected = block.totals[:, None] * posterior.mixture
-            weighted = posterior.exact * ((1 - damping) * block.weights)
             products = row_kron(design, design)
-            for lag in range(width):
-                pairs = weighted[: width - lag] * posterior.exact[lag:]
-                band = _tally(block.cell[: width - lag], pairs, expected.shape)
-                if lag == 0 and not outer:
-                    band += expected - (1 - damping) * posterior.counts
-                bands[lag] += band.T @ products
-            if len(block.mass):
-                root = np.sqrt((1 - damping) * block.interval_weights)[:, None]
-                total += _gram(posterior.interval * root, design[block.interval_group])
+            if kind == "complete":
+                bands[0] += np.maximum(expected, posterior.counts).T @ products
+            else:
+                weighted = posterior.exact * block.weights
+                for lag in range(width):
+                    pairs = weighted[: width - lag] * posterior.exact[lag:]
+                    band = _tally(block.cell[: width - lag], pairs, expected.shape)
+                    if lag == 0 and kind != "outer":
+                        shortfall = expected - posterior.counts
+                        band += shortfall if kind == "observed" else np.maximum(shortfall, 0)
+                    bands[lag] += band.T @ products
+                if len(block.mass):
+                    root = np.sqrt(block.interval_weights)[:, None]
+                    total += _gram(posterior.interval * root, design[block.interval_group])
             scale = 1 / np.sqrt(np.maximum(block.totals, np.finfo(float).tiny))[:, None]
-            if outer:
+            if kind == "outer":
                 total += _gram((posterior.counts - expected) * scale, design)
                 total -= _gram(posterior.counts * scale, design)
             else:
@@ -159,7 +172,7 @@ def _gram(vectors: np.ndarray, design: np.ndarray) -> np.ndarray:
 def _add_bands(matrix: np.ndarray, bands: np.ndarray) -> None:
     size = len(matrix)
     for lag, band in enumerate(bands[:size]):
-        first = np.arange(size - lag)
-        matrix[first, :, first + lag, :] += band[: size - lag]
+        # einsum returns the diagonal as a view that can be written to.
+        np.einsum("kikj->kij", matrix[: size - lag, :, lag:])[...] += band[: size - lag]
         if lag:
-            matrix[first + lag, :, first, :] += band[: size - lag]
+            np.einsum("kikj->kij", matrix[lag:, :, : size - lag])[...] += band[: size - lag]

@@ -295,7 +295,7 @@ class PenDensity(Saveable, LikelihoodModel):
         lam: Any = None,
         lam_start: float = 500,
         maxiter: int = 200,
-        tol: float = 1e-5,
+        tol: float = 1e-4,
         cov_type: str = "sandwich",
         cov_kwds: dict[str, Any] | None = None,
         disp: bool = False,
@@ -316,7 +316,7 @@ class PenDensity(Saveable, LikelihoodModel):
             are those at `start_params` and `lam` (or `lam_start`).
         tol : float
             The search ends when an update would gain less than this in log marginal
-            likelihood, or move a global log(lam) by less than ten times this.
+            likelihood, or move a global log(lam) by less than this.
         cov_type : {"sandwich", "bayesian", "cluster"}
         cov_kwds : dict, optional
             For clusters, ``{"groups": array, Series or column name}``.
@@ -338,7 +338,7 @@ class PenDensity(Saveable, LikelihoodModel):
             theta = problem.penalty.theta(self._flat(start_params, "start_params"))
             if not np.isfinite(problem.likelihood.evaluate(theta)[0]):
                 raise ValueError("start_params give some rows a density of zero.")
-        checks.warn_of_constant_cells(self._data, checks.constant_cells(problem))
+        checks.warn_of_constant_cells(self._data, problem.constant_cells)
 
         report = _progress(len(theta)) if disp else None
         estimate, history, converged = solve(

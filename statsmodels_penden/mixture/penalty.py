@@ -2,7 +2,8 @@
 
 The logits' coefficients are beta = directions @ theta @ whitening.T. The first m - 1 directions
 are the polynomial *trends* that m-th differences do not see; the coordinate of each other one is
-one m-th difference. Solving in theta stays accurate however large the penalty is.
+one m-th difference, or a first difference among isolated outliers. Solving in theta stays
+accurate however large the penalty is.
 """
 
 from __future__ import annotations
@@ -13,8 +14,13 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from .knots import Layout
+
 #: Keeps unpenalized trends finite when a group is constant; it is negligible otherwise.
 RIDGE = 1e-7
+# A weak tie between neighbouring components out among isolated outliers.
+_FAR_TIE = 0.02
+_STIFF = 1e8
 #: The adaptive penalty is interpolated between this many values along the response.
 N_ANCHORS = 5
 BASELINE = "Intercept"
@@ -34,7 +40,9 @@ class Penalty:
     names : list of str
         The smoothing parameters.
     loadings : ndarray, ((K - 1) p, len(names))
-        A row of zeros marks a coordinate without penalty.
+        A row of zeros marks a coordinate without a smoothing parameter.
+    fixed : ndarray, ((K - 1) p,)
+        The value of s at those coordinates.
     """
 
     directions: np.ndarray
@@ -43,6 +51,7 @@ class Penalty:
     column_terms: list[str]
     names: list[str]
     loadings: np.ndarray
+    fixed: np.ndarray
 
     @property
     def penalized(self) -> np.ndarray:
@@ -56,8 +65,8 @@ class Penalty:
 
     @property
     def is_anchor(self) -> np.ndarray:
-        """Which smoothing parameters act on the baseline."""
-        return self.loadings[:: len(self.whitening)].any(axis=0)
+        """Which smoothing parameters act on the baseline's roughness."""
+        return self.loadings[:: len(self.whitening)].any(axis=0) & ~self.is_trend
 
     def coefficients(self, theta: np.ndarray) -> np.ndarray:
         """Return the (K, p) matrix that turns a design row into logits."""
@@ -66,7 +75,7 @@ class Penalty:
     def diagonal(self, lam: np.ndarray) -> np.ndarray:
         """Return s. A zero in `lam` switches that penalty off."""
         scale = np.exp(self.loadings @ np.log(np.maximum(lam, RIDGE)))
-        return np.where(self.penalized, scale, RIDGE)
+        return np.where(self.penalized, scale, self.fixed)
 
     @property
     def to_params(self) -> np.ndarray:
@@ -97,63 +106,104 @@ def difference_matrix(positions: np.ndarray, order: int) -> np.ndarray:
     return matrix * np.sqrt(spans)[:, None]
 
 
-def smooth_directions(positions: np.ndarray, order: int, weights: np.ndarray) -> np.ndarray:
+def _bulk(layout: Layout) -> slice:
+    return slice(layout.far[0], layout.basis.size - layout.far[1])
+
+
+def _directions(layout: Layout, order: int, weights: np.ndarray) -> np.ndarray:
     """Return trends, orthonormal under `weights`, then the directions orthogonal to them."""
-    root = np.sqrt(weights)[:, None]
-    scaled = np.interp(positions, positions[[0, -1]], [-1, 1])
+    root, bulk = np.sqrt(weights)[:, None], _bulk(layout)
+    positions = layout.positions[bulk]
+    scaled = np.interp(layout.positions, positions[[0, -1]], [-1, 1])
     polynomials = np.linalg.qr(root * np.polynomial.legendre.legvander(scaled, order - 1))[0]
-    coordinates = np.vstack([(root * polynomials).T, difference_matrix(positions, order)])
-    return np.linalg.inv(coordinates)[:, 1:]
+    identity = np.eye(len(weights))
+    steps = np.diff(identity, axis=0)
+    coordinates = [
+        (root * polynomials).T,
+        difference_matrix(positions, order) @ identity[bulk],
+        steps[: bulk.start],
+        steps[bulk.stop - 1 :],
+    ]
+    return np.linalg.inv(np.vstack(coordinates))[:, 1:]
 
 
-def global_penalty(
-    directions: np.ndarray, order: int, design: np.ndarray, shares: np.ndarray
-) -> Penalty:
-    """Return the published penalty lam * kron(L'L, Z'Z / n)."""
-    p = design.shape[1]
-    rough = np.repeat(np.arange(directions.shape[1]) >= order - 1, p)
-    whitening = inverse_root(design, shares)
-    return Penalty(directions, whitening, order - 1, [BASELINE] * p, ["lam"], 1.0 * rough[:, None])
+def _rough(layout: Layout, order: int) -> slice:
+    """Return the directions whose coordinates are the bulk's differences."""
+    return slice(order - 1, layout.basis.size - 1 - sum(layout.far))
 
 
-def adaptive_penalty(
-    directions: np.ndarray,
+def _penalty(
+    layout: Layout,
     order: int,
     weights: np.ndarray,
     whitening: np.ndarray,
     column_terms: list[str],
+    loadings: dict[str, np.ndarray],
+) -> Penalty:
+    """Assemble a penalty from each smoothing parameter's (K - 1, p) loadings."""
+    fixed = np.full((len(weights) - 1, len(whitening)), RIDGE)
+    fixed[_rough(layout, order).stop :] = _FAR_TIE
+    flat = np.column_stack([loading.ravel() for loading in loadings.values()])
+    directions = _directions(layout, order, weights)
+    return Penalty(
+        directions, whitening, order - 1, column_terms, list(loadings), flat, fixed.ravel()
+    )
+
+
+def global_penalty(
+    layout: Layout, order: int, weights: np.ndarray, whitening: np.ndarray
+) -> Penalty:
+    """Return the published penalty lam * kron(L'L, Z'Z / n), given a whitening of Z.
+
+    `weights` are the components' rough shares of the sample, here and in `adaptive_penalty`.
+    """
+    loading = np.zeros((len(weights) - 1, len(whitening)))
+    loading[_rough(layout, order)] = 1
+    return _penalty(
+        layout, order, weights, whitening, [BASELINE] * len(whitening), {"lam": loading}
+    )
+
+
+def adaptive_penalty(
+    layout: Layout,
+    order: int,
+    weights: np.ndarray,
+    whitening: np.ndarray,
+    column_terms: list[str],
+    n_isolated: int = 0,
 ) -> Penalty:
     """Return a penalty that varies along the response, and in amount from term to term.
 
     The baseline's log penalty is linear between anchors. A term's roughness has the baseline's
     profile and its own level, taken where the data are; its trends have one more amount, so
-    that the whole term can shrink away.
+    that the whole term can shrink away. Between two sharp ends the baseline's trends have one
+    too, since a flat density is plausible there. The last `n_isolated` columns only have trends,
+    and those are free.
     """
-    n_trends, n_rough = order - 1, directions.shape[1] - order + 1
-    n_anchors = min(N_ANCHORS, max(n_rough // 4, 1))
-    anchors = np.linspace(0, n_rough - 1, n_anchors)
-    hats = np.column_stack([np.interp(np.arange(n_rough), anchors, e) for e in np.eye(n_anchors)])
-    mass = np.convolve(weights, np.ones(order + 1), mode="valid")
-    profile = hats - mass @ hats / mass.sum()
+    rough, direction = _rough(layout, order), np.arange(len(weights) - 1)
+    is_rough = (direction >= rough.start) & (direction < rough.stop)
+    n_anchors = min(N_ANCHORS, max(np.count_nonzero(is_rough) // 4, 1))
+    anchors = np.linspace(rough.start, rough.stop - 1, n_anchors)
+    mass = np.convolve(weights[_bulk(layout)], np.ones(order + 1), mode="valid")
+    terms = np.array(column_terms)
 
-    names = [f"{BASELINE}[{anchor + 1}]" for anchor in range(n_anchors)]
-    for term in dict.fromkeys(column_terms):
+    loadings = {}
+    for number, peak in enumerate(np.eye(n_anchors), start=1):
+        hat = np.interp(direction, anchors, peak)
+        average = mass @ hat[rough] / mass.sum()
+        profile = hat[:, None] - average * (terms != BASELINE)
+        loadings[f"{BASELINE}[{number}]"] = profile * is_rough[:, None]
+    shared = len(terms) - n_isolated
+    for term in dict.fromkeys(column_terms[:shared]):
         if term != BASELINE:
-            names += [term, trend_name(term)] if n_trends else [term]
-    loadings = np.zeros((directions.shape[1], len(column_terms), len(names)))
-    for column, term in enumerate(column_terms):
-        loadings[n_trends:, column, :n_anchors] = hats if term == BASELINE else profile
-        if term != BASELINE:
-            loadings[n_trends:, column, names.index(term)] = 1
-            if n_trends:
-                loadings[:n_trends, column, names.index(trend_name(term))] = 1
-    flat = loadings.reshape(-1, len(names))
-    return Penalty(directions, whitening, n_trends, column_terms, names, flat)
-
-
-def trend_name(term: str) -> str:
-    """Name the smoothing parameter of a term's trends."""
-    return f"{term} (trend)"
+            loadings[term] = 1.0 * np.outer(is_rough, terms == term)
+        if order > 1 and (term != BASELINE or layout.boxed):
+            loadings[f"{term} (trend)"] = 1.0 * np.outer(direction < rough.start, terms == term)
+    for loading in loadings.values():
+        loading[:, shared:] = 0
+    penalty = _penalty(layout, order, weights, whitening, column_terms, loadings)
+    penalty.fixed.reshape(len(direction), -1)[rough, shared:] = _STIFF if order > 1 else _FAR_TIE
+    return penalty
 
 
 def inverse_root(columns: np.ndarray, shares: np.ndarray) -> np.ndarray:

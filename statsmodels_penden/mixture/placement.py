@@ -11,9 +11,10 @@ from ..exceptions import DataError, ModelSizeError
 from .binning import bin_rows
 from .knots import End, Layout, Warp, breakpoint_layout, gaussian_layout, spaced_layout
 from .options import CLASSIC_SIZE, Options
+from .outliers import reach_outliers, without_outliers
 from .pooled import Pooled
 from .problem import Problem, Sample
-from .smoothing import select_adaptive
+from .smoothing import Smoothed, probe_rougher, select_adaptive
 from .terms import Terms
 from .warps import linear_warp, normalizing_warp, sinh_warp
 
@@ -21,14 +22,12 @@ MAX_PARAMS = 6000
 # The automatic size aims below this many parameters, but never below the smallest size.
 _COMFORTABLE_PARAMS = 2000
 _SMALLEST_SIZE, _LARGEST_SIZE = 21, 161
-# What a steep end, and a curved coordinate, must add to the log marginal likelihood.
+# What a steep end, and a curved coordinate, must add to the selection criterion.
 _EDGE_COST, _CURVE_COST = 3.0, 0.5
 # A jump lies about one gap between observations beyond the last one.
 _RAMP_GAPS = 2.2
-SIZE = lambda n: 41 * (n / 100) ** (1 / 9)
-MARGIN = 0
-NARROW = 0.4
-MIX = 0.0
+# The widths of the sinh spacings that "auto" tries, in interquartile ranges.
+_SINH_WIDTHS = (2.0, 0.4)
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,6 @@ class _Plan:
     name: str
     warp: Warp
     steep: tuple[bool, bool] = (False, False)
-    margin: int = 0
 
 
 def check_size(options: Options, n_columns: int) -> None:
@@ -64,21 +62,34 @@ def place_knots(sample: Sample, pooled: Pooled, options: Options) -> tuple[Layou
         return _layout(plan, options.n_basis or CLASSIC_SIZE, pooled, options), None
 
     p = sample.design.shape[1]
+    if options.n_basis is not None:
+        plan = _best_plan(options.n_basis, pooled, options)[0]
+        return _layout(plan, options.n_basis, pooled, options), None
+
+    bulk = (
+        without_outliers(pooled)
+        if options.knots == "auto" and options.basis == "bspline"
+        else pooled
+    )
     largest = int(np.clip(_COMFORTABLE_PARAMS // p + 1, _SMALLEST_SIZE, _LARGEST_SIZE))
     least = options.min_size + 2 * options.border + 2
-    size = options.n_basis or max(int(np.clip(SIZE(pooled.size), 31, 101)), least)
-    plan, edf = _best_plan(size, pooled, options)
-    if options.n_basis is not None:
-        return _layout(plan, size, pooled, options), None
+    size = max(int(np.clip(41 * (bulk.size / 100) ** (1 / 9), 31, 101)), least)
+    plan, edf = _best_plan(size, bulk, options)
+
+    def layout_of(size: int) -> Layout:
+        layout = _layout(plan, size, bulk, options)
+        if bulk is pooled:
+            return layout
+        return reach_outliers(layout, bulk, pooled, options) or _layout(plan, size, pooled, options)
+
     # With covariates every component costs p parameters, so take no more than the shape needs.
-    wanted = int(3 * edf) + 12
-    size = max(min(max(wanted, size) if p == 1 else max(wanted, 25), largest), least)
-    layout = _layout(plan, size, pooled, options)
+    size = max(min(max(int(3 * edf) + 12, size if p == 1 else 25), largest), least)
+    layout = layout_of(size)
     if p == 1:
         return layout, None
     rows = sample.reduced(layout)
-    needed = min(_size_for_narrowest_group(rows, sample.design, layout), largest)
-    return (layout, rows) if needed <= size else (_layout(plan, needed, pooled, options), None)
+    needed = min(int(size * _refinement(rows, sample.design, layout)), largest)
+    return (layout, rows) if needed <= size else (layout_of(needed), None)
 
 
 def _given_layout(breaks: np.ndarray, pooled: Pooled, options: Options) -> Layout:
@@ -97,46 +108,59 @@ def _given_layout(breaks: np.ndarray, pooled: Pooled, options: Options) -> Layou
 
 
 def _best_plan(size: int, pooled: Pooled, options: Options) -> tuple[_Plan, float]:
-    """Fit the pooled sample under each plan; return the likeliest, with its degrees of freedom."""
+    """Fit the pooled sample under several plans; return the best, with its degrees of freedom."""
+
+    def best_of(plans: list[_Plan]) -> _Trial:
+        return max((_Trial.of(plan, size, pooled, options) for plan in plans), key=_Trial.merit)
+
+    equal = _Plan("equal", linear_warp(pooled))
     if options.basis == "gaussian":
-        plans = [_Plan("equal", linear_warp(pooled))]
+        best = best_of([equal])
     elif options.knots == "sinh":
-        plans = [_Plan("sinh", sinh_warp(pooled))]
+        best = best_of([_Plan("sinh", sinh_warp(pooled))])
     else:
-        warps = [normalizing_warp(pooled), sinh_warp(pooled), sinh_warp(pooled, NARROW)]
-        plans = [_Plan("equal", linear_warp(pooled)), *(_Plan("sinh", warp) for warp in warps)]
-        plans = [replace(plan, margin=MARGIN) for plan in plans]
-        plans = [variant for plan in plans for variant in _with_steep_ends(plan, pooled, options)]
-    trials = [_try(plan, size, pooled, options) for plan in plans]
-    best = int(np.argmax([evidence for evidence, _ in trials]))
-    return plans[best], trials[best][1]
+        best = best_of(_with_steep_ends(equal, (True, True), pooled))
+        warps = [normalizing_warp(pooled), *(sinh_warp(pooled, width) for width in _SINH_WIDTHS)]
+        plans = [_with_steep_ends(_Plan("sinh", warp), best.plan.steep, pooled) for warp in warps]
+        best = max(best, *map(best_of, plans), key=_Trial.merit)
+    problem = best.problem
+    return best.plan, probe_rougher(problem.likelihood, problem.penalty, best.fit).history[-1].edf
 
 
-def _with_steep_ends(plan: _Plan, pooled: Pooled, options: Options) -> list[_Plan]:
-    """Add the variants that fall steeply at an end where the data are still dense."""
+def _with_steep_ends(plan: _Plan, allowed: tuple[bool, bool], pooled: Pooled) -> list[_Plan]:
+    """Add the variants that fall steeply at an allowed end where the data are still dense."""
     share = min(max(4 / pooled.size, 0.01), 0.4)
     low, inner_low, inner_high, high = plan.warp(pooled.quantile([0, share, 1 - share, 1]))
     dense = np.array([inner_low - low, high - inner_high]) < 0.04 * (high - low)
     choices = [
-        (False, True) if dense[side] and not pooled.open_share(side) else (False,)
+        (False, True) if allowed[side] and dense[side] and not pooled.open_share(side) else (False,)
         for side in (0, 1)
     ]
     return [replace(plan, steep=(below, above)) for below in choices[0] for above in choices[1]]
 
 
-def _try(plan: _Plan, size: int, pooled: Pooled, options: Options) -> tuple[float, float]:
-    layout = _layout(plan, size, pooled, options)
-    sample = Sample(pooled.rows, np.ones((1, 1)), Terms({}, {}), 1.0, 0, options.rounding, False)
-    rows = pooled.rows
-    if len(rows) > 8 * size:
-        rows = bin_rows(rows, 1, layout.basis.edges)
-    problem = Problem(sample, layout, options.penalty_order, adaptive=True, rows=rows)
-    fit = select_adaptive(
-        problem.likelihood, problem.penalty, problem.start(), problem.size, 25, 0.02
-    )
-    cost = _EDGE_COST * sum(plan.steep) + _CURVE_COST * plan.warp.curved
-    edf = fit.history[-1].edf
-    return (1 - MIX) * fit.evidence + MIX * (fit.optimum.loglike - 1.4 * edf) - cost, edf
+@dataclass(frozen=True)
+class _Trial:
+    """A quick adaptive fit of the pooled sample under one plan."""
+
+    plan: _Plan
+    problem: Problem
+    fit: Smoothed
+
+    @classmethod
+    def of(cls, plan: _Plan, size: int, pooled: Pooled, options: Options) -> _Trial:
+        layout, rows = _layout(plan, size, pooled, options), pooled.rows
+        if len(rows) > 12 * size:
+            rows = bin_rows(rows, 1, layout.basis.edges)
+        sample = Sample(rows, np.ones((1, 1)), Terms({}, {}), 1.0, 0, options.rounding, False)
+        problem = Problem(sample, layout, options.penalty_order, adaptive=True)
+        start = problem.start()
+        fit = select_adaptive(problem.likelihood, problem.penalty, start, problem.size, 20, 0.03)
+        return cls(plan, problem, fit)
+
+    def merit(self) -> float:
+        cost = _EDGE_COST * sum(self.plan.steep) + _CURVE_COST * self.plan.warp.curved
+        return self.fit.history[-1].criterion - cost
 
 
 def _layout(plan: _Plan, size: int, pooled: Pooled, options: Options) -> Layout:
@@ -162,7 +186,7 @@ def _end(side: int, plan: _Plan, size: int, pooled: Pooled, options: Options) ->
     if censored := pooled.open_share(side):
         # Leave room for the censored mass, about as much as a normal tail would take.
         value = float(warp.inverse(warp(value) + outward * span * min(0.25 + 1.5 * censored, 1.0)))
-    border = options.border + min(plan.margin, (size - options.min_size) // 8)
+    border = options.border
     step = span / (size - options.order + 1 - 2 * border)
     if plan.steep[side]:
         rank = max(5.0, np.sqrt(pooled.size) / 2)
@@ -175,8 +199,8 @@ def _end(side: int, plan: _Plan, size: int, pooled: Pooled, options: Options) ->
     return End(value, border) if outward * (warp(bound) - reach) > 0 else End(bound, 0, 0.0)
 
 
-def _size_for_narrowest_group(rows: Rows, design: np.ndarray, layout: Layout) -> int:
-    """Return the size at which knots are closer than 0.6 conditional standard deviations."""
+def _refinement(rows: Rows, design: np.ndarray, layout: Layout) -> float:
+    """Return the factor that brings the knots within 0.6 of the narrowest conditional sd."""
     means = layout.basis.means
     upper = rows.y if rows.upper is None else rows.upper
     ends = np.interp([rows.y, upper], means, np.arange(len(means)))
@@ -193,4 +217,4 @@ def _size_for_narrowest_group(rows: Rows, design: np.ndarray, layout: Layout) ->
     misfit = centres * root - standard @ np.linalg.lstsq(standard, centres * root, rcond=None)[0]
     residual = (totals @ variances + misfit @ misfit) / totals.sum()
     narrowest = variances[(totals >= 20) & (variances > 1e-6)].min(initial=residual)
-    return int(len(means) / (0.6 * np.sqrt(max(narrowest, 1e-6))))
+    return 1 / (0.6 * np.sqrt(max(narrowest, 1e-6)))

@@ -12,13 +12,15 @@ from .._data.rows import Rows, RowSource
 from .binning import BINS_PER_INTERVAL, bin_rows
 from .knots import Layout
 from .likelihood import Likelihood, softmax
-from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, smooth_directions
+from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, inverse_root
 from .sample import Block, make_blocks, row_values, with_rounding
 from .smoothing import starting_lam
-from .terms import Terms, separate_terms
+from .terms import Terms, factor_cells, isolate_groups, separate_terms
 
 #: Samples up to this size are never binned.
 EXACT_ROWS = 2000
+# Fewer equal values than this barely affect the other groups.
+_HEAP_ROWS = 5
 _CHUNK_ROWS = 2**13
 
 
@@ -80,17 +82,42 @@ class Problem:
         self._counts = self._component_counts()
 
         weights, shares = self._counts / self._counts.sum(), totals / self.size
-        directions = smooth_directions(layout.positions, order, weights)
         if not adaptive:
-            self.penalty: Penalty = global_penalty(directions, order, sample.design, shares)
+            whitening = inverse_root(sample.design, shares)
+            self.penalty = global_penalty(layout, order, weights, whitening)
+        elif sample.design.shape == (1, 1):
+            self.penalty = adaptive_penalty(layout, order, weights, 1 / sample.design, [BASELINE])
         else:
-            whitening, names = np.eye(1), [BASELINE]
-            if sample.design.shape != (1, 1) or sample.design[0, 0] != 1:
-                whitening, names = separate_terms(sample.design, shares, sample.terms)
-            self.penalty = adaptive_penalty(directions, order, weights, whitening, names)
+            self.penalty = self._conditional_penalty(order, weights, totals)
         design = sample.design @ self.penalty.whitening
-        self.likelihood = Likelihood(self.blocks, design, directions, layout.offset)
+        self.likelihood = Likelihood(self.blocks, design, self.penalty.directions, layout.offset)
         self._constant = np.linalg.solve((design.T * shares) @ design, shares @ design)
+
+    def _conditional_penalty(self, order: int, weights: np.ndarray, totals: np.ndarray) -> Penalty:
+        """Set apart any sizeable group with one repeated value: its spike is no one else's."""
+        design, terms, shares = self.sample.design, self.sample.terms, totals / self.size
+        isolated = np.zeros(len(design), bool)
+        for groups in self.constant_cells:
+            isolated[groups] |= totals[groups].sum() >= _HEAP_ROWS
+        if isolated.any() and not isolated.all():
+            parts = isolate_groups(design, shares, terms, isolated)
+            return adaptive_penalty(self.layout, order, weights, *parts)
+        return adaptive_penalty(self.layout, order, weights, *separate_terms(design, shares, terms))
+
+    @cached_property
+    def constant_cells(self) -> list[np.ndarray]:
+        """The groups of each factor level or cell whose rows all have one value."""
+        rows, found = self.rows, {}
+        tolerance = 1e-6 * np.median(np.diff(self.layout.basis.edges))
+        for cell_of_group in factor_cells(self.sample.design, self.sample.terms):
+            cell = cell_of_group[rows.group]
+            example = np.empty(cell_of_group.max() + 1)
+            example[cell] = rows.y
+            differs = ~np.isclose(rows.y, example[cell], rtol=0, atol=tolerance)
+            for number in np.flatnonzero(np.bincount(cell, differs) == 0):
+                groups = np.flatnonzero(cell_of_group == number)
+                found[groups.tobytes()] = groups
+        return list(found.values())
 
     def _blocks(self, rows: Rows) -> list[Block]:
         rows = with_rounding(rows, self.sample.rounding)

@@ -9,15 +9,19 @@ import numpy as np
 
 from .likelihood import Likelihood
 from .penalty import Penalty
-from .solver import Cholesky, Optimum, maximize
+from .solver import Optimum, maximize
 
 _MAX_MOVE = 3.0
 LOG_LAM_RANGE = (np.log(1e-6), np.log(1e16))
-PULL = 0.1
-TERM_PULL = 0.1
-BEND = (1.0, 2.0)
-START = 8.0
-OUTER = False
+# The prior's slopes, in log probability per unit of log(lam): on the baseline's level, on each
+# term's amounts, and on the step from one anchor to the next. It is Gaussian within the width.
+_LEVEL_SLOPE, _TERM_SLOPE, _STEP_SLOPE = 0.2, 0.1, 1.0
+_PRIOR_WIDTH = 2.0
+# Akaike's criterion with the customary allowance against undersmoothing.
+_EDF_COST = 1.4
+# A rougher baseline must beat the marginal likelihood's choice by this much; the probing ends
+# once it trails the best by this much.
+_PROBE_MARGIN, _PROBE_PATIENCE = 0.5, 3.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,11 @@ class Update:
     edf: float
     newton_steps: int
 
+    @property
+    def criterion(self) -> float:
+        """An estimate of the log-likelihood on new data."""
+        return self.llf - _EDF_COST * self.edf
+
 
 @dataclass(frozen=True)
 class Smoothed:
@@ -39,7 +48,6 @@ class Smoothed:
     lam: np.ndarray
     history: list[Update]
     converged: bool
-    evidence: float = np.nan
 
 
 Report = Callable[[Update], None]
@@ -70,7 +78,6 @@ class _Prior:
     contrasts: np.ndarray
     centres: np.ndarray
     slopes: np.ndarray
-    widths: np.ndarray
 
     @classmethod
     def around(cls, start: np.ndarray, penalty: Penalty) -> _Prior:
@@ -79,21 +86,22 @@ class _Prior:
         steps = np.diff(identity[anchor], axis=0)
         contrasts = np.vstack([identity[anchor].mean(axis=0), identity[~anchor], steps])
         counts = [1, np.count_nonzero(~anchor), len(steps)]
-        slopes = np.repeat([PULL, TERM_PULL, BEND[0]], counts)
-        return cls(contrasts, contrasts @ start, slopes, np.repeat([2.0, 2.0, BEND[1]], counts))
+        slopes = np.repeat([_LEVEL_SLOPE, _TERM_SLOPE, _STEP_SLOPE], counts)
+        return cls(contrasts, contrasts @ start, slopes)
 
-    def at(self, log_lam: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return the log prior, its gradient, and a bound on minus its Hessian."""
+    def derivatives(self, log_lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient of the log prior, and a positive stand-in for minus its Hessian."""
         distance = self.contrasts @ log_lam - self.centres
-        length = np.hypot(distance, self.widths)
+        length = np.hypot(distance, _PRIOR_WIDTH)
         gradient = -self.contrasts.T @ (self.slopes * distance / length)
-        curvature = (self.contrasts.T * (self.slopes * self.widths / length**2)) @ self.contrasts
-        return -self.slopes @ (length - self.widths), gradient, curvature
+        return gradient, (
+            self.contrasts.T * (self.slopes * _PRIOR_WIDTH / length**2)
+        ) @ self.contrasts
 
 
 def starting_lam(penalty: Penalty, size: float) -> np.ndarray:
     """Start rough: from a smooth fit, the search can miss narrow peaks."""
-    edf = START * (size / 100) ** (1 / 7)
+    edf = 10 * (size / 100) ** (1 / 7)
     return np.where(penalty.is_trend, 1.0, lam_for_edf(edf, size, penalty))
 
 
@@ -105,32 +113,24 @@ def select_adaptive(
     maxiter: int,
     tol: float,
     report: Report | None = None,
-    lam: np.ndarray | None = None,
 ) -> Smoothed:
-    """Alternate between the coefficients and one Newton step in log(lam), starting from `lam`."""
-    centre = np.log(starting_lam(penalty, size))
-    prior = _Prior.around(centre, penalty)
-    log_lam = centre if lam is None else np.log(lam)
+    """Alternate between the coefficients and one Newton step in log(lam)."""
+    log_lam = np.log(starting_lam(penalty, size))
+    prior = _Prior.around(log_lam, penalty)
     history: list[Update] = []
-    information, gain = None, 1.0
+    information, gain = None, np.inf
     reach, last_move = np.full(len(log_lam), _MAX_MOVE), np.zeros(len(log_lam))
     while True:
         diagonal = penalty.diagonal(np.exp(log_lam))
-        optimum = maximize(
-            likelihood, diagonal, theta, min(gain, 1.0) / 100 + tol / 100, information
-        )
+        precision = (min(gain, 1 + len(theta) / 10) + tol) / 100
+        optimum = maximize(likelihood, diagonal, theta, precision, information)
         theta, information = optimum.theta, optimum.information
-        factor = (
-            Cholesky.forced(likelihood.outer_information(theta), diagonal)
-            if OUTER
-            else optimum.factor
-        )
-        covariance = factor.inverse()
+        covariance = optimum.factor.inverse()
         edf = len(theta) - diagonal @ covariance.diagonal()
         history.append(record(optimum, np.exp(log_lam), edf, report))
 
         gradient, curvature = _derivatives(theta, diagonal, covariance, penalty.loadings)
-        log_prior, prior_gradient, prior_curvature = prior.at(log_lam)
+        prior_gradient, prior_curvature = prior.derivatives(log_lam)
         gradient += prior_gradient
         gradient[(log_lam <= LOG_LAM_RANGE[0]) & (gradient < 0)] = 0
         move = _ascent(gradient, curvature + prior_curvature)
@@ -140,11 +140,38 @@ def select_adaptive(
         last_move = np.clip(log_lam + np.clip(move, -reach, reach), *LOG_LAM_RANGE) - log_lam
         gain = np.abs(gradient) @ np.abs(last_move) / 2
         if gain < tol or len(history) >= maxiter:
-            volume = np.log(diagonal[penalty.penalized]).sum() - factor.log_determinant()
-            evidence = optimum.penalized + volume / 2 + log_prior
             converged = bool(gain < tol) and optimum.converged
-            return Smoothed(optimum, np.exp(log_lam), history, converged, evidence)
+            return Smoothed(optimum, np.exp(log_lam), history, converged)
         log_lam = log_lam + last_move
+
+
+def probe_rougher(
+    likelihood: Likelihood, penalty: Penalty, found: Smoothed, report: Report | None = None
+) -> Smoothed:
+    """Lower the baseline's penalty where that clearly predicts better.
+
+    The marginal likelihood charges so much for fine detail that it can smooth away a row of
+    narrow peaks which the data support.
+    """
+    best, best_value = None, found.history[-1].criterion + _PROBE_MARGIN
+    optimum, lam = found.optimum, found.lam
+    # One step raises the baseline's degrees of freedom by about 40%.
+    step = np.exp(-2 * (penalty.n_trends + 1) / 3 * penalty.is_anchor)
+    for _ in range(5):
+        lam = np.maximum(lam * step, np.exp(LOG_LAM_RANGE[0]))
+        diagonal = penalty.diagonal(lam)
+        optimum = maximize(likelihood, diagonal, optimum.theta, 1e-2, optimum.information)
+        update = record(optimum, lam, optimum.factor.edf(diagonal), None)
+        if update.criterion > best_value and optimum.converged:
+            best, best_value = (optimum, update), update.criterion
+        if update.criterion < best_value - _PROBE_MARGIN - _PROBE_PATIENCE:
+            break
+    if best is None:
+        return found
+    optimum, update = best
+    if report is not None:
+        report(update)
+    return Smoothed(optimum, update.lam, [*found.history, update], found.converged)
 
 
 def _derivatives(

@@ -7,21 +7,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from .likelihood import Likelihood
+from .likelihood import Curvature, Likelihood
 
 _MAX_STEPS = 400
 _MAX_HALVINGS = 40
 # An old factorization is kept while each step with it cuts the predicted gain by this factor.
 _FAST_PROGRESS = 0.1
-_DAMPINGS = (0.0, 0.03, 0.3, 1.0)
+_CURVATURES: tuple[Curvature, ...] = ("observed", "clipped", "complete")
 
 
 class Cholesky:
     """The factorization of information + diag(penalty); `ok` says whether it exists."""
 
     def __init__(self, information: np.ndarray, penalty: np.ndarray) -> None:
-        matrix = np.array(information, order="F")
-        matrix[np.diag_indices(len(penalty))] += penalty
+        # The matrix is symmetric, so either memory order is the one that LAPACK wants.
+        matrix = np.array(
+            information if information.flags.f_contiguous else information.T, order="F"
+        )
+        matrix.T.ravel()[:: len(penalty) + 1] += penalty
         self._factor, status = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
         self.ok = status == 0 and bool(np.isfinite(self._factor.diagonal()).all())
 
@@ -45,6 +48,11 @@ class Cholesky:
         inverse = lower + lower.T
         np.fill_diagonal(inverse, lower.diagonal())
         return inverse
+
+    def edf(self, penalty: np.ndarray) -> float:
+        """Return the trace of the inverse times the information, at half the cost of `inverse`."""
+        root = lapack.dtrtri(self._factor, lower=True)[0]
+        return len(penalty) - float(penalty @ np.einsum("ij,ij->j", root, root))
 
     def log_determinant(self) -> float:
         """Return the logarithm of the determinant."""
@@ -79,15 +87,16 @@ def maximize(
     loglike, score = likelihood.evaluate(theta)
     value = loglike - penalty @ theta**2 / 2
     factor = None if information is None else Cholesky(information, penalty)
-    steps, last_gain = 0, np.inf
+    steps, gain, last_gain = 0, np.inf, np.inf
     while True:
         gradient = score - penalty * theta
         fresh = True
         if factor is not None and factor.ok and steps < max_steps:
             step = factor.solve(gradient)
-            fresh = not tol / 10 < gradient @ step / 2 < _FAST_PROGRESS * last_gain
+            gain = gradient @ step / 2
+            fresh = not tol / 10 < gain < _FAST_PROGRESS * last_gain
         if fresh:
-            information, factor = _factorize(likelihood, theta, penalty)
+            information, factor = _factorize(likelihood, theta, penalty, gain > 10 + len(theta))
             step = factor.solve(gradient)
         assert information is not None and factor is not None
         gain = gradient @ step / 2
@@ -110,11 +119,11 @@ def maximize(
 
 
 def _factorize(
-    likelihood: Likelihood, theta: np.ndarray, penalty: np.ndarray
+    likelihood: Likelihood, theta: np.ndarray, penalty: np.ndarray, far: bool
 ) -> tuple[np.ndarray, Cholesky]:
-    """Use the true Hessian where it is definite, and otherwise the least damping that is."""
-    for damping in _DAMPINGS:
-        information = likelihood.observed_information(theta, damping)
+    """Use the first curvature that is definite. Far from the optimum the true one seldom is."""
+    for kind in _CURVATURES[int(far) :]:
+        information = likelihood.curvature(theta, kind)
         factor = Cholesky(information, penalty)
         if factor.ok:
             return information, factor

@@ -9,10 +9,13 @@ from .knots import Warp
 from .pooled import Pooled
 
 # A grid, not an optimizer: it is as fast, and rounding in the data cannot move the answer.
-_CENTRES = np.sinh(np.linspace(-2.5, 2.5, 21))
-_SCALES = 2.0 ** np.arange(-3, 4.1, 0.5)
+_CENTRES, _SCALES = (
+    grid.ravel()
+    for grid in np.meshgrid(np.sinh(np.linspace(-2.5, 2.5, 21)), 2.0 ** np.arange(-3, 4.1, 0.5))
+)
+# Distances beyond the data's ends from which to take logarithms.
+_SHIFTS = 2.0 ** np.arange(-7, 0.0)
 _LEVELS = (np.arange(100) + 0.5) / 100
-QQ = False
 
 
 def centre_and_spread(pooled: Pooled) -> tuple[float, float]:
@@ -33,10 +36,10 @@ def linear_warp(pooled: Pooled) -> Warp:
     return Warp(*centre_and_spread(pooled), curved=False)
 
 
-def sinh_warp(pooled: Pooled, narrowing: float = 1.0) -> Warp:
+def sinh_warp(pooled: Pooled, width: float = 1.0) -> Warp:
     """Return a coordinate that is linear in the bulk and logarithmic in both tails."""
     centre, spread = centre_and_spread(pooled)
-    return Warp(centre, spread * narrowing)
+    return Warp(centre, spread * width)
 
 
 def normalizing_warp(pooled: Pooled) -> Warp:
@@ -50,12 +53,17 @@ def normalizing_warp(pooled: Pooled) -> Warp:
     z = (pooled.quantile(levels) - median) / spread
     if z[0] == z[-1]:
         return Warp(median, spread)
-    z = (z - _CENTRES[:, None, None]) / _SCALES[:, None]
+    low, high = (np.array([pooled.low, pooled.high]) - median) / spread
+    centres = np.concatenate([_CENTRES, low - _SHIFTS, high + _SHIFTS])
+    scales = np.concatenate([_SCALES, _SHIFTS / 2, _SHIFTS / 2])
+    z = (z - centres[:, None]) / scales[:, None]
     t = np.arcsinh(z)
-    if QQ or below + above > 0:
+    sd = np.maximum(t.std(axis=1), 1e-9)
+    if below + above > 0:
+        # The likelihood needs the whole sample; a straight normal quantile plot does not.
         scores = special.ndtri(levels)
-        fit = t @ (scores - scores.mean()) / t.std(axis=-1)
+        fit = t @ (scores - scores.mean()) / sd
     else:
-        fit = -np.log(t.std(axis=-1) * _SCALES) - np.log1p(z**2).mean(axis=-1) / 2
-    centre, scale = np.unravel_index(fit.argmax(), fit.shape)
-    return Warp(median + spread * _CENTRES[centre], spread * _SCALES[scale])
+        fit = -np.log(sd * scales) - np.log1p(z**2).mean(axis=1) / 2
+    best = fit.argmax()
+    return Warp(median + spread * centres[best], spread * scales[best])

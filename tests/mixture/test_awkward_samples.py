@@ -1,0 +1,76 @@
+"""Samples that strain a density: each gives a fit and a warning, or a clear error."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from statsmodels_penden import PenDensity
+from statsmodels_penden.exceptions import (
+    DataError,
+    DiscreteDataWarning,
+    ResolutionWarning,
+    SmallGroupWarning,
+)
+
+RNG = np.random.default_rng(0)
+CLASSIC = {"knots": "equal", "smoothing": "global"}
+
+
+@pytest.fixture(params=[{}, CLASSIC], ids=["defaults", "classic"])
+def options(request):
+    return request.param
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        ([1, 1, 1, 1, 2], "80% of y equals 1"),
+        (np.r_[np.zeros(400), RNG.normal(size=100)], "80% of y equals 0"),
+        (np.r_[np.zeros(430), RNG.gamma(3, 400, 570)], "43% of y equals 0"),
+        (RNG.integers(0, 15, 1000), "rounding=1 "),
+    ],
+)
+def test_heaped_values_give_a_fit_and_a_warning(options, y, message):
+    with pytest.warns(DiscreteDataWarning, match=message):
+        results = PenDensity.from_formula("y ~ 1", {"y": y}, **options).fit()
+    assert results.converged
+    assert np.isfinite([*results.params, *results.bse, results.llf, results.llf_marginal]).all()
+    assert results.cdf([np.median(y) - 0.6, np.max(y) + 1e4]).iloc[1] == pytest.approx(1)
+
+
+def test_finely_rounded_values_need_no_warning(options):
+    assert PenDensity(np.round(RNG.normal(500, 100, 5000)), **options).fit().converged
+
+
+@pytest.mark.parametrize("count", [1, 40])
+def test_a_group_with_one_value_leaves_the_others_unharmed(options, count):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"g": np.repeat(["a", "b"], 300), "y": rng.gamma(np.repeat([3, 4], 300))})
+    grid = np.linspace(0.5, 9, 100)
+    clean = PenDensity.from_formula("y ~ C(g)", data, **options).fit().pdf(grid)
+    extended = pd.concat([data, pd.DataFrame({"g": ["c"] * count, "y": 2.5})])
+    with pytest.warns(SmallGroupWarning, match=f"g=c .{count} row"):
+        results = PenDensity.from_formula("y ~ C(g)", extended, **options).fit()
+    assert results.converged
+    assert np.isfinite([*results.params, *results.bse, results.llf]).all()
+    assert np.abs(results.pdf(grid)[["a", "b"]] - clean).max(axis=None) < 0.05 * clean.max(
+        axis=None
+    )
+
+
+def test_equal_knots_warn_when_the_bulk_falls_in_one_interval():
+    with pytest.warns(ResolutionWarning, match="knots='auto'"):
+        PenDensity(np.r_[RNG.normal(size=300), 1000], **CLASSIC)
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        ([1929245168.06679] * 50, "constant"),
+        ([1.0, 1.0 + 2e-16, 1.0] * 10, "constant"),
+        ([0, 1e200, 3e200], "Rescale"),
+    ],
+)
+def test_a_response_without_usable_spread_is_refused(y, message):
+    with pytest.raises(DataError, match=message):
+        PenDensity(y)

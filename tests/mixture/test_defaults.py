@@ -1,0 +1,58 @@
+"""The automatic knots and smoothing, against known densities."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from statsmodels_penden import PenDensity
+
+
+def relative_error(results, truth):
+    """Root integrated squared error, relative to the truth's own norm."""
+    grid = np.linspace(*truth.ppf([1e-3, 0.995]), 1000)
+    return np.linalg.norm(results.pdf(grid) - truth.pdf(grid)) / np.linalg.norm(truth.pdf(grid))
+
+
+@pytest.mark.parametrize(
+    "truth", [stats.norm(), stats.lognorm(1.2), stats.cauchy(), stats.expon(), stats.pareto(2)]
+)
+def test_light_tails_heavy_tails_and_jumps_are_recovered(truth):
+    assert relative_error(PenDensity(truth.rvs(3000, random_state=0)).fit(), truth) < 0.06
+
+
+def test_narrow_peaks_are_not_smoothed_away():
+    rng = np.random.default_rng(0)
+    y = np.r_[rng.normal(size=300), rng.normal(rng.integers(-2, 3, 300) / 2, 0.1)]
+    results = PenDensity(y).fit()
+    assert results.pdf([-0.5, 0, 0.5]).min() > 1.3 * results.pdf([-0.25, 0.25]).max()
+
+
+@pytest.mark.parametrize("outliers", [[1e4, 1.5e4, 3e4], [-2e4, 1e4], [1e12]])
+@pytest.mark.parametrize("truth", [stats.norm(), stats.lognorm(0.5), stats.expon()])
+def test_outliers_leave_the_bulk_alone_and_keep_their_mass(truth, outliers):
+    y = truth.rvs(500, random_state=1)
+    clean, dirty = PenDensity(y).fit(), PenDensity(np.r_[y, outliers]).fit()
+    grid = truth.ppf(np.linspace(0.01, 0.99, 99))
+    assert np.abs(dirty.pdf(grid) - clean.pdf(grid)).max() < 0.02 * clean.pdf(grid).max()
+    outside = dirty.cdf(-100).item() + dirty.sf(100).item()
+    assert outside * dirty.nobs == pytest.approx(len(outliers), abs=0.5)
+
+
+def test_a_term_without_effect_shrinks_away():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"real": rng.integers(2, size=3000), "idle": rng.integers(6, size=3000)})
+    data["y"] = rng.normal(data["real"])
+    with_idle, without = (
+        PenDensity.from_formula(f"y ~ C(real){term}", data).fit() for term in (" + C(idle)", "")
+    )
+    # Unshrunk, the five columns would take two degrees of freedom each.
+    assert with_idle.edf - without.edf < 3
+    assert with_idle.lam["C(idle) (trend)"] > 100 * with_idle.lam["C(real) (trend)"]
+
+
+def test_a_strong_covariate_gets_enough_knots():
+    rng = np.random.default_rng(0)
+    x = rng.random(1500)
+    results = PenDensity.from_formula("y ~ x", {"x": x, "y": rng.normal(x, 0.025)}).fit()
+    assert results.get_distribution({"x": 0.5}).std() == pytest.approx(0.025, rel=0.1)
