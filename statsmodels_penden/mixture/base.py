@@ -54,9 +54,9 @@ class ResultsBase:
         if exog is not None:
             frame = data.design.frame(exog)
             design = data.design.matrix(frame)
-            return Covariates(
-                frame[[n for n in data.design.variables if n in frame]], design, frame.index
-            )
+            names = [name for name in data.design.variables if name in frame]
+            used = frame.copy() if names == list(frame.columns) else frame[names]
+            return Covariates(used, design, frame.index)
         if not self._has_listable_groups:
             raise DataError(
                 f"The covariates ({', '.join(map(str, data.design.variables))}) have too many "

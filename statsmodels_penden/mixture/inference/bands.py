@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,6 @@ import pandas as pd
 
 from ..._data import response_array
 from ..._report import Summary
-from ..basis import Basis
 from ..options import one_of
 from ..quantiles import paired_quantiles
 from .delta import Linearized, Mixtures, linearize
@@ -47,12 +46,13 @@ class Curves:
     `mixtures(relaxed)` yields those of the fit, or of the relaxed fit.
     """
 
-    basis: Basis
+    support: tuple[float, float]
     mixtures: Callable[[bool], Iterable[Mixtures]]
     signs: np.ndarray
     at: np.ndarray
     which: str
     df: float
+    _kept: dict[bool, tuple[Mixtures, Linearized]] = field(default_factory=dict, repr=False)
 
     @property
     def is_difference(self) -> bool:
@@ -60,9 +60,17 @@ class Curves:
         return self.signs.shape[1] > 1
 
     def linearized(self, relaxed: bool) -> Iterator[tuple[Mixtures, Linearized]]:
-        """Yield chunks of the curves, with the mixtures they come from."""
+        """Yield chunks of the curves, with the mixtures they come from; a lone chunk is kept."""
+        if relaxed in self._kept:
+            yield self._kept[relaxed]
+            return
+        count = 0
         for mixtures in self.mixtures(relaxed):
-            yield mixtures, linearize(self.basis, mixtures, self.signs, self.at, self.which)
+            chunk = mixtures, linearize(mixtures, self.signs, self.at, self.which)
+            count += 1
+            yield chunk
+        if count == 1:
+            self._kept[relaxed] = chunk
 
     def critical(self, curves: Linearized, alpha: float, seed: int | None) -> np.ndarray:
         """Return each curve's critical value as a column; simultaneous if there is a `seed`."""
@@ -77,29 +85,50 @@ class Curves:
         ]
         return np.array(values).reshape(-1, 1)
 
-    def band(self, mixtures: Mixtures, values: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        """Return (lower, upper) on a scale where the error is nearer to normal."""
-        steps = np.stack([-reach, reach])
+    def band(self, mixtures: Mixtures, curves: Linearized, critical: np.ndarray) -> np.ndarray:
+        """Return (lower, upper), on a scale where the error is nearer to normal."""
+        values, steps = curves.values, np.multiply.outer([-1, 1], curves.se * critical)
+        if self.which == "quantile":
+            ends = self._inverted_band(mixtures, curves, critical)
+            if self.is_difference:
+                # Errors that cancel to first order can leave that band the narrower one.
+                ends = np.sort(np.vstack([ends, values + steps]), axis=0)[[0, -1]]
+            return ends
         if self.is_difference:
             return values + steps
-        if self.which == "pdf":
-            root = np.sqrt(values)
-            return np.maximum(root + steps / np.where(root > 0, 2 * root, np.inf), 0) ** 2
         if self.which == "cdf":
             return _probability_band(values, steps)
-        # Inverting the band of the distribution function follows a density that is not flat.
-        weights, curve = mixtures.weights[:, 0], np.indices(steps.shape)[1]
-        components = self.basis.pdf(values.ravel()).reshape(*values.shape, self.basis.size)
-        ends = _probability_band(self.at, steps * np.einsum("cmk,ck->cm", components, weights))
-        found = paired_quantiles(self.basis, weights, ends.ravel(), curve.ravel())
-        return np.clip(found.reshape(steps.shape), *self.basis.edges[[0, -1]])
+        root = np.sqrt(values)
+        return np.maximum(root + steps / np.where(root > 0, 2 * root, np.inf), 0) ** 2
+
+    def _inverted_band(
+        self, mixtures: Mixtures, curves: Linearized, critical: np.ndarray
+    ) -> np.ndarray:
+        """Move each part's probability by its share of the error, and take the quantile there.
+
+        For one distribution this inverts the band of its distribution function, which stays
+        right where the density is far from flat, as between two modes.
+        """
+        basis, (sets, parts, size) = mixtures.basis, mixtures.weights.shape
+        shape = (sets, len(self.signs), len(self.at), parts)
+        shares = (curves.gradient @ curves.covariance * curves.gradient).reshape(*shape, size)
+        scale = critical / np.where(curves.se > 0, curves.se, np.inf)
+        moves = shares.sum(axis=-1) * scale.reshape(*shape[:3], 1) * self.signs[:, None]
+        components = basis.pdf(curves.parts.ravel()).reshape(*curves.parts.shape, size)
+        density = np.einsum("gpmk,gpk->gmp", components, mixtures.weights)[:, None]
+        ends = _probability_band(self.at[:, None], np.multiply.outer([-1, 1], moves * density))
+        mixture = np.broadcast_to(np.arange(sets * parts).reshape(sets, 1, 1, parts), ends.shape)
+        weights = mixtures.weights.reshape(-1, size)
+        found = paired_quantiles(basis, weights, ends.ravel(), mixture.ravel())
+        found = np.clip(found.reshape(ends.shape), *basis.edges[[0, -1]])
+        return (found * self.signs[:, None]).sum(axis=-1).reshape(2, *curves.values.shape)
 
     @property
     def bounds(self) -> tuple[float, float]:
         """The range of possible values."""
         if self.is_difference:
             return (-1.0, 1.0) if self.which == "cdf" else (-np.inf, np.inf)
-        return {"pdf": (0.0, np.inf), "cdf": (0.0, 1.0), "quantile": self.basis.support}[self.which]
+        return {"pdf": (0.0, np.inf), "cdf": (0.0, 1.0), "quantile": self.support}[self.which]
 
 
 def _probability_band(probability: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -132,7 +161,7 @@ class Prediction:
         curves = self._curves
         lower, upper = np.hstack(
             [
-                curves.band(mixtures, part.values, part.se * curves.critical(part, alpha, seed))
+                curves.band(mixtures, part, curves.critical(part, alpha, seed))
                 for mixtures, part in curves.linearized(True)
             ]
         )
@@ -178,7 +207,7 @@ class Prediction:
             for name, column in self._labels.items()
         }
         columns = [np.tile(at, len(self._labels)), *(values.flatten() for values in numbers_)]
-        return pd.DataFrame(table | dict(zip(_COLUMNS, columns, strict=True)))
+        return pd.DataFrame(table | dict(zip(_COLUMNS, columns, strict=True)), copy=False)
 
     def summary(self) -> Summary:
         """Return `summary_frame` as a report that prints as text, HTML, LaTeX or CSV."""

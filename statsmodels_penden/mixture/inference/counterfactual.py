@@ -58,4 +58,6 @@ def predict_populations(
     def mixtures(relaxed: bool) -> list[Mixtures]:
         return [joint_mixtures(results, populations, *results._for_bands(relaxed))]
 
-    return Prediction(Curves(fit.layout.basis, mixtures, signs, points, which, fit.df), labels)
+    return Prediction(
+        Curves(fit.layout.basis.support, mixtures, signs, points, which, fit.df), labels
+    )

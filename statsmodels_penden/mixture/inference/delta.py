@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,23 +22,35 @@ class Mixtures:
 
     Attributes
     ----------
+    basis : Basis
     weights : ndarray, (G, parts, K)
     covariance : ndarray, (G, parts K, parts K)
     """
 
+    basis: Basis
     weights: np.ndarray
     covariance: np.ndarray
 
 
 @dataclass(frozen=True)
 class Linearized:
-    """C curves of m values, (C, m), with their gradients in D weights and those's covariance."""
+    """C curves of m values, as linear functions of D mixture weights.
+
+    Attributes
+    ----------
+    values : ndarray, (C, m)
+    gradient : ndarray, (C, m, D)
+    covariance : ndarray, (C, D, D)
+    parts : ndarray, (G, parts, m)
+        The values of the single mixtures that the curves combine.
+    """
 
     values: np.ndarray
     gradient: np.ndarray
     covariance: np.ndarray
+    parts: np.ndarray
 
-    @property
+    @cached_property
     def se(self) -> np.ndarray:
         """The values' standard errors."""
         variance = np.einsum("cmd,cmd->cm", self.gradient @ self.covariance, self.gradient)
@@ -49,7 +62,7 @@ class Linearized:
         return gradient @ self.covariance[curve] @ gradient.T
 
 
-def slopes(estimate: Estimate, weights: np.ndarray) -> np.ndarray:
+def _slopes(estimate: Estimate, weights: np.ndarray) -> np.ndarray:
     """Return A, (G, K, K - 1): the Jacobian of row g's weights is kron(A[g], its whitened row)."""
     directions = estimate.penalty.directions
     return weights[:, :, None] * (directions - (weights @ directions)[:, None])
@@ -76,8 +89,10 @@ def conditional_mixtures(
     for rows in chunks(len(design), max(size * max(size, n_values), p * p)):
         weights, white = estimate.weights(design[rows]), design[rows] @ estimate.penalty.whitening
         own = (row_kron(white, white) @ pairs).reshape(-1, size - 1, size - 1)
-        slope = slopes(estimate, weights)
-        yield Mixtures(weights[:, None], slope @ own @ slope.transpose(0, 2, 1))
+        slope = _slopes(estimate, weights)
+        yield Mixtures(
+            estimate.layout.basis, weights[:, None], slope @ own @ slope.transpose(0, 2, 1)
+        )
 
 
 def average_jacobian(estimate: Estimate, design: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -92,11 +107,9 @@ def average_jacobian(estimate: Estimate, design: np.ndarray, shares: np.ndarray)
     return total
 
 
-def linearize(
-    basis: Basis, mixtures: Mixtures, signs: np.ndarray, at: np.ndarray, which: str
-) -> Linearized:
+def linearize(mixtures: Mixtures, signs: np.ndarray, at: np.ndarray, which: str) -> Linearized:
     """Return each set's combinations `signs`, (curves, parts), of a pdf, cdf or quantile."""
-    sets, parts, size = mixtures.weights.shape
+    basis, (sets, parts, size) = mixtures.basis, mixtures.weights.shape
     weights = mixtures.weights.reshape(-1, size)
     values = evaluate(basis, weights, at, which).T
     if which == "quantile":
@@ -107,18 +120,19 @@ def linearize(
     else:
         # The weights sum to one, so a constant may be taken off; it would cost digits.
         gradient = getattr(basis, which)(at) - values[:, :, None]
-    combined = signs @ values.reshape(sets, parts, len(at))
+    values = values.reshape(sets, parts, len(at))
     stacked = np.einsum("cp,gpmk->gcmpk", signs, gradient.reshape(sets, parts, len(at), size))
     return Linearized(
-        combined.reshape(sets * len(signs), len(at)),
+        (signs @ values).reshape(sets * len(signs), len(at)),
         stacked.reshape(sets * len(signs), len(at), parts * size),
         np.repeat(mixtures.covariance, len(signs), axis=0),
+        values,
     )
 
 
-def linearize_moments(basis: Basis, mixtures: Mixtures) -> Linearized:
+def linearize_moments(mixtures: Mixtures) -> Linearized:
     """Return the mean, standard deviation and Gini coefficient of single mixtures."""
-    weights = mixtures.weights[:, 0]
+    basis, weights = mixtures.basis, mixtures.weights[:, 0]
     mean, variance = mean_and_variance(basis, weights)
     sd, distance = np.sqrt(variance), basis.means - mean[:, None]
     spread = (distance**2 + basis.variances - variance[:, None]) / (2 * sd[:, None])
@@ -130,8 +144,8 @@ def linearize_moments(basis: Basis, mixtures: Mixtures) -> Linearized:
     positive = np.where(mean > 0, mean, np.nan)
     gini = np.einsum("gk,gk->g", pull, weights) / (2 * positive)
     inequality = (pull - gini[:, None] * distance) / positive[:, None] - 2 * gini[:, None]
-    return Linearized(
+    values, gradient = (
         np.column_stack([mean, sd, gini]),
-        np.stack([distance, spread, inequality], axis=1),
-        mixtures.covariance,
+        np.stack([distance, spread, inequality], 1),
     )
+    return Linearized(values, gradient, mixtures.covariance, values[:, None])

@@ -63,7 +63,7 @@ class InferenceMixin(InferenceState):
         def mixtures(relaxed: bool) -> Iterator[Mixtures]:
             return conditional_mixtures(*self._for_bands(relaxed), covariates.design, len(points))
 
-        curves = Curves(fit.layout.basis, mixtures, SINGLE, points, which, fit.df)
+        curves = Curves(fit.layout.basis.support, mixtures, SINGLE, points, which, fit.df)
         prediction = Prediction(curves, covariates.frame)
         limits = self._censoring.limits(covariates.design)
         limits.check_values(which, points, prediction._values_and_se[0].T)
@@ -85,10 +85,10 @@ class InferenceMixin(InferenceState):
             if the response has negative values.
         """
         covariates, fit = self._covariates(exog), self._estimate
-        basis, blocks = fit.layout.basis, []
+        blocks = []
         for mixtures in conditional_mixtures(fit, fit.covariance, covariates.design, 8):
-            moments = linearize_moments(basis, mixtures)
-            quantiles = linearize(basis, mixtures, SINGLE, _QUANTILES, "quantile")
+            moments = linearize_moments(mixtures)
+            quantiles = linearize(mixtures, SINGLE, _QUANTILES, "quantile")
             pairs = ((moments.values, quantiles.values), (moments.se, quantiles.se))
             blocks.append(np.hstack([part for m, q in pairs for part in (m[:, :2], q, m[:, 2:])]))
         names = ["mean", "sd", *(f"{q:.0%}" for q in _QUANTILES), "gini"]
@@ -182,10 +182,9 @@ class InferenceMixin(InferenceState):
             For the draws behind the p-value, which is reproducible without it.
         """
         pair, tested = self._pair(first, second), self._tested
-        basis = tested.layout.basis
-        points = comparison_points(basis, population_limits(self, pair))
+        points = comparison_points(tested.layout.basis, population_limits(self, pair))
         mixtures = joint_mixtures(self, pair, tested, tested.sandwich)
-        gaps = linearize(basis, mixtures, -_DIFFERENCE, points, "cdf")
+        gaps = linearize(mixtures, -_DIFFERENCE, points, "cdf")
         statistic = max(float(gaps.values.max()), 0.0)
         covariance = gaps.curve_covariance(0, np.arange(len(points)))
         pvalue = maximum_pvalue(statistic, covariance, tested.df, read_seed(rng), False)

@@ -87,12 +87,13 @@ def joint_mixtures(
         if unit_cells is not None and key is not None:
             variance = (values.T * np.bincount(unit_cells, members[0].variances)) @ values
         else:
-            variance, cross = results._total_moments(values, unit_cells)
+            variance, cross = results._total_moments(estimate, values, unit_cells)
             linked = jacobian @ (estimate.posterior_covariance @ cross)
             total[:, place] += linked
             total[place] += linked.T
         total[np.ix_(place, place)] += variance
-    return Mixtures(np.array([[p.weights(estimate) for p in populations]]), total[None])
+    weights = np.array([[population.weights(estimate) for population in populations]])
+    return Mixtures(estimate.layout.basis, weights, total[None])
 
 
 def _refine(partitions: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:

@@ -52,7 +52,8 @@ def simultaneous_critical(covariance: np.ndarray, alpha: float, df: float, seed:
     # Bonferroni's bound stands where too few draws would fall beyond the quantile.
     if each < alpha and alpha * _BAND_DRAWS >= 8:
         draws = _correlated_draws(covariance[np.ix_(varies, varies)], _BAND_DRAWS, seed)[1]
-        largest = float(np.quantile(np.abs(draws).max(axis=0), 1 - alpha))
+        rank = min(round((1 - alpha) * _BAND_DRAWS), _BAND_DRAWS - 1)
+        largest = float(np.partition(np.abs(draws).max(axis=0), rank)[rank])
         each = float(np.clip(2 * special.ndtr(-largest), each, alpha))
     return pointwise_critical(each, df)
 

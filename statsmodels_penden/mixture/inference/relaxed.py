@@ -1,28 +1,64 @@
 """A second, less smoothed fit, on which bands and tests rest.
 
 The fit's smoothing is chosen from the same data, so a term with little apparent effect has both
-its estimate and its variance near zero. The relaxed fit leaves every term a set number of degrees
-of freedom whatever its apparent effect, and the baseline a few more than it chose.
+its estimate and its variance near zero. The relaxed fit frees every term's trends, and
+gives each term and the baseline more degrees of freedom than they chose, so none is ever flat.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import optimize, special
 
 from ..covariance import CovarianceSpec, estimate_at
 from ..estimate import Estimate
+from ..fitting import solve
+from ..options import read_options
 from ..penalty import BASELINE
+from ..placement import MAX_PARAMS, place_knots
+from ..pooled import pool
 from ..problem import Problem
 from ..solver import maximize
 
+if TYPE_CHECKING:
+    from ..model import PenDensity
+
 # Trends are in standard deviations, so this only keeps those of a tiny group finite.
 _TREND_LAM = 0.1
-# The degrees of freedom beyond the trends: the least for a term, and the baseline's gain.
-_TERM_EDF = 2.0
-_BASELINE_FACTOR, _BASELINE_EXTRA = 1.25, 2.0
+# The degrees of freedom beyond the trends are multiplied by the first, and gain the second.
+_EDF_FACTOR, _EDF_EXTRA = 1.25, 2.0
+# The fewest components between the quartiles of 100 rows that leave no bias to speak of.
+_COMPONENTS_IN_BULK = 2.5
+_SMALLEST_REFIT = 25
+
+
+def resolve(model: PenDensity, estimate: Estimate) -> tuple[Problem, Estimate]:
+    """Return the problem and its fit: on automatic knots if the user's are too far apart.
+
+    No amount of relaxing removes the bias of components that are wider than the density's peak.
+    """
+    data, options = model._data, model._options
+    automatic = isinstance(options.knots, str) and options.knots == "auto" and not options.n_basis
+    typical = estimate.weights(np.average(data.group_design, 0, data.group_weights)[None])[0]
+    first, third = np.interp([0.25, 0.75], np.cumsum(typical), np.arange(len(typical)))
+    coarse = third - first < _COMPONENTS_IN_BULK * (estimate.size / 100) ** (1 / 7)
+    if automatic or not coarse or _SMALLEST_REFIT * data.group_design.shape[1] > MAX_PARAMS:
+        return model._problem, estimate
+    defaults = replace(
+        read_options({}),
+        support=options.support,
+        rounding=options.rounding,
+        binning=options.binning,
+    )
+    sample = model._sample
+    pooled = pool(sample.source, data.weight_kind == "sampling")
+    layout, rows = place_knots(sample, pooled, defaults)
+    problem = Problem(sample, layout, defaults.penalty_order, True, rows)
+    plain = CovarianceSpec("sandwich", False, None)
+    return problem, solve(problem, problem.start(), None, 500, 200, 1e-5, plain, None)[0]
 
 
 def relax(problem: Problem, estimate: Estimate, spec: CovarianceSpec) -> Estimate:
@@ -39,24 +75,23 @@ def _relaxed_lam(estimate: Estimate) -> np.ndarray:
     lam = np.where(penalty.is_trend, np.minimum(estimate.lam, _TREND_LAM), estimate.lam)
     for term in dict.fromkeys(penalty.column_terms):
         ratios = _log_signal_ratios(estimate, np.array(penalty.column_terms) == term)
-        edf = special.expit(ratios).sum()
-        if term == BASELINE:
-            lam[penalty.is_anchor] /= _divisor(ratios, _BASELINE_FACTOR * edf + _BASELINE_EXTRA)
-        else:
-            lam[penalty.names.index(term)] /= _divisor(ratios, _TERM_EDF)
+        own = penalty.is_anchor if term == BASELINE else np.array(penalty.names) == term
+        lam[own] /= _divisor(ratios, _EDF_FACTOR * special.expit(ratios).sum() + _EDF_EXTRA)
     return lam
 
 
 def _log_signal_ratios(estimate: Estimate, columns: np.ndarray) -> np.ndarray:
     """Return the log eigenvalues of information over penalty, for the columns' mean roughness."""
-    p, trends = len(columns), estimate.penalty.n_trends
+    penalty, p, column = estimate.penalty, len(columns), int(columns.argmax())
     size = len(estimate.theta) // p
     blocks = np.einsum("icjc->cij", estimate.information.reshape(size, p, size, p))
     information = blocks[columns].mean(axis=0)
-    linked = information[:trends, trends:]
-    explained = linked.T @ np.linalg.pinv(information[:trends, :trends]) @ linked if trends else 0
-    root = np.sqrt(estimate.diagonal.reshape(size, p)[trends:, columns.argmax()])
-    values = np.linalg.eigvalsh((information[trends:, trends:] - explained) / np.outer(root, root))
+    rough = penalty.penalized[column::p] & (np.arange(size) >= penalty.n_trends)
+    free = information[np.ix_(~rough, ~rough)] + _TREND_LAM * np.eye(np.count_nonzero(~rough))
+    linked = information[np.ix_(~rough, rough)]
+    remaining = information[np.ix_(rough, rough)] - linked.T @ np.linalg.solve(free, linked)
+    root = np.sqrt(estimate.diagonal[column::p][rough])
+    values = np.linalg.eigvalsh(remaining / np.outer(root, root))
     return np.log(values[values > 1e-12 * max(values.max(), 0)])
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,22 +11,25 @@ from ..._data import Rows
 from ..base import ResultsBase
 from ..censoring import Censoring
 from ..estimate import Estimate
-from .relaxed import relax
+from ..problem import Problem
+from .relaxed import relax, resolve
 from .shares import total_moments
 from .terms import term_table
-
-_RELAXED_FIELDS = ("theta", "lam", "loglike", "information", "meat")
 
 
 class InferenceState(ResultsBase):
     """The only part of inference that reads the model's rows."""
 
     #: `total_moments` of the groups' indicators, once the rows of a survey design are gone.
-    _group_moments: tuple[np.ndarray, np.ndarray] | None = None
+    _group_moments: dict[str, np.ndarray] | None = None
+
+    @cached_property
+    def _resolved(self) -> tuple[Problem, Estimate]:
+        return resolve(self.model, self._estimate)
 
     @cached_property
     def _relaxed(self) -> Estimate:
-        return relax(self.model._problem, self._estimate, self._spec)
+        return relax(*self._resolved, self._spec)
 
     @property
     def _tested(self) -> Estimate:
@@ -60,25 +62,28 @@ class InferenceState(ResultsBase):
         return self._spec.sampling_weights or self._spec.cov_type == "cluster"
 
     def _total_moments(
-        self, values: np.ndarray, cells: np.ndarray | None = None
+        self, estimate: Estimate, values: np.ndarray, cells: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return `total_moments`, from the rows only where it must be."""
-        if self._group_moments is not None:
-            variance, cross = self._group_moments
-            return values.T @ variance @ values, cross @ values
+        """Return `total_moments` for the fit or the relaxed fit; from the rows only if need be."""
+        relaxed = estimate is not self._estimate
+        if (kept := self._group_moments) is not None:
+            cross = kept["relaxed_cross" if relaxed else "cross"]
+            return values.T @ kept["variance"] @ values, cross @ values
         if cells is None and not self._is_survey:
-            cross = np.zeros((len(self._estimate.theta), values.shape[1]))
+            cross = np.zeros((len(estimate.theta), values.shape[1]))
             return (values.T * self.model._data.group_weights) @ values, cross
-        theta = (self._relaxed if self._is_survey else self._estimate).theta
-        return total_moments(self.model._problem, theta, self._spec, values, cells)
+        problem = self._resolved[0] if relaxed else self.model._problem
+        return total_moments(problem, estimate.theta, self._spec, values, cells)
 
     def _digest(self) -> dict[str, Any]:
         """Return, as plain values, all that inference will need without the rows."""
         groups, moments = self.model._data.without_rows().groups, self._group_moments
         if moments is None and self._is_survey and groups is not None:
-            moments = self._total_moments(np.eye(len(groups)))
+            variance, cross = self._total_moments(self._estimate, np.eye(len(groups)))
+            relaxed_cross = self._total_moments(self._relaxed, np.eye(len(groups)))[1]
+            moments = {"variance": variance, "cross": cross, "relaxed_cross": relaxed_cross}
         return {
-            "relaxed": {name: getattr(self._relaxed, name) for name in _RELAXED_FIELDS},
+            "relaxed": self._relaxed.to_state(),
             "terms": self._term_table,
             "censoring": self._censoring.tables,
             "nonnegative": self._is_nonnegative,
@@ -86,7 +91,8 @@ class InferenceState(ResultsBase):
         }
 
     def _absorb(self, digest: dict[str, Any]) -> None:
-        """Take over a `_digest`."""
-        self._relaxed = replace(self._estimate, **digest["relaxed"])
+        """Take over a `_digest`, and let go of all that refers to the rows."""
+        self._relaxed = Estimate.from_state(digest["relaxed"])
         self._term_table, self._censoring = digest["terms"], Censoring(digest["censoring"])
         self._is_nonnegative, self._group_moments = digest["nonnegative"], digest["group_moments"]
+        self.__dict__.pop("_resolved", None)
