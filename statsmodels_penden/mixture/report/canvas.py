@@ -168,7 +168,7 @@ class Canvas:
             if bottom:
                 ax.set_xlabel(plain_text(xlabel))
             if left:
-                ax.set_ylabel(ylabel)
+                ax.set_ylabel(ylabel.replace(" ", "\n") if many else ylabel)
         self._add_legend()
         return self.figure
 

@@ -112,6 +112,7 @@ class DiagnosticsMixin(ResultsBase):
         entries: dict[str, Line2D] = {}
         # The first coordinate that a smoothing parameter acts on tells which term it belongs to.
         columns = (penalty.loadings != 0).argmax(axis=0) % len(penalty.column_terms)
+        columns[penalty.is_anchor] = 0
         for (_, values), column, trend in zip(lam.items(), columns, penalty.is_trend, strict=True):
             term = penalty.column_terms[column]
             style = {"color": colours[term], "linestyle": "--" if trend else "-"}

@@ -202,6 +202,13 @@ def test_diagnostics_show_the_residuals_and_the_history(data, drawn):
     np.testing.assert_allclose(drawn(figure, "residuals")[0].get_ydata(), np.sort(results.resid))
     np.testing.assert_allclose(figure.axes[2].lines[0].get_ydata(), results.history["edf"])
     np.testing.assert_allclose([line.get_ydata()[-1] for line in figure.axes[3].lines], results.lam)
+    box = figure.axes[3].get_legend()
+    terms = {
+        h.get_color(): t.get_text() for h, t in zip(box.legend_handles, box.texts, strict=True)
+    }
+    for name, line in zip(results.lam.index, figure.axes[3].lines, strict=True):
+        assert name.startswith(terms[line.get_color()])
+        assert (line.get_linestyle() == "--") == ("trend" in name)
 
 
 def test_residuals_of_weighted_brackets_are_normal_only_if_the_fit_is_right(fit, drawn):
