@@ -82,7 +82,7 @@ class BSplineBasis(Basis):
 
     def _padded(self, order: int) -> tuple[np.ndarray, int]:
         """Repeat the end knots, as scipy needs in order to evaluate up to the ends."""
-        left, right = (order - np.count_nonzero(self.knots == end) for end in self.support)
+        left, right = (order - int(np.sum(self.knots == end)) for end in self.support)
         knots = [np.full(left, self.knots[0]), self.knots, np.full(right, self.knots[-1])]
         return np.concatenate(knots), left
 

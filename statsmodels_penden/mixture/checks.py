@@ -38,7 +38,8 @@ def check_response(data: ModelData, pooled: Pooled, options: Options) -> None:
     assert data.rows is not None
     if outside := data.rows.reduce(count_outside, operator.add):
         raise DataError(
-            f"{outside} of {data.n_rows} rows of {name} lie outside support=({lower:g}, {upper:g}): "
+            f"{outside} of {data.n_rows} rows of {name} lie outside "
+            f"support=({lower:g}, {upper:g}): "
             f"the data run from {pooled.low:g} to {pooled.high:g}. Widen the support or drop them."
         )
 

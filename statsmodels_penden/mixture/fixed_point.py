@@ -7,6 +7,7 @@ walks a grid that does not depend on the start, and refines the likeliest fixed 
 from __future__ import annotations
 
 import contextlib
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,7 +98,7 @@ class _Search:
 
     def refine(self, grid: list[_Visit], tol: float) -> _Visit:
         """Return the fixed point between the likeliest pair that pushes inwards."""
-        pairs = [(a, b) for a, b in zip(grid, grid[1:], strict=False) if a.push > 0 >= b.push]
+        pairs = [(a, b) for a, b in itertools.pairwise(grid) if a.push > 0 >= b.push]
         if grid[-1].push > 0:
             pairs.append((grid[-1], grid[-1]))
         if not pairs:

@@ -74,5 +74,5 @@ def _far_knots(end: float, outliers: np.ndarray, furthest: float, options: Optio
     )
     knots = np.clip(end + np.sign(furthest - end) * distances, *options.support)
     # A knot may be repeated at a bound of the support, but no more often than the order.
-    surplus = np.count_nonzero(knots == knots[-1]) - options.order
+    surplus = int(np.sum(knots == knots[-1])) - options.order
     return knots[: len(knots) - max(surplus, 0)]

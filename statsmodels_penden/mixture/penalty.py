@@ -56,12 +56,12 @@ class Penalty:
     @property
     def penalized(self) -> np.ndarray:
         """Which coordinates have a smoothing parameter."""
-        return self.loadings.any(axis=1)
+        return np.abs(self.loadings).sum(axis=1) > 0
 
     @property
     def is_trend(self) -> np.ndarray:
         """Which smoothing parameters act on a term's trends."""
-        return self.loadings[: self.n_trends * len(self.whitening)].any(axis=0)
+        return self.loadings[: self.n_trends * len(self.whitening)].sum(axis=0) > 0
 
     @property
     def is_anchor(self) -> np.ndarray:
@@ -182,7 +182,7 @@ def adaptive_penalty(
     """
     rough, direction = _rough(layout, order), np.arange(len(weights) - 1)
     is_rough = (direction >= rough.start) & (direction < rough.stop)
-    n_anchors = min(N_ANCHORS, max(np.count_nonzero(is_rough) // 4, 1))
+    n_anchors = min(N_ANCHORS, max((rough.stop - rough.start) // 4, 1))
     anchors = np.linspace(rough.start, rough.stop - 1, n_anchors)
     mass = np.convolve(weights[_bulk(layout)], np.ones(order + 1), mode="valid")
     terms = np.array(column_terms)
@@ -208,5 +208,5 @@ def adaptive_penalty(
 
 def inverse_root(columns: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Return T such that columns @ T is orthonormal under the rows' `shares`."""
-    root = np.linalg.qr(columns * np.sqrt(shares)[:, None], mode="r")
+    root = np.asarray(np.linalg.qr(columns * np.sqrt(shares)[:, None], mode="r"))
     return linalg.solve_triangular(root * np.sign(root.diagonal())[:, None], np.eye(len(root)))

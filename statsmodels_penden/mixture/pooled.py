@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,14 +28,15 @@ class _Totals:
     @classmethod
     def of(cls, rows: Rows) -> _Totals:
         weights = rows.weights
-        sums = (len(rows), len(rows)) if weights is None else (weights.sum(), weights @ weights)
+        total = len(rows) if weights is None else float(weights.sum())
+        squares = total if weights is None else float(weights @ weights)
         if rows.upper is None:
-            return cls(rows.y.min(), rows.y.max(), *sums, None)
+            return cls(rows.y.min(), rows.y.max(), total, squares, None)
         ends = np.concatenate([rows.y, rows.upper])
         ends = ends[np.isfinite(ends)]
         pooled = Rows(rows.y, np.zeros(len(rows), np.int8), weights, rows.upper)
         intervals = merge_intervals(pooled[rows.y < rows.upper])
-        return cls(ends.min(initial=np.inf), ends.max(initial=-np.inf), *sums, intervals)
+        return cls(ends.min(initial=np.inf), ends.max(initial=-np.inf), total, squares, intervals)
 
     def __add__(self, other: _Totals) -> _Totals:
         return _Totals(
@@ -122,7 +124,7 @@ def _zoomed_histogram(source: RowSource, low: float, high: float) -> tuple[np.nd
     values, weights = np.empty(0), np.empty(0)
     start, step = low, (high - low) / (_BINS - 1)
     for _ in range(_MAX_ZOOMS):
-        table = source.reduce(_Histogram(start, step), np.add)[:, 1:-1]
+        table = source.reduce(_Histogram(start, step), operator.add)[:, 1:-1]
         bins = np.flatnonzero(table[0] > 0)
         outside = (values < start) | (values >= start + step * _BINS)
         values = np.append(values[outside], start + step * table[1, bins] / table[0, bins])

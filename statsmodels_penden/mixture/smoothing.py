@@ -85,7 +85,7 @@ class _Prior:
         identity = np.eye(len(start))
         steps = np.diff(identity[anchor], axis=0)
         contrasts = np.vstack([identity[anchor].mean(axis=0), identity[~anchor], steps])
-        counts = [1, np.count_nonzero(~anchor), len(steps)]
+        counts = [1, int(np.sum(~anchor)), len(steps)]
         slopes = np.repeat([_LEVEL_SLOPE, _TERM_SLOPE, _STEP_SLOPE], counts)
         return cls(contrasts, contrasts @ start, slopes)
 
