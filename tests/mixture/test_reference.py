@@ -93,3 +93,9 @@ def test_fixed_point(case, lam_start):
         assert results.lam.item() > 1e7
     else:
         assert results.lam.item() == pytest.approx(expected["lam"], rel=0.03)
+
+
+def test_pdf_se_at_r_parameters(case):
+    at = case["at_params"]
+    se = case["fixed"].get_prediction(at["grid"]).summary_frame(bias_aware=False)["se"]
+    assert_close(se.to_numpy().reshape(-1, len(at["grid"]))[case["order"]], at["pdf_se"])

@@ -1,0 +1,128 @@
+"""Standard errors against numerical derivatives and closed forms, and the shape of the bands."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from statsmodels_penden import PenDensity
+from statsmodels_penden.exceptions import ResolutionWarning
+from statsmodels_penden.mixture.inference import delta
+
+GRID = np.linspace(-1, 9, 41)
+A, C = {"g": "a", "u": 0}, {"g": "c", "u": 1}
+
+
+@pytest.mark.parametrize("cov_type", ["sandwich", "bayesian"])
+def test_standard_errors_are_the_delta_method(data, cov_type):
+    model = PenDensity.from_formula("y ~ C(u)", data, n_basis=9, knots="equal")
+    results, rows = model.fit(lam=3.0, cov_type=cov_type), ({"u": 0}, {"u": 1})
+
+    def values(params):
+        fit = model.fit(params, lam=3.0, maxiter=0)
+        curves = [fit.pdf([2.0]), fit.cdf([2.0]), fit.ppf([0.3])]
+        gaps = [np.diff(curve) for curve in curves]
+        return np.concatenate([np.ravel(x) for x in (*curves, *gaps, fit.describe().iloc[:, :8])])
+
+    params, steps = results.params.to_numpy(), 1e-6 * np.eye(len(results.params))
+    jacobian = (np.array([values(params + step) for step in steps]) - values(params)) / 1e-6
+    expected = np.sqrt(np.diag(jacobian.T @ results.cov_params().to_numpy() @ jacobian))
+    kinds = [([2.0], "pdf"), ([2.0], "cdf"), ([0.3], "quantile")]
+    predictions = [results.get_prediction(at, None, which) for at, which in kinds]
+    predictions += [results.contrast(*rows, at, which) for at, which in kinds]
+    se = [prediction.summary_frame()["se"] for prediction in predictions]
+    assert_allclose(np.concatenate([*se, np.ravel(results.describe().iloc[:, 8:])]), expected, 1e-4)
+
+
+def test_describe_recovers_a_lognormal():
+    truth, size = stats.lognorm(0.5), 20_000
+    row = PenDensity(truth.rvs(size, random_state=0)).fit().describe().iloc[0]
+    expected = {"mean": truth.mean(), "sd": truth.std(), "gini": 2 * stats.norm.cdf(8**-0.5) - 1}
+    for name, value in (expected | {"5%": truth.ppf(0.05), "75%": truth.ppf(0.75)}).items():
+        assert abs(row[name] - value) < 3.5 * row[f"{name}_se"]
+    assert row["mean_se"] == pytest.approx(truth.std() / size**0.5, rel=0.05)
+
+
+def test_gini_is_missing_for_a_response_with_negative_values(data):
+    table = PenDensity(data["y"] - 1).fit().describe()
+    assert list(table.columns[table.isna().any()]) == ["gini", "gini_se"]
+
+
+@pytest.mark.parametrize(
+    ("which", "at", "method", "low", "high"),
+    [
+        ("pdf", GRID, "pdf", 0, np.inf),
+        ("cdf", GRID, "cdf", 0, 1),
+        ("quantile", [0.001, 0.5, 0.999], "ppf", -np.inf, np.inf),
+    ],
+)
+def test_bands_are_nested_and_in_range(results, which, at, method, low, high):
+    prediction = results.get_prediction(at, which=which)
+    narrow, usual = prediction.summary_frame(0.2), prediction.summary_frame()
+    wide = prediction.summary_frame(simultaneous=True)
+    assert list(usual) == ["g", "u", "at", "estimate", "se", "lower", "upper"]
+    assert_allclose(usual["estimate"], getattr(results, method)(at).to_numpy().T.ravel())
+    ordered = [wide.lower, usual.lower, narrow.lower, usual.estimate]
+    ordered += [narrow.upper, usual.upper, wide.upper]
+    assert (np.diff(ordered, axis=0) >= -1e-12).all()
+    assert low <= wide.lower.min() and wide.upper.max() <= high
+    assert (wide.upper - wide.lower).sum() > 1.05 * (usual.upper - usual.lower).sum()
+
+
+def test_plain_bands_are_the_papers_and_narrower(results):
+    prediction = results.get_prediction([2, 2.5, 3, 3.5])
+    plain, aware = prediction.summary_frame(bias_aware=False), prediction.summary_frame()
+    assert_allclose(plain.upper, plain.estimate + 1.959964 * plain.se, 1e-6)
+    assert_allclose(plain.lower, plain.estimate - 1.959964 * plain.se, 1e-6)
+    assert (aware.upper - aware.lower > plain.upper - plain.lower).all()
+
+
+def test_bands_reach_a_peak_that_equal_knots_cannot_follow():
+    y = stats.t(2).rvs(4000, random_state=3)
+    with pytest.warns(ResolutionWarning):
+        results = PenDensity(y, knots="equal", smoothing="global").fit()
+    prediction, peak = results.get_prediction([0.0]), stats.t(2).pdf(0)
+    assert prediction.summary_frame(bias_aware=False).upper.item() < 0.8 * peak
+    assert peak < prediction.summary_frame().upper.item() < 1.2 * peak
+
+
+def test_swapping_a_contrast_mirrors_it(results):
+    forward, backward = (
+        results.contrast(*pair, [0.1, 0.5, 0.9], "quantile").summary_frame(simultaneous=True)
+        for pair in ((A, C), (C, A))
+    )
+    assert_allclose(forward[["lower", "upper"]], -backward[["upper", "lower"]], 1e-5)
+    assert ((forward.lower < 1) & (forward.upper > 1) & (forward.lower > 0)).all()
+    same = results.contrast(A, A, [0.5], "quantile").summary_frame(simultaneous=True)
+    assert_allclose(same.iloc[0, 1:], 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("which", ["pdf", "quantile"])
+def test_chunks_and_missing_rows(results, monkeypatch, which):
+    exog = pd.DataFrame({"g": ["a", None, "c"], "u": 1})
+    whole = results.get_prediction([0.6, 0.9], exog, which).summary_frame(simultaneous=True)
+    monkeypatch.setattr(delta, "_CHUNK_ENTRIES", 1)
+    pieces = results.get_prediction([0.6, 0.9], exog, which).summary_frame(simultaneous=True)
+    pd.testing.assert_frame_equal(pieces, whole, rtol=1e-4)
+    assert whole.iloc[:, 3:].isna().sum(axis=1).tolist() == [0, 0, 4, 4, 0, 0]
+
+
+def test_a_covariate_named_like_a_column_keeps_its_values(data):
+    results = PenDensity.from_formula("y ~ C(se)", data.rename(columns={"u": "se"})).fit()
+    assert results.get_prediction(2).summary_frame()["se_"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("at", "which", "alpha", "message"),
+    [
+        ([1], "sf", 0.05, "which"),
+        ([], "pdf", 0.05, "at least one"),
+        ([np.nan], "cdf", 0.05, "missing"),
+        ([50], "quantile", 0.05, "strictly between 0 and 1"),
+        ([1], "pdf", 95, "alpha"),
+    ],
+)
+def test_bad_arguments(results, at, which, alpha, message):
+    with pytest.raises(ValueError, match=message):
+        results.get_prediction(at, which=which).summary_frame(alpha)
