@@ -1,8 +1,18 @@
 """Density estimation with formulas."""
 
-from statsmodels_penden import exceptions
-from statsmodels_penden.mixture.model import PenDensity
-from statsmodels_penden.mixture.results import PenDensityResults
+from . import datasets, exceptions
+from .mixture.model import PenDensity
+from .mixture.results import PenDensityResults
+from .ssanova import Kernel, SamplingBias, SSDensity, SSDensityResults
 
 __version__ = "0.1.0"
-__all__ = ["PenDensity", "PenDensityResults", "exceptions"]
+__all__ = [
+    "Kernel",
+    "PenDensity",
+    "PenDensityResults",
+    "SSDensity",
+    "SSDensityResults",
+    "SamplingBias",
+    "datasets",
+    "exceptions",
+]
