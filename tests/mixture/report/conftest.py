@@ -34,7 +34,7 @@ def fit():
     """A small, quick fit: reports do not depend on how well the smoothing was chosen."""
 
     def fit(formula, data, options=None, **settings):
-        model = PenDensity.from_formula(formula, data, **{"n_basis": 12} | settings)
+        model = PenDensity.from_formula(formula, data, **{"n_basis": 24} | settings)
         return model.fit(**{"lam": 1.0} | (options or {}))
 
     return fit

@@ -191,7 +191,7 @@ def test_basis_has_a_line_per_component(fit, data, drawn, options):
     results = fit("y ~ 1", data, knots="equal", **options)
     figure = results.plot_basis()
     peaks = [line.get_ydata().max() for line in figure.axes[0].lines]
-    assert peaks == pytest.approx([1] * 12, abs=1e-3)
+    assert peaks == pytest.approx([1] * 24, abs=1e-3)
     knots = [segment[0, 0] for segment in drawn(figure, "knots")[0].get_segments()]
     np.testing.assert_array_equal(knots, results.model.knots)
 
