@@ -30,19 +30,25 @@ def paired_quantiles(
     result, tail = np.full(len(q), np.nan), np.minimum(q, 1 - q)
     known = ~np.isnan(weights).any(axis=1)[mixture]
     # Each half is solved in its own tail, where the probability has all its digits.
-    for from_above, half in ((upper, q <= 0.5), (not upper, q > 0.5)):
-        result[known & half & (tail == 0)] = basis.support[from_above]
-        wanted = np.flatnonzero(known & half & (tail > 0))
-        for start in range(0, len(wanted), _CHUNK):
-            chunk = wanted[start : start + _CHUNK]
-            result[chunk] = _solve(basis, weights[mixture[chunk]], tail[chunk], from_above)
+    above = (q > 0.5) != upper
+    at_end = known & (tail == 0)
+    result[at_end] = np.where(above[at_end], basis.support[1], basis.support[0])
+    wanted = np.flatnonzero(known & (tail > 0))
+    for start in range(0, len(wanted), _CHUNK):
+        chunk = wanted[start : start + _CHUNK]
+        result[chunk] = _solve(basis, weights[mixture[chunk]], tail[chunk], above[chunk])
     return result
 
 
-def _solve(basis: Basis, weights: np.ndarray, target: np.ndarray, from_above: bool) -> np.ndarray:
+def _solve(
+    basis: Basis, weights: np.ndarray, target: np.ndarray, from_above: np.ndarray
+) -> np.ndarray:
     """Newton's method within the right interval between knots, bisecting when it strays."""
-    tail, sign = (basis.sf, -1.0) if from_above else (basis.cdf, 1.0)
-    at_edges = sign * (weights @ tail(basis.edges).T - target[:, None])
+    signed = np.where(from_above, -target, target)
+    at_edges = np.empty((len(target), len(basis.edges)))
+    at_edges[from_above] = -weights[from_above] @ basis.sf(basis.edges).T
+    at_edges[~from_above] = weights[~from_above] @ basis.cdf(basis.edges).T
+    at_edges -= signed[:, None]
     rows = np.arange(len(target))
     interval = np.clip((at_edges < 0).sum(axis=1), 1, len(basis.edges) - 1)
     low, high = basis.edges[interval - 1], basis.edges[interval]
@@ -50,8 +56,10 @@ def _solve(basis: Basis, weights: np.ndarray, target: np.ndarray, from_above: bo
     y = low + (high - low) * np.clip(-below / np.maximum(above - below, 1e-300), 0, 1)
     tolerance = 1e-13 * (high - low) + 2 * np.spacing(np.maximum(np.abs(low), np.abs(high)))
     for _ in range(_MAX_STEPS):
-        now = y[rows]
-        error = sign * (np.einsum("ik,ik->i", tail(now), weights[rows]) - target[rows])
+        now, upper = y[rows], from_above[rows]
+        tails = np.empty((len(rows), basis.size))
+        tails[upper], tails[~upper] = -basis.sf(now[upper]), basis.cdf(now[~upper])
+        error = np.einsum("ik,ik->i", tails, weights[rows]) - signed[rows]
         index, values = basis.local(now)
         density = (weights[rows, index] * values).sum(axis=0)
         low[rows] = np.where(error < 0, now, low[rows])

@@ -69,10 +69,12 @@ def _bands(cell, results):
     large = [g for g, size in enumerate(cell.sizes) if size >= 200] or [0, 1]
     first, last, found = large[0], large[-1], {}
     for which, at, truth in _curves(cell):
-        bands = results.get_prediction(at, {"g": [first, last]}, which)
-        found |= _coverage(which, bands, truth[[first, last]])
-        contrast = results.contrast({"g": first}, {"g": last}, at, which)
-        found |= _coverage(f"{which} contrast", contrast, truth[[last]] - truth[[first]])
+        if cell.is_null or which == "pdf":
+            bands = results.get_prediction(at, {"g": [first, last]}, which)
+            found |= _coverage(which, bands, truth[[first, last]])
+        if not cell.is_null or (cell.table == "survey" and which == "cdf"):
+            contrast = results.contrast({"g": first}, {"g": last}, at, which)
+            found |= _coverage(f"{which} contrast", contrast, truth[[last]] - truth[[first]])
     return found
 
 

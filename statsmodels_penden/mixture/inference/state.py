@@ -33,7 +33,7 @@ class InferenceState(ResultsBase):
 
     @property
     def _tested(self) -> Estimate:
-        """A global penalty treats all groups alike, so tests can use the fit, as in the paper."""
+        """A global penalty treats all groups alike, so the paper's test can use the fit."""
         return self._relaxed if self.model._options.smoothing == "adaptive" else self._estimate
 
     def _for_bands(self, relaxed: bool) -> tuple[Estimate, np.ndarray]:
@@ -46,7 +46,7 @@ class InferenceState(ResultsBase):
     def _term_table(self) -> dict[str, list[float]]:
         if len(self._estimate.penalty.whitening) == 1:
             return {}
-        return term_table(self.model._data, self._estimate, self._tested)
+        return term_table(self.model._data, self._estimate, self._relaxed)
 
     @cached_property
     def _is_nonnegative(self) -> bool:

@@ -19,12 +19,12 @@ def term_table(data: ModelData, fit: Estimate, tested: Estimate) -> dict[str, li
     The statistic weighs its coordinates by their posterior precision, which discounts those that
     the penalty holds down; its null distribution follows from their sandwich covariance.
     """
-    whitening = fit.penalty.whitening
-    p = len(whitening)
+    p = len(fit.penalty.whitening)
     terms = Terms(data.design.terms, data.design.term_factors)
     shares = data.group_weights / data.group_weights.sum()
     separating, names = separate_terms(data.group_design, shares, terms)
-    to_terms = np.linalg.solve(separating, whitening)
+    to_terms = np.linalg.solve(separating, fit.penalty.whitening)
+    tested_to_terms = np.linalg.solve(separating, tested.penalty.whitening)
 
     size = len(fit.theta) // p
     shrinkage = (fit.posterior_covariance * fit.diagonal).reshape(size, p, size, p)
@@ -34,8 +34,8 @@ def term_table(data: ModelData, fit: Estimate, tested: Estimate) -> dict[str, li
         if term == BASELINE:
             continue
         columns = np.array(names) == term
-        rows = to_terms[columns]
-        effect = (tested.theta.reshape(size, p) @ rows.T).ravel()
+        rows = tested_to_terms[columns]
+        effect = (tested.theta.reshape(-1, p) @ rows.T).ravel()
         posterior = _project(tested.posterior_covariance, rows)
         scale = 1 / np.sqrt(posterior.diagonal())
         unit = np.outer(scale, scale)
