@@ -1,5 +1,7 @@
 """Data that cannot be fitted, or whose fit should not be taken at face value."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._warn import warn
@@ -69,7 +71,7 @@ def warn_of_heaps(space: Space, sample: Sample) -> None:
                 "variable, PenDensity has rounding=.",
                 DiscreteDataWarning,
             )
-        elif (width := quartiles[1] - quartiles[0]) < 1e-3:
+        elif (width := quartiles[1] - quartiles[0]) < 1e-4:
             warn(
                 f"The middle half of {name!r} fills only {width:.1e} of its domain, too little for "
                 "the splines to follow. Transform it (np.log, np.arcsinh), remove outliers or "
@@ -78,32 +80,35 @@ def warn_of_heaps(space: Space, sample: Sample) -> None:
             )
 
 
-def warn_of_small_groups(space: Space, sample: Sample) -> None:
-    """Warn of cells of an interaction that the data say too little about."""
+def screen_groups(space: Space, sample: Sample) -> Sample | None:
+    """Warn of cells of an interaction that the data say too little about.
+
+    A cell that repeats one value would draw cross-validation towards a spike, and make every other
+    cell rough. If there is one, return a sample for tuning, in which it counts as a single row.
+    """
+    counts = sample.shares * sample.nobs
     for label, term in space.terms.items():
         factors = [v for v in term if sample.n_levels[v]]
         shape = [sample.n_levels[v] for v in factors]
         if len(term) == 1 or not factors or np.prod(shape, dtype=float) > 1e6:
             continue
         cells = np.ravel_multi_index([sample.points[v] for v in factors], shape)
-        filled = np.bincount(cells, minlength=np.prod(shape)) > 0
-        fault = None
-        if max(shape) == 2 and not filled.all():
-            fault = ~filled, "no rows, so its fitted probability is almost zero"
+        sizes = np.bincount(cells, counts, np.prod(shape))
+        faulty, fault = (sizes == 0) & (max(shape) == 2), "no rows, so its probability is near zero"
         for v in space.numeric(term):
-            example = np.zeros(len(filled))
+            example = np.zeros(len(sizes))
             example[cells] = sample.points[v]
-            varied = np.bincount(cells, sample.points[v] != example[cells], len(filled)) > 0
-            if (filled & ~varied).any():
-                fault = (
-                    filled & ~varied,
-                    f"a single value of {space.names[v]!r}, too few for a density",
-                )
-        if fault:
-            codes = np.unravel_index(np.flatnonzero(fault[0])[:1], shape)
+            varied = np.bincount(cells, sample.points[v] != example[cells], len(sizes)) > 0
+            if (constant := (sizes > 0) & ~varied).any():
+                faulty, fault = constant, f"one value of {space.names[v]!r}, too few for a density"
+        counts = np.where(faulty[cells], counts / np.maximum(sizes[cells], 1), counts)
+        if faulty.any():
+            codes = np.unravel_index(np.flatnonzero(faulty)[:1], shape)
             cell = space.decode(dict(zip(factors, codes, strict=True))).to_dict("records")[0]
             warn(
-                f"In the term {label}, the group {cell} has {fault[1]}. Merge it with another "
+                f"In the term {label}, the group {cell} has {fault}. Merge it with another "
                 "level, or drop the term.",
                 SmallGroupWarning,
             )
+    total = float(counts.sum())
+    return replace(sample, shares=counts / total, nobs=total) if total < sample.nobs - 0.5 else None

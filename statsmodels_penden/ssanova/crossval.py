@@ -55,13 +55,17 @@ class Moments:
             free += values.free @ self.sample.shares[rows]
             kernels += values.kernels @ self.sample.shares[rows]
         self.mean = Values(free[:, None], kernels[:, :, None])
+        self._latest: tuple[np.ndarray, np.ndarray] | None = None
 
     def exact_covariance(self, coordinates: Coordinates) -> np.ndarray:
+        if self._latest is not None and np.array_equal(self._latest[0], coordinates.theta):
+            return self._latest[1]
         mean = coordinates.rows(self.mean)
         covariance = np.zeros((mean.size, mean.size))
         for rows, values in self.basis.chunks(self.sample.points):
             centred = coordinates.rows(values) - mean
             covariance += (centred.T * self.sample.shares[rows]) @ centred
+        self._latest = coordinates.theta, covariance
         return covariance
 
 
@@ -109,9 +113,16 @@ class CrossValidation:
     def _held(self) -> np.ndarray:
         return self.coordinates.rows(self.moments.held.left) - self.mean
 
-    def score(self, solution: Solution) -> float:
+    def charge(self, solution: Solution) -> float:
+        """What the score adds to the log integral for roughness."""
         trace = np.vdot(solution.inverse, self.covariance)
-        return float(solution.tilt.log_integral + self.factor * abs(trace))
+        if not self.moments.sample.numeric:
+            # In a sparse table the first-order charge would favour fitting every cell exactly.
+            others = self.moments.nobs - 1
+            leverage = ((self._held @ solution.inverse) * self._held).sum(axis=1) / others
+            exact = -np.log1p(-np.clip(leverage, 0, 1 - 1e-9))
+            trace = others * self.moments.held_shares @ np.maximum(exact, leverage)
+        return float(self.factor * abs(trace))
 
     def gradient(self, solution: Solution) -> np.ndarray:
         """The derivative of the score by log theta, with the coefficients following along."""

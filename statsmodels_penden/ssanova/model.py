@@ -230,14 +230,16 @@ class SSDensity(Saveable):
             if rows.default_knots:
                 knots = take(knots, slice(affordable_knots(sample)))
         checks.warn_of_heaps(space, sample)
-        checks.warn_of_small_groups(space, sample)
+        tuning = checks.screen_groups(space, sample)
         basis = Basis(space.kernels, list(space.terms.values()), knots)
         if method == "pseudo":
             size = quadrature if isinstance(quadrature, int) else None
             estimate = fit_pseudo(basis, sample, control, size)
         else:
             bias = None if rows.sampling is None else rows.sampling.on(space)
-            estimate = fit_likelihood(basis, sample, control, quadrature=quadrature, bias=bias)
+            estimate = fit_likelihood(
+                basis, sample, control, quadrature=quadrature, bias=bias, tuning=tuning
+            )
         if not estimate.converged:
             warn(
                 f"Newton's method had not converged after maxiter={maxiter} steps (tol={tol:g}). "
@@ -246,8 +248,8 @@ class SSDensity(Saveable):
             )
         if estimate.unresolved:
             warn(
-                "The density has detail too fine for the quadrature, so the fit is smoother than "
-                f"cross-validation asked for (edf {estimate.term_edf.sum():.1f}). Raise "
+                "The density has detail too fine for the quadrature, so the fit may be smoother "
+                f"than the data call for (edf {estimate.term_edf.sum():.1f}). Raise "
                 "quadrature_size, transform long-tailed or nearly collinear variables, or use "
                 "fewer variables.",
                 ResolutionWarning,

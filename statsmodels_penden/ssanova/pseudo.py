@@ -124,7 +124,7 @@ class _PseudoLikelihood:
         for start in range(0, len(p), _CHUNK):
             centred = columns[start : start + _CHUNK] - mean
             leverage[start : start + _CHUNK] = ((centred @ solution.inverse) * centred).sum(axis=1)
-        leverage = (leverage + 1) * p / (self.sample.shares * self.sample.nobs)
+        leverage = leverage * p / (self.sample.shares * self.sample.nobs)
         leverage = np.clip(leverage, 0, 0.98)
         rise = p @ np.expm1(leverage / (1 - leverage))
         return float(solution.tilt.log_integral + self.control.alpha * rise)

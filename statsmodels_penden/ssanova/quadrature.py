@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache, reduce
 
 import numpy as np
-from scipy.special import roots_legendre
+from scipy.special import roots_jacobi, roots_legendre
 
 from ..exceptions import ModelSizeError
 from .basis import Points
@@ -24,6 +24,13 @@ _NARROWEST = 1e-7
 _CLASSIC = 200
 
 _legendre = cache(roots_legendre)
+
+
+@cache
+def _radau() -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule on [-1, 1] with a node at -1; just inside, where a sampling weight is finite."""
+    nodes, weights = roots_jacobi(ORDER - 1, 0, 1)
+    return np.append(-1 + 1e-8, nodes), np.append(2 / ORDER**2, weights / (1 + nodes))
 
 
 @dataclass(frozen=True)
@@ -45,10 +52,16 @@ class Axis:
         return self.n_panels * (1 if self.is_factor else order)
 
     def rule(self, order: int = ORDER) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes and weights, panel by panel."""
+        """Nodes and weights, panel by panel.
+
+        The rule for fitting has a node at each end, or a fit could hide a spike beyond the last.
+        """
         if self.is_factor:
             return self.breaks[:-1], np.ones(self.n_panels)
-        nodes, weights = _legendre(order)
+        nodes, weights = (np.tile(part, (self.n_panels, 1)) for part in _legendre(order))
+        if order == ORDER and self.n_panels > 1:
+            nodes[0], weights[0] = _radau()
+            nodes[-1], weights[-1] = -nodes[0, ::-1], weights[0, ::-1]
         half = np.diff(self.breaks)[:, None] / 2
         return (self.breaks[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
 
@@ -135,6 +148,8 @@ def starting_axes(sample: Sample, n_knots: int, size: int | None = None) -> Axes
     cells = math.prod(filter(None, sample.n_levels))
     panels = _PANELS.get(dimension, _FEWEST_PANELS)
     fewest = max(_FEWEST_PANELS, panels // 2)
+    if dimension == 2:  # More knots allow finer ripples.
+        panels = max(panels, n_knots // 6)
     while panels > fewest and (ORDER * panels) ** dimension * cells * n_knots > COMFORTABLE_ENTRIES:
         panels -= 1
     if size is not None:
@@ -155,3 +170,17 @@ def classic_rule(periodic: bool) -> tuple[np.ndarray, np.ndarray]:
     if periodic:
         return np.arange(1, _CLASSIC + 1) / _CLASSIC, np.full(_CLASSIC, 1 / _CLASSIC)
     return Axis(np.array([0.0, 1])).rule(_CLASSIC)
+
+
+def lattice_rule(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The midpoint rule at a rounded variable's values, and at those that it could have taken."""
+    gaps = np.diff(values)
+    step = np.sort(gaps)[(len(gaps) - 1) // 2]
+    if step * most < 1:
+        return None
+    pieces = np.maximum(np.floor(gaps / step + 0.499), 1)
+    inner = np.interp(np.arange(pieces.sum() + 1), np.append(0, np.cumsum(pieces)), values)
+    beyond = step * np.arange(1, most + 1)
+    nodes = np.concatenate([values[0] - beyond[::-1], inner, values[-1] + beyond])
+    inside = (nodes > -1e-4) & (nodes < 1 + 1e-4)
+    return np.clip(nodes[inside], 0, 1), np.gradient(nodes)[inside]

@@ -152,41 +152,54 @@ def choose_lam(
     *,
     near: float | None = None,
     precision: float = 1e-3,
+    trusted: Callable[[Solution], bool] = lambda solution: True,
 ) -> Solution:
     """The solution with the lowest score, approached from the smooth side.
 
     The score has false minima at very small lam, so the descent by powers of ten ends once the
-    score has clearly turned upwards. `precision` is in powers of ten.
+    score has clearly turned upwards, or at a solution that is not `trusted`. That one is returned
+    if the score had been falling all the way to it. `precision` is in powers of ten.
     """
     if not problem.n_penalized:
         return problem.solve(0.0, None, control)
-    tried: dict[float, tuple[float, np.ndarray]] = {}
-    best: tuple[float, Solution] | None = None
+    coefficients: dict[float, np.ndarray] = {}
 
-    def attempt(power: float) -> float:
-        nonlocal best
-        start = tried[min(tried, key=lambda other: abs(other - power))][1] if tried else None
-        solution = problem.solve(10.0**power, start, control)
-        value = min(score(solution), 1e100)
-        tried[power] = value, solution.beta
-        if best is None or value < best[0]:
-            best = value, solution
-        return value
+    def attempt(power: float) -> tuple[float, Solution]:
+        nearest = min(coefficients, key=lambda other: abs(other - power), default=power)
+        solution = problem.solve(10.0**power, coefficients.get(nearest), control)
+        coefficients[power] = solution.beta
+        return min(score(solution), 1e100), solution
 
     lowest, highest = problem.lam_range()
-    first = highest if near is None else np.clip(math.log10(near) + 2, lowest, highest)
+    first = highest if near is None else np.clip(math.log10(near) + 2, lowest + 1, highest)
     powers = np.arange(first, lowest - 0.5, -1.0)
     if near is None:
         powers = np.delete(powers, [1, 2, 3])  # All of these are close to infinity.
-    scores: list[float] = []
-    for power in powers:
-        scores.append(attempt(power))
-        k = int(np.argmin(scores))
-        rise = nobs * (scores[-1] - scores[k])
-        if rise > (5 if len(scores) - k > 2 else 50):
+    k, (least, best) = 0, attempt(powers[0])
+    for step in range(1, len(powers)):
+        value, solution = attempt(powers[step])
+        if value >= least:
+            if nobs * (value - least) > (5 if step - k > 1 else 50):
+                break
+        elif k < step - 1 and np.vdot(solution.inverse, solution.covariance) > nobs / 5:
+            break  # A second dip that comes from fitting single rows.
+        elif step == 1 or trusted(solution):
+            k, least, best = step, value, solution
+        elif k == step - 1:
+            return solution
+        else:
             break
-    assert best is not None
-    if (k > 0 or near is not None) and best[1].converged:
-        bounds = powers[min(k + 1, len(powers) - 1)], powers[max(k - 1, 0)]
-        optimize.minimize_scalar(attempt, bounds=bounds, options={"xatol": precision})
-    return best[1]
+    if k == 0 and near is not None:
+        return choose_lam(problem, score, nobs, control, precision=precision, trusted=trusted)
+
+    def objective(power: float) -> float:
+        nonlocal least, best
+        value, solution = attempt(power)
+        if value < least:
+            least, best = value, solution
+        return value
+
+    if k > 0 and best.converged:
+        bounds = powers[min(k + 1, len(powers) - 1)], powers[k - 1]
+        optimize.minimize_scalar(objective, bounds=bounds, options={"xatol": precision})
+    return best

@@ -49,7 +49,7 @@ def summarize(results: SSDensityResults) -> Summary:
             "biased"
         ],
         "The pdf integrates to one over the given quadrature, not over the domain.": results._grid,
-        "The quadrature could not follow the density, so lam was raised.": estimate.unresolved,
+        "The quadrature could not follow the density, so the fit may be too smooth.": estimate.unresolved,
         "drop1() and project() show which terms matter.": len(space.terms) > 1,
     }
     tables = {"Variables": _variables(space), "Terms": _terms(results)}

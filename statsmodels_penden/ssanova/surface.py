@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 from .basis import Basis, Coordinates, Points, count, take
 from .kernels import Kernel
-from .quadrature import FINE_ORDER, ORDER, Axes, Axis, Grid, Rules, grid_size, rules
+from .quadrature import FINE_ORDER, Axes, Grid, Rules, grid_size, rules
 
 _MOST_POINTS = 12_000_000
 
@@ -58,9 +58,16 @@ class Surface:
             values[rows] += chunk.free.T @ free + stacked.T @ kernels.reshape(size, count(right))
         return values
 
+    def on(self, grid: Grid) -> np.ndarray:
+        return self.cross(grid.left, grid.right).ravel()
+
     def log_masses(self, grid: Grid) -> np.ndarray:
         """The log of density times weight at each point of a grid."""
-        return self.cross(grid.left, grid.right).ravel() + np.log(grid.weights)
+        return self.on(grid) + np.log(grid.weights)
+
+    def log_integral(self, grid: Grid) -> float:
+        logs = self.log_masses(grid)
+        return float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
 
     def log_integrals(self, points: Points, over: Rules) -> np.ndarray:
         """At each of `points`, the log of the integral over the other variables."""
@@ -82,25 +89,22 @@ class Surface:
 
     def panel_errors(self, axes: Axes) -> dict[int, np.ndarray]:
         """By numeric variable and panel, the probability that moves when its nodes are doubled."""
+        coarse = rules(axes)
 
-        def cell_masses(finer: int | None) -> np.ndarray:
-            chosen = {v: axis.rule(FINE_ORDER if v == finer else ORDER) for v, axis in axes.items()}
+        def cell_masses(chosen: Rules) -> tuple[np.ndarray, float]:
             logs = self.log_masses(Grid.of(chosen))
-            masses = np.exp(logs - logs.max())
-            before = 1
+            masses, before = np.exp(logs - logs.max()), 1
             for v, axis in axes.items():
-                per_panel = len(chosen[v][0]) // axis.n_panels
                 before *= axis.n_panels
-                masses = masses.reshape(before, per_panel, -1).sum(axis=1)
-            return masses.ravel() / masses.sum()
+                masses = masses.reshape(before, len(chosen[v][0]) // axis.n_panels, -1).sum(axis=1)
+            return masses.reshape([axis.n_panels for axis in axes.values()]), logs.max()
 
-        coarse, errors = cell_masses(None), {}
-        before = 1
+        (base, log_unit), errors = cell_masses(coarse), {}
         for v, axis in axes.items():
             if not axis.is_factor:
-                moved = np.abs(cell_masses(v) - coarse)
-                errors[v] = moved.reshape(before, axis.n_panels, -1).sum(axis=(0, 2))
-            before *= axis.n_panels
+                masses, log_own_unit = cell_masses(coarse | {v: axis.rule(FINE_ORDER)})
+                moved = np.abs(masses * np.exp(min(log_own_unit - log_unit, 50)) - base)
+                errors[v] = moved.sum(axis=tuple(set(axes) - {v})) / base.sum()
         return errors
 
     def to_state(self) -> dict[str, Any]:
@@ -132,17 +136,7 @@ def accurate_rules(surface: Surface, axes: Axes, finest: int = 16) -> Rules | No
     numeric = [v for v, axis in axes.items() if not axis.is_factor]
     if len(numeric) == 1:
         axes = {v: axis.cut(surface.basis.knots[v]) for v, axis in axes.items()}
-    for order, most in [(finest, 100_000), (8, 3_000_000), (6, 3_000_000), (5, _MOST_POINTS)]:
+    for order, most in [(finest, 1_000_000), (8, 3_000_000), (6, 3_000_000), (5, _MOST_POINTS)]:
         if grid_size(axes.values(), order) <= most:
             return rules(axes, order)
     return None
-
-
-def refined(axes: Axes, errors: dict[int, np.ndarray], tolerance: float) -> Axes:
-    """Halve the panels with more than their part of the error, where a variable has too much."""
-    finer: dict[int, Axis] = {
-        v: axes[v].divide(2, error >= max(error.max() / 10, tolerance / len(error)))
-        for v, error in errors.items()
-        if error.sum() > tolerance
-    }
-    return axes | finer

@@ -28,7 +28,9 @@ def assert_near_peak(actual, expected, share):
 
 def assert_one_variable(res, case):
     assert_allclose(*res.model.domain.values(), case["domain"], atol=1e-8)
-    assert_near_peak(res.pdf(np.clip(case["grid"], *next(iter(res.model.domain.values())))), case["pdf"], 0.005)
+    assert_near_peak(
+        res.pdf(np.clip(case["grid"], *next(iter(res.model.domain.values())))), case["pdf"], 0.005
+    )
     assert res.cv_score == pytest.approx(case["cv"], abs=1e-3)
     assert_allclose(res.cdf(case["grid"]), case["cdf"], atol=2e-3)
     assert_allclose(res.ppf(case["probs"]), case["quantiles"], atol=0.002 * np.ptp(case["domain"]))
@@ -78,7 +80,9 @@ def test_gastric(data_folder):
     case, data = read_case("gastric", data_folder)
     res = SSDensity.from_formula("~ futime * C(trt)", data, basis_rows=case["basis_rows"]).fit()
     assert res.cv_score == pytest.approx(case["cv"], abs=0.01)
-    assert_near_peak(res.conditional({"futime": 150}).pdf([1, 2]), case["trt_given_futime_150"], 0.05)
+    assert_near_peak(
+        res.conditional({"futime": 150}).pdf([1, 2]), case["trt_given_futime_150"], 0.05
+    )
     for arm in (1, 2):
         quantiles = res.conditional({"trt": arm}).ppf(case["probs"])
         width = np.ptp(res.model.domain["futime"])
@@ -118,6 +122,8 @@ def test_pseudo():
 def test_other_kernels_and_three_variables(name, pdf_share, cv_error):
     case, data = read_case(name)
     options = {key: case.get(key) for key in ("kernels", "domain", "basis_rows")}
-    res = SSDensity.from_formula(case["formula"], data, **options).fit(skip_iter="skip_iter" in case)
+    res = SSDensity.from_formula(case["formula"], data, **options).fit(
+        skip_iter="skip_iter" in case
+    )
     assert_near_peak(res.pdf(data.head(60)), case["pdf"], pdf_share)
     assert res.cv_score == pytest.approx(case["cv"], abs=cv_error)
