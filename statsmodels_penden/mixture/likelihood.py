@@ -8,9 +8,10 @@ row z, the row's score is kron(r - c, z). Every curvature below is a sum over gr
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from scipy import sparse
 
 from .sample import Block
 
@@ -42,25 +43,34 @@ class _Posterior:
 
 
 class Likelihood:
-    """The likelihood in coordinates where the logits are offset + directions @ theta @ z.
+    """The likelihood where the logits are offset + directions @ theta @ whitening.T @ z.
 
     Parameters
     ----------
     blocks : list of Block
     design : ndarray, (groups, p)
+    whitening : ndarray, (p, p)
     directions : ndarray, (K, K - 1)
     offset : ndarray, (K,)
 
     Notes
     -----
-    `theta` is flat: the (K - 1, p) matrix, row by row.
+    `theta` is flat: the (K - 1, p) matrix, row by row. The attribute `design` is whitened.
     """
 
     def __init__(
-        self, blocks: list[Block], design: np.ndarray, directions: np.ndarray, offset: np.ndarray
+        self,
+        blocks: list[Block],
+        design: np.ndarray,
+        whitening: np.ndarray,
+        directions: np.ndarray,
+        offset: np.ndarray,
     ) -> None:
-        self.blocks, self.design, self.directions, self.offset = blocks, design, directions, offset
-        self.shape = (len(offset), design.shape[1])
+        self.blocks, self.directions, self.offset = blocks, directions, offset
+        self.design, self.shape = design @ whitening, (len(offset), design.shape[1])
+        # With many dummies it is cheaper to sum over the raw design, and whiten the sum.
+        mostly_zero = design.shape[1] > 15 and np.count_nonzero(design) < 0.2 * design.size
+        self._dummies = (sparse.csr_matrix(design), whitening) if mostly_zero else None
         self._latest: tuple[Block, np.ndarray, _Posterior] | None = None
 
     def _posterior(self, block: Block, theta: np.ndarray) -> _Posterior | None:
@@ -123,39 +133,59 @@ class Likelihood:
         """
         size, p = self.shape
         total = np.zeros((size * p, size * p))
-        width = len(self.blocks[0].cell)
-        bands = np.zeros((width, size, p * p))
+        bands = np.zeros((len(self.blocks[0].cell), size, p * p))
         for block in self.blocks:
             posterior = self._posterior(block, theta)
             if posterior is None:
                 return np.full((len(theta), len(theta)), np.nan)
-            design = self.design[block.groups]
+            design = (self.design if self._dummies is None else self._dummies[0])[block.groups]
             expected = block.totals[:, None] * posterior.mixture
-            products = row_kron(design, design)
-            if kind == "complete":
-                bands[0] += np.maximum(expected, posterior.counts).T @ products
-            else:
-                weighted = posterior.exact * block.weights
-                for lag in range(width):
-                    pairs = weighted[: width - lag] * posterior.exact[lag:]
-                    band = _tally(block.cell[: width - lag], pairs, expected.shape)
-                    if lag == 0 and kind != "outer":
-                        shortfall = expected - posterior.counts
-                        band += shortfall if kind == "observed" else np.maximum(shortfall, 0)
-                    bands[lag] += band.T @ products
-                if len(block.mass):
-                    root = np.sqrt(block.interval_weights)[:, None]
-                    total += _gram(posterior.interval * root, design[block.interval_group])
+            products = _self_products(design)
+            for lag, band in enumerate(_bands(block, posterior, expected, kind)):
+                bands[lag] += band.T @ products
+            if len(block.mass) and kind != "complete":
+                root = np.sqrt(block.interval_weights)[:, None]
+                _add_gram(total, 1, posterior.interval * root, design[block.interval_group])
             scale = 1 / np.sqrt(np.maximum(block.totals, np.finfo(float).tiny))[:, None]
             if kind == "outer":
-                total += _gram((posterior.counts - expected) * scale, design)
-                total -= _gram(posterior.counts * scale, design)
+                _add_gram(total, 1, (posterior.counts - expected) * scale, design)
+                _add_gram(total, -1, posterior.counts * scale, design)
             else:
-                total -= _gram(expected * scale, design)
-        _add_bands(total.reshape(size, p, size, p), bands.reshape(width, size, p, p))
-        for _ in range(2):
-            total = (self.directions.T @ total.reshape(size, -1)).reshape(len(theta), -1).T
-        return total
+                _add_gram(total, -1, expected * scale, design)
+        _add_bands(total.reshape(size, p, size, p), bands.reshape(-1, size, p, p))
+        whitening = None if self._dummies is None else self._dummies[1].T
+        return kron_congruence(total, self.directions.T, whitening)
+
+
+def kron_congruence(matrix: np.ndarray, left: np.ndarray, right: np.ndarray | None) -> np.ndarray:
+    """Return A @ matrix @ A.T for a symmetric matrix and A = kron(left, right or the identity)."""
+    p = len(matrix) // left.shape[1]
+    rows = (left @ matrix.reshape(left.shape[1], -1)).reshape(len(left), p, -1)
+    if right is not None:
+        rows = right @ rows
+    both = (left @ rows.reshape(len(left) * p, -1, p)).reshape(-1, p)
+    return (both if right is None else both @ right.T).reshape(len(left) * p, -1)
+
+
+def _bands(
+    block: Block, posterior: _Posterior, expected: np.ndarray, kind: Curvature
+) -> list[np.ndarray]:
+    """Return the diagonal and the superdiagonals of each group's banded part, each (groups, K)."""
+    if kind == "complete":
+        return [np.maximum(expected, posterior.counts)]
+    weighted, width = posterior.exact * block.weights, len(block.cell)
+    bands = [
+        _tally(
+            block.cell[: width - lag],
+            weighted[: width - lag] * posterior.exact[lag:],
+            expected.shape,
+        )
+        for lag in range(width)
+    ]
+    if kind != "outer":
+        shortfall = expected - posterior.counts
+        bands[0] += shortfall if kind == "observed" else np.maximum(shortfall, 0)
+    return bands
 
 
 def _tally(cell: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -163,10 +193,29 @@ def _tally(cell: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> np.n
     return sums.reshape(shape).astype(float, copy=False)
 
 
-def _gram(vectors: np.ndarray, design: np.ndarray) -> np.ndarray:
+def _self_products(design: Any) -> Any:
+    """Return row_kron(design, design), as sparse as the design."""
+    if not sparse.issparse(design):
+        return row_kron(design, design)
+    columns = np.arange(design.shape[1])
+    return design[:, np.repeat(columns, len(columns))].multiply(
+        design[:, np.tile(columns, len(columns))]
+    )
+
+
+def _add_gram(total: np.ndarray, sign: int, vectors: np.ndarray, design: Any) -> None:
+    """Add sign times the sum over rows of (v v') kron (z z')."""
     # Products of tiny weights are subnormal numbers, which slow BLAS down a hundredfold.
-    rows = row_kron(np.where(np.abs(vectors) > 1e-100, vectors, 0.0), design)
-    return rows.T @ rows
+    vectors = np.where(np.abs(vectors) > 1e-100, vectors, 0.0)
+    if not sparse.issparse(design):
+        rows = row_kron(vectors, design)
+        (np.add if sign > 0 else np.subtract)(total, rows.T @ rows, out=total)
+        return
+    size, p = vectors.shape[1], design.shape[1]
+    products = _self_products(design).T.tocsr()
+    for k, blocks in enumerate(total.reshape(size, p, size, p)):
+        sums = products @ (sign * vectors[:, [k]] * vectors)
+        blocks += sums.reshape(p, p, size).transpose(0, 2, 1)
 
 
 def _add_bands(matrix: np.ndarray, bands: np.ndarray) -> None:

@@ -233,7 +233,8 @@ class PenDensity(Saveable, LikelihoodModel):
     def _likelihood(self) -> Likelihood:
         """The likelihood in the published parameters."""
         free = np.delete(np.eye(self.n_basis), self.n_basis // 2, axis=1)
-        return Likelihood(self._problem.blocks, self._sample.design, free, self._layout.offset)
+        design, unchanged = self._sample.design, np.eye(len(self.exog_names))
+        return Likelihood(self._problem.blocks, design, unchanged, free, self._layout.offset)
 
     def _flat(self, params: Any, name: str = "params") -> np.ndarray:
         names = self.data.param_names

@@ -24,6 +24,8 @@ _COMFORTABLE_PARAMS = 2000
 _SMALLEST_SIZE, _LARGEST_SIZE = 21, 161
 # What a steep end, and a curved coordinate, must add to the selection criterion.
 _EDGE_COST, _CURVE_COST = 3.0, 0.5
+# The terms need more freedom in a coordinate in which the pooled sample does.
+_TERMS_EDF_COST = 0.6
 # A jump lies about one gap between observations beyond the last one.
 _RAMP_GAPS = 2.2
 # The widths of the sinh spacings that "auto" tries, in interquartile ranges.
@@ -63,7 +65,7 @@ def place_knots(sample: Sample, pooled: Pooled, options: Options) -> tuple[Layou
 
     p = sample.design.shape[1]
     if options.n_basis is not None:
-        plan = _best_plan(options.n_basis, pooled, options)[0]
+        plan = _best_plan(options.n_basis, pooled, options, p)[0]
         return _layout(plan, options.n_basis, pooled, options), None
 
     bulk = (
@@ -73,8 +75,13 @@ def place_knots(sample: Sample, pooled: Pooled, options: Options) -> tuple[Layou
     )
     largest = int(np.clip(_COMFORTABLE_PARAMS // p + 1, _SMALLEST_SIZE, _LARGEST_SIZE))
     least = options.min_size + 2 * options.border + 2
-    size = max(int(np.clip(41 * (bulk.size / 100) ** (1 / 9), 31, 101)), least)
-    plan, edf = _best_plan(size, bulk, options)
+    size = int(np.clip(41 * (bulk.size / 100) ** (1 / 9), 31, 101))
+    if options.rounding is not None:
+        # Rounded values say nothing about finer detail than this.
+        finest = int(min(2 * (bulk.high - bulk.low) / options.rounding, _LARGEST_SIZE)) + least + 2
+        size, largest = min(size, finest), min(largest, finest)
+    size = max(size, least)
+    plan, edf = _best_plan(size, bulk, options, p)
 
     def layout_of(size: int) -> Layout:
         layout = _layout(plan, size, bulk, options)
@@ -107,11 +114,16 @@ def _given_layout(breaks: np.ndarray, pooled: Pooled, options: Options) -> Layou
     return layout
 
 
-def _best_plan(size: int, pooled: Pooled, options: Options) -> tuple[_Plan, float]:
+def _best_plan(size: int, pooled: Pooled, options: Options, p: int) -> tuple[_Plan, float]:
     """Fit the pooled sample under several plans; return the best, with its degrees of freedom."""
 
+    def merit(trial: _Trial) -> float:
+        update, plan = trial.fit.history[-1], trial.plan
+        cost = _EDGE_COST * sum(plan.steep) + _CURVE_COST * plan.warp.curved
+        return update.criterion - cost - _TERMS_EDF_COST * update.edf * (p > 1)
+
     def best_of(plans: list[_Plan]) -> _Trial:
-        return max((_Trial.of(plan, size, pooled, options) for plan in plans), key=_Trial.merit)
+        return max((_Trial.of(plan, size, pooled, options) for plan in plans), key=merit)
 
     equal = _Plan("equal", linear_warp(pooled))
     if options.basis == "gaussian":
@@ -122,7 +134,7 @@ def _best_plan(size: int, pooled: Pooled, options: Options) -> tuple[_Plan, floa
         best = best_of(_with_steep_ends(equal, (True, True), pooled))
         warps = [normalizing_warp(pooled), *(sinh_warp(pooled, width) for width in _SINH_WIDTHS)]
         plans = [_with_steep_ends(_Plan("sinh", warp), best.plan.steep, pooled) for warp in warps]
-        best = max(best, *map(best_of, plans), key=_Trial.merit)
+        best = max(best, *map(best_of, plans), key=merit)
     problem = best.problem
     return best.plan, probe_rougher(problem.likelihood, problem.penalty, best.fit).history[-1].edf
 
@@ -157,10 +169,6 @@ class _Trial:
         start = problem.start()
         fit = select_adaptive(problem.likelihood, problem.penalty, start, problem.size, 20, 0.03)
         return cls(plan, problem, fit)
-
-    def merit(self) -> float:
-        cost = _EDGE_COST * sum(self.plan.steep) + _CURVE_COST * self.plan.warp.curved
-        return self.fit.history[-1].criterion - cost
 
 
 def _layout(plan: _Plan, size: int, pooled: Pooled, options: Options) -> Layout:

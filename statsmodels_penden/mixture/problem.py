@@ -89,8 +89,8 @@ class Problem:
             self.penalty = adaptive_penalty(layout, order, weights, 1 / sample.design, [BASELINE])
         else:
             self.penalty = self._conditional_penalty(order, weights, totals)
-        design = sample.design @ self.penalty.whitening
-        self.likelihood = Likelihood(self.blocks, design, self.penalty.directions, layout.offset)
+        self.likelihood = self._likelihood(self.blocks)
+        design = self.likelihood.design
         self._constant = np.linalg.solve((design.T * shares) @ design, shares @ design)
 
     def _conditional_penalty(self, order: int, weights: np.ndarray, totals: np.ndarray) -> Penalty:
@@ -149,10 +149,11 @@ class Problem:
     @cached_property
     def squared_weight_likelihood(self) -> Likelihood:
         """The likelihood with squared weights, whose information is the design-based meat."""
-        blocks = self._blocks(self.sample.reduced(self.layout, weight_power=2))
-        return Likelihood(
-            blocks, self.likelihood.design, self.penalty.directions, self.layout.offset
-        )
+        return self._likelihood(self._blocks(self.sample.reduced(self.layout, weight_power=2)))
+
+    def _likelihood(self, blocks: list[Block]) -> Likelihood:
+        whitening, directions = self.penalty.whitening, self.penalty.directions
+        return Likelihood(blocks, self.sample.design, whitening, directions, self.layout.offset)
 
     def by_row(
         self, coefficients: np.ndarray, rows: Rows

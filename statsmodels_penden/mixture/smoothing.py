@@ -117,6 +117,8 @@ def select_adaptive(
     """Alternate between the coefficients and one Newton step in log(lam)."""
     log_lam = np.log(starting_lam(penalty, size))
     prior = _Prior.around(log_lam, penalty)
+    # Groups differ more smoothly than they look, so this saves a step on most models.
+    log_lam = log_lam + _MAX_MOVE * ~(penalty.is_anchor | penalty.is_trend)
     history: list[Update] = []
     information, gain = None, np.inf
     reach, last_move = np.full(len(log_lam), _MAX_MOVE), np.zeros(len(log_lam))

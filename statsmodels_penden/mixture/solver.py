@@ -11,6 +11,7 @@ from .likelihood import Curvature, Likelihood
 
 _MAX_STEPS = 400
 _MAX_HALVINGS = 40
+_STRIP = 128
 # An old factorization is kept while each step with it cuts the predicted gain by this factor.
 _FAST_PROGRESS = 0.1
 _CURVATURES: tuple[Curvature, ...] = ("observed", "clipped", "complete")
@@ -44,10 +45,13 @@ class Cholesky:
 
     def inverse(self) -> np.ndarray:
         """Return the inverse."""
-        lower = lapack.dpotri(self._factor, lower=True)[0]
-        inverse = lower + lower.T
-        np.fill_diagonal(inverse, lower.diagonal())
-        return inverse
+        inverse = lapack.dpotri(self._factor, lower=True)[0]
+        # Mirrored in strips, which stay in the cache.
+        for start in range(0, len(inverse), _STRIP):
+            strip = slice(start, start + _STRIP)
+            inverse[:start, strip] = inverse[strip, :start].T
+            inverse[strip, strip] += np.tril(inverse[strip, strip], -1).T
+        return inverse.T
 
     def edf(self, penalty: np.ndarray) -> float:
         """Return the trace of the inverse times the information, at half the cost of `inverse`."""

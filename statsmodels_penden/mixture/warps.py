@@ -56,14 +56,16 @@ def normalizing_warp(pooled: Pooled) -> Warp:
     low, high = (np.array([pooled.low, pooled.high]) - median) / spread
     centres = np.concatenate([_CENTRES, low - _SHIFTS, high + _SHIFTS])
     scales = np.concatenate([_SCALES, _SHIFTS / 2, _SHIFTS / 2])
-    z = (z - centres[:, None]) / scales[:, None]
-    t = np.arcsinh(z)
-    sd = np.maximum(t.std(axis=1), 1e-9)
     if below + above > 0:
         # The likelihood needs the whole sample; a straight normal quantile plot does not.
-        scores = special.ndtri(levels)
-        fit = t @ (scores - scores.mean()) / sd
+        t, scores = np.arcsinh((z - centres[:, None]) / scales[:, None]), special.ndtri(levels)
+        fit = t @ (scores - scores.mean()) / np.maximum(t.std(axis=1), 1e-9)
     else:
-        fit = -np.log(sd * scales) - np.log1p(z**2).mean(axis=1) / 2
+        # The extremes count as the rows they are, or a logarithm could start right at one.
+        shares = np.append(np.full(len(z), pooled.size / len(z)), [1.0, 1.0]) / (pooled.size + 2)
+        z = (np.append(z, [low, high]) - centres[:, None]) / scales[:, None]
+        t = np.arcsinh(z)
+        variance = np.maximum((t - (t @ shares)[:, None]) ** 2 @ shares, 1e-18)
+        fit = -np.log(variance * scales**2) - np.log1p(z**2) @ shares
     best = fit.argmax()
     return Warp(median + spread * centres[best], spread * scales[best])

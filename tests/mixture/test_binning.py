@@ -74,6 +74,18 @@ def test_the_fast_search_equals_searchsorted(edges):
     assert_array_equal(_Locator(edges)(y), np.searchsorted(edges[1:-1], y, side="right"))
 
 
+@pytest.mark.parametrize("response", ["y", "Interval(y, y + 1)"])
+def test_many_dummies_are_summed_sparsely(response):
+    rng = np.random.default_rng(0)
+    data = {"g": np.arange(400) % 20, "x": rng.random(400), "y": rng.normal(size=400)}
+    model = PenDensity.from_formula(f"{response} ~ C(g) + x", data, knots="equal", n_basis=6)
+    results = model.fit(lam=1.0, cov_type="bayesian")
+    assert model._problem.likelihood._dummies is not None
+    scores = model.score_obs(results.params)
+    assert_allclose(model.information(results.params), scores.T @ scores, atol=1e-10)
+    assert np.trace(results.cov_params() @ (scores.T @ scores)) == pytest.approx(results.edf)
+
+
 def test_many_groups_are_summed_over_blocks():
     rng = np.random.default_rng(0)
     data = {"x": rng.random(5000), "y": rng.normal(size=5000)}
