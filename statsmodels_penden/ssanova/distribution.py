@@ -62,9 +62,17 @@ class Distribution:
         names = [self._space.names[v] for v in self._free]
         if len(names) > 1 and not is_table(points) and not isinstance(points, pd.Series | list):
             raise DataError(f"points must be a frame or a dict with the variables {names}.")
-        frame = self._space.variables.evaluate(points, names)
         if is_table(points):
-            self._require_same_given(as_new_frame(points))
+            points = as_new_frame(points)
+            self._require_same_given(points)
+            for name in self._space.domain.keys() & set(points.columns):
+                points[name] = _finite(points[name], name)
+        elif names[0] in self._space.domain and len(names) == 1:
+            if not isinstance(points, pd.Series):
+                points = _finite(points, names[0])
+            elif points.dtype.kind == "f":
+                points = pd.Series(_finite(points, names[0]), points.index)
+        frame = self._space.variables.evaluate(points, names)
         return self._space.encode(frame), frame.index
 
     def _require_same_given(self, frame: pd.DataFrame) -> None:
@@ -152,6 +160,11 @@ class Distribution:
         return (
             f"<{text} given {describe(self._space, self._given)}>" if self._given else f"<{text}>"
         )
+
+
+def _finite(values: Any, name: str) -> np.ndarray:
+    """An infinity is no error here: it is one more point outside the domain."""
+    return np.clip(response_array(values, name), -np.finfo(float).max, np.finfo(float).max)
 
 
 def _like(argument: Any, values: np.ndarray, index: pd.Index | None) -> Values:

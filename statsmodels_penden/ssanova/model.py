@@ -229,8 +229,8 @@ class SSDensity(Saveable):
                 raise ValueError('sampling_bias and quadrature need method="likelihood".')
             if rows.default_knots:
                 knots = take(knots, slice(affordable_knots(sample)))
-        checks.warn_of_heaps(space, sample)
         tuning = checks.screen_groups(space, sample)
+        checks.warn_of_heaps(space, tuning or sample)
         basis = Basis(space.kernels, list(space.terms.values()), knots)
         if method == "pseudo":
             size = quadrature if isinstance(quadrature, int) else None

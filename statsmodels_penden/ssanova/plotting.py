@@ -126,8 +126,9 @@ class _Painter:
         heights = [self._density(mesh(nodes), cell).reshape(len(x), len(y)).T for cell in cells]
         exact = self.results.normalized
         knots = {v: self.surface.basis.knots[v] for v in pair}
-        # A pseudo-likelihood fit can soar where there are no data, so the knots set the scale.
-        top = np.max(heights if exact else [self._density(knots, cell) for cell in cells])
+        top = np.max(heights)
+        if not exact:  # Such a fit can soar in the tails, so typical knots set the scale.
+            top = min(top, 3 * np.median([self._density(knots, cell) for cell in cells]))
         levels = np.array(MaxNLocator(10).tick_values(0, top))
         levels[0] = levels[1] / 5  # Leaves the empty part of the domain blank.
         for ax, height, cell in zip(panels, heights, cells, strict=True):

@@ -86,8 +86,8 @@ class SSDensityResults(Saveable):
     def pdf(self, points: Any) -> Values:
         """The joint density: zero outside the domain, and NaN where a value is missing.
 
-        With ``method="pseudo"`` it is **not normalized**: its scale is about right near the
-        data, but it does not integrate to one, and it can be far too high away from them.
+        With ``method="pseudo"`` it is **not normalized**: its scale is about right amid the
+        data, but it does not integrate to one, and it can be far too high in the tails.
 
         Parameters
         ----------
@@ -151,7 +151,7 @@ class SSDensityResults(Saveable):
         free = sorted(self._positions(variables))
         if not self.normalized:
             raise ValueError(
-                'A fit with method="pseudo" is unreliable away from the data, so it cannot be '
+                'A fit with method="pseudo" is unreliable in the tails, so it cannot be '
                 "integrated. Fit these variables alone instead."
             )
         self._require_whole_domain()

@@ -43,13 +43,13 @@ def summarize(results: SSDensityResults) -> Summary:
         del facts["Log-Likelihood"]
     notes = {
         f"{model._n_dropped:,} row(s) with missing values were left out.": model._n_dropped,
-        "The pdf is not normalized, and is unreliable away from the data. Conditional densities "
+        "The pdf is not normalized, and is unreliable in the tails. Conditional densities "
         "are normalized.": not results.normalized,
         "The density is that of the population, corrected for sampling bias.": results._settings[
             "biased"
         ],
         "The pdf integrates to one over the given quadrature, not over the domain.": results._grid,
-        "The quadrature could not follow the density, so the fit may be too smooth.": estimate.unresolved,
+        "The quadrature was too coarse, so the fit may be too smooth.": estimate.unresolved,
         "drop1() and project() show which terms matter.": len(space.terms) > 1,
     }
     tables = {"Variables": _variables(space), "Terms": _terms(results)}
