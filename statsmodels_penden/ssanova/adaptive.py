@@ -9,6 +9,7 @@ from .crossval import Bias, Integrator, sampling_weights
 from .kernels import SplineKernel
 from .quadrature import (
     COMFORTABLE_ENTRIES,
+    ORDER,
     Axes,
     Grid,
     Rules,
@@ -86,8 +87,9 @@ class AdaptiveRule:
         grid = self.user_grid or self._grid(self._on_lattice or self._classic)
         self.integrator = Integrator(self._basis, grid, self._bias)
         self._judge = None
-        if not (self.user_grid or self._classic) and self._n_numeric:
-            judge = Grid.of(rules(self.axes, 6 if self._n_numeric < 4 else 5) | self._on_lattice)
+        if not self.user_grid and self._n_numeric:
+            order = ORDER if self._classic else 6 if self._n_numeric < 4 else 5
+            judge = Grid.of(rules(self.axes, order) | self._on_lattice)
             self._judge = judge, *sampling_weights(judge, self._bias)
 
     def judged_log_integral(self, surface: Surface) -> float | None:
@@ -96,8 +98,10 @@ class AdaptiveRule:
         A rough fit can lower its own rule's integral by dipping at the nodes. In a large sample
         even a slight gain of that kind would outweigh cross-validation's charge for roughness.
         """
-        if self._judge is None:
-            return None
+        return None if self._judge is None or self._classic else self._judged(surface)
+
+    def _judged(self, surface: Surface) -> float:
+        assert self._judge is not None
         grid, weights, shares = self._judge
         return Tilt(surface.on(grid), weights, shares).log_integral
 
@@ -113,10 +117,9 @@ class AdaptiveRule:
 
     def _classic_holds(self, surface: Surface) -> bool:
         """Whether its error in the log integral is far below the sampling error."""
-        now, panels = self.integrator, self._grid({})
+        now = self.integrator
         classic = Tilt(surface.on(now.grid), now.weights, now.shares)
-        accurate = Tilt(surface.on(panels), *sampling_weights(panels, self._bias))
-        return abs(classic.log_integral - accurate.log_integral) < self._classic_aim
+        return abs(classic.log_integral - self._judged(surface)) < self._classic_aim
 
     def follows(self, surface: Surface, tolerance: float = _TOLERABLE) -> bool:
         """Whether a fit on this rule can be believed."""

@@ -62,6 +62,10 @@ class Distribution:
         names = [self._space.names[v] for v in self._free]
         if len(names) > 1 and not is_table(points) and not isinstance(points, pd.Series | list):
             raise DataError(f"points must be a frame or a dict with the variables {names}.")
+        if isinstance(points, pd.Series) and len(names) == 1:
+            # For np.log(x), the data's own column x must not be taken for logarithms.
+            is_column = points.name in self._space.variables.expressions[names[0]].columns
+            points = points.to_frame() if is_column else points
         if is_table(points):
             points = as_new_frame(points)
             self._require_same_given(points)

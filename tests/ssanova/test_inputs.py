@@ -198,3 +198,10 @@ def test_cdf_refuses_a_quadrature_that_covers_part_of_the_domain():
     data = {"x": np.random.default_rng(0).random(200)}
     with pytest.raises(ValueError, match="does not cover"):
         fit("~ x", data, quadrature=rule, domain={"x": (0, 2)}).cdf(0.5)
+
+
+def test_a_transformed_variable_takes_raw_columns_and_transformed_arrays():
+    data = pd.DataFrame({"x": np.exp(NORMAL)})
+    res = fit("~ np.log(x)", data)
+    assert_allclose(res.pdf(data), res.pdf(NORMAL))
+    assert_allclose(res.pdf(data["x"]), res.pdf(NORMAL))
