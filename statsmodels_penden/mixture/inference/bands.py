@@ -97,7 +97,7 @@ class Curves:
         if self.is_difference:
             return values + steps
         if self.which == "cdf":
-            return _probability_band(values, steps)
+            return _wilson_band(values, steps)
         root = np.sqrt(values)
         return np.maximum(root + steps / np.where(root > 0, 2 * root, np.inf), 0) ** 2
 
@@ -116,7 +116,7 @@ class Curves:
         moves = shares.sum(axis=-1) * scale.reshape(*shape[:3], 1) * self.signs[:, None]
         components = basis.pdf(curves.parts.ravel()).reshape(*curves.parts.shape, size)
         density = np.einsum("gpmk,gpk->gmp", components, mixtures.weights)[:, None]
-        ends = _probability_band(self.at[:, None], np.multiply.outer([-1, 1], moves * density))
+        ends = np.clip(self.at[:, None] + np.multiply.outer([-1, 1], moves * density), 0, 1)
         mixture = np.broadcast_to(np.arange(sets * parts).reshape(sets, 1, 1, parts), ends.shape)
         weights = mixtures.weights.reshape(-1, size)
         found = paired_quantiles(basis, weights, ends.ravel(), mixture.ravel())
@@ -131,10 +131,12 @@ class Curves:
         return {"pdf": (0.0, np.inf), "cdf": (0.0, 1.0), "quantile": self.support}[self.which]
 
 
-def _probability_band(probability: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    slope = 2 * np.sqrt(probability * (1 - probability))
-    angle = np.arcsin(np.sqrt(probability)) + steps / np.where(slope > 0, slope, np.inf)
-    return np.sin(np.clip(angle, 0, np.pi / 2)) ** 2
+def _wilson_band(probability: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Let the variance follow p (1 - p) across the band, as Wilson's binomial interval does."""
+    spread = probability * (1 - probability)
+    ratio = steps**2 / np.where(spread > 0, spread, np.inf)
+    reach = np.sign(steps) * np.sqrt(ratio * spread + ratio**2 / 4)
+    return (probability + ratio / 2 + reach) / (1 + ratio)
 
 
 class Prediction:
