@@ -99,12 +99,15 @@ def test_integers_do_not_become_spikes():
     assert_allclose(res.pdf([0, 0.5]), [0.199, 0.193], atol=0.03)
 
 
-def test_a_group_with_one_repeated_value_leaves_the_others_unharmed(groups, by_group):
+def test_a_group_with_one_repeated_value_leaves_the_others_unharmed(groups):
+    ordinary = pd.DataFrame({"x": 50 + 100 * NORMAL[:15], "g": "c"})
+    healthy = fit("~ x * C(g)", pd.concat([groups, ordinary]))
     data = pd.concat([groups, pd.DataFrame({"x": [50.0] * 15, "g": "c"})])
     with pytest.warns(ex.SmallGroupWarning, match="'g': 'c'"):
         res = fit("~ x * C(g)", data)
     x = np.linspace(-200, 200, 101)
-    assert_allclose(*(r.conditional({"g": "a"}).cdf(x) for r in (res, by_group)), atol=0.03)
+    assert_allclose(*(r.conditional({"g": "a"}).cdf(x) for r in (res, healthy)), atol=0.03)
+    assert res.edf < healthy.edf + 3
 
 
 def test_an_empty_cell_gets_no_probability():
