@@ -54,7 +54,7 @@ def test_gini_is_missing_for_a_response_with_negative_values(data):
     [
         ("pdf", GRID, "pdf", 0, np.inf),
         ("cdf", GRID, "cdf", 0, 1),
-        ("quantile", [0.001, 0.5, 0.999], "ppf", -np.inf, np.inf),
+        ("quantile", [0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999], "ppf", -np.inf, np.inf),
     ],
 )
 def test_bands_are_nested_and_in_range(results, which, at, method, low, high):
