@@ -77,7 +77,7 @@ def read_partitions(
     read = functools.partial(_read_rows, parsed, options, positions, groups.exact)
     return ModelData(
         response_name=parsed.response_name,
-        rows=PartitionedRows(partitions, read),
+        rows=PartitionedRows(partitions, read, groups.extent[:2] if groups.exact else None),
         n_rows=n_rows,
         n_dropped=census.n_dropped,
         weight_kind=options.weight_kind,
@@ -96,6 +96,7 @@ class PartitionedRows:
 
     partitions: Any
     read: Callable[[pd.DataFrame], Rows | None]
+    known_range: tuple[float, float] | None
 
     def reduce(
         self, tabulate: Callable[[Rows], Table], combine: Callable[[Table, Table], Table]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,10 @@ CHUNK_ROWS = 2**16
 
 class RowSource(Protocol):
     """Rows that can be reduced to a table, wherever they are held."""
+
+    @property
+    def known_range(self) -> tuple[float, float] | None:
+        """The least and the greatest of an exact response, if that takes no pass over the rows."""
 
     def reduce(
         self, tabulate: Callable[[Rows], Table], combine: Callable[[Table, Table], Table]
@@ -45,6 +49,8 @@ class Rows:
     weights: np.ndarray | None = None
     upper: np.ndarray | None = None
 
+    known_range: ClassVar[None] = None
+
     def __len__(self) -> int:
         return len(self.y)
 
@@ -52,6 +58,12 @@ class Rows:
         weights = None if self.weights is None else self.weights[which]
         upper = None if self.upper is None else self.upper[which]
         return Rows(self.y[which], self.group[which], weights, upper)
+
+    def powered(self, power: int) -> Rows:
+        """The same rows, with their weights raised to a power."""
+        if self.weights is None or power == 1:
+            return self
+        return Rows(self.y, self.group, self.weights**power, self.upper)
 
     def chunks(self, size: int = CHUNK_ROWS) -> Iterator[Rows]:
         """Yield consecutive views of at most `size` rows."""

@@ -13,6 +13,7 @@ from statsmodels_penden._data.expression import columns_of
 from statsmodels_penden._data.formula import Parsed
 from statsmodels_penden._data.learning import isolate, learn
 from statsmodels_penden._data.levels import screen_factor
+from statsmodels_penden._data.response import Response
 from statsmodels_penden._data.selection import Selection
 from statsmodels_penden.exceptions import DataError
 
@@ -79,6 +80,10 @@ def draw_sample(parsed: Parsed, frame: pd.DataFrame, options: RowOptions) -> Sam
     lost, n_dropped = {}, 0
     if (keep := complete_rows(checked)) is not None:
         lost = {c.name: int(np.count_nonzero(m)) for c in checked if (m := c.missing()) is not None}
+    if len(unknown := _unbounded_rows(parsed, columns, keep)):
+        keep = np.ones(len(selection), bool) if keep is None else keep.copy()
+        keep[unknown], lost[f"{parsed.response_name} = (-inf, inf)"] = False, len(unknown)
+    if keep is not None:
         if options.missing != "drop":
             raise DataError(f"Values are missing: {_describe(lost)}. Pass missing='drop'.")
         n_dropped = len(keep) - int(np.count_nonzero(keep))
@@ -91,6 +96,25 @@ def draw_sample(parsed: Parsed, frame: pd.DataFrame, options: RowOptions) -> Sam
         for expression in parsed.expressions:
             learn(expression, columns, values if repeated else None)
     return Sample(selection, columns, values, n_dropped, lost)
+
+
+def _unbounded_rows(
+    parsed: Parsed, columns: dict[str, Column], complete: np.ndarray | None
+) -> np.ndarray:
+    """The positions of the intervals that are open at both ends, which are missing values."""
+    if len(parsed.response) != 2 or not (names := columns_of(parsed.response)):
+        return np.empty(0, np.intp)
+    inputs = {
+        name: columns[name] if complete is None else columns[name][complete] for name in names
+    }
+    if not (size := len(inputs[names[0]])):
+        return np.empty(0, np.intp)
+    ends = [end.copy() for end in parsed.response]
+    for end in ends:
+        learn(end, inputs)
+    response = Response.evaluate(ends, inputs, size)
+    found = np.flatnonzero(np.isneginf(response.lower.values) & np.isposinf(response.upper.values))
+    return found if complete is None else np.flatnonzero(complete)[found]
 
 
 def owned(values: np.ndarray, selection: Selection) -> np.ndarray:

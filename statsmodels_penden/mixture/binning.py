@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -70,9 +72,9 @@ class _Table:
 
 
 def bin_rows(
-    source: RowSource, n_groups: int, knots: np.ndarray, weight_power: float = 1.0
-) -> Rows:
-    """Replace the rows of each group and bin by two weighted points.
+    source: RowSource, n_groups: int, knots: np.ndarray, weight_powers: tuple[int, ...] = (1,)
+) -> list[Rows]:
+    """Replace the rows of each group and bin by two weighted points, for each power of the weights.
 
     The points are the bin's Gauss quadrature rule: they keep its weight and first three moments,
     and are the data themselves where a bin holds at most two values. A row that is open at one
@@ -83,13 +85,12 @@ def bin_rows(
     widths, locate = np.diff(edges), _Locator(edges)
     per_width, n_cells = 1 / widths, n_groups * len(widths)
 
-    def tabulate(rows: Rows) -> _Table:
-        if rows.weights is not None and weight_power != 1:
-            rows = Rows(rows.y, rows.group, rows.weights**weight_power, rows.upper)
-        y, kind, brackets = rows.y, None, None
+    def tabulate(rows: Rows) -> list[_Table]:
+        y, kind = rows.y, None
+        brackets: list[Rows | None] = [None] * len(weight_powers)
         if rows.upper is not None:
             closed = (rows.y < rows.upper) & np.isfinite(rows.upper - rows.y)
-            brackets = merge_intervals(rows[closed])
+            brackets = [merge_intervals(rows[closed].powered(power)) for power in weight_powers]
             rows = rows[~closed]
             assert rows.upper is not None
             kind = np.isposinf(rows.upper) + 2 * np.isneginf(rows.y)
@@ -100,15 +101,34 @@ def bin_rows(
             cell += rows.group.astype(np.intp) * len(widths)
         if kind is not None:
             cell += kind * n_cells
-        moments = np.empty((4, n_cells if kind is None else 3 * n_cells))
-        term = rows.weights
-        for power in range(4):
-            if power:
-                term = position if term is None else term * position
-            moments[power] = np.bincount(cell, term, moments.shape[1])
-        return _Table(moments, brackets)
+        size = n_cells if kind is None else 3 * n_cells
+        return [
+            _Table(_moments(cell, position, rows.powered(power).weights, size), closed_rows)
+            for power, closed_rows in zip(weight_powers, brackets, strict=True)
+        ]
 
-    table = source.reduce(tabulate, _Table.__add__)
+    tables = source.reduce(tabulate, add_each)
+    return [_table_rows(table, edges, n_cells) for table in tables]
+
+
+def add_each(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
+    """Merge several tables that were made in one pass."""
+    return [a + b for a, b in zip(first, second, strict=True)]
+
+
+def _moments(
+    cell: np.ndarray, position: np.ndarray, weights: np.ndarray | None, size: int
+) -> np.ndarray:
+    moments, term = np.empty((4, size)), weights
+    for power in range(4):
+        if power:
+            term = position if term is None else term * position
+        moments[power] = np.bincount(cell, term, size)
+    return moments
+
+
+def _table_rows(table: _Table, edges: np.ndarray, n_cells: int) -> Rows:
+    widths = np.diff(edges)
     cell, position, weights = _gauss_points(table.moments)
     kind, cell = np.divmod(cell, n_cells)
     group, cell = np.divmod(cell, len(widths))

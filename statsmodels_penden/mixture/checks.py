@@ -29,6 +29,8 @@ def check_response(data: ModelData, pooled: Pooled, options: Options) -> None:
         )
     if pooled.low > lower and pooled.high < upper:
         return
+    if pooled.intervals is None and pooled.low >= lower and pooled.high <= upper:
+        return
 
     def count_outside(rows: Rows) -> int:
         top = rows.y if rows.upper is None else rows.upper

@@ -12,21 +12,18 @@ from statsmodels.base.model import LikelihoodModel
 from .._data import ModelData, Rows, capture, read_arrays, read_formula
 from .._storage import Saveable
 from .._warn import warn
-from ..exceptions import ConvergenceWarning, DataError, FewClustersWarning
+from ..exceptions import ConvergenceWarning, DataError
 from . import checks
-from .covariance import CovarianceSpec
+from .fit_options import print_progress, read_covariance
 from .fitting import read_lam, solve
 from .knots import Layout
 from .likelihood import Likelihood, row_kron
-from .options import Options, one_of, positive_number, read_options, whole_number
+from .options import Options, positive_number, read_options, whole_number
 from .placement import check_size, place_knots
-from .pooled import pool
+from .pooled import Pooled, pool
 from .problem import Problem, Sample
 from .results import PenDensityResults
-from .smoothing import Report, Update
 from .terms import Terms, constant_combination
-
-_FEW_CLUSTERS = 30
 
 
 class PenDensity(Saveable, LikelihoodModel):
@@ -149,6 +146,7 @@ class PenDensity(Saveable, LikelihoodModel):
         frequencies = data.weight_kind == "frequency"
         nobs = float(data.group_weights.sum()) if frequencies else data.n_rows
         self._attach(data, options, pooled.weight_scale, nobs)
+        self._pooled = pooled
         self._layout, self._reduced = place_knots(self._sample, pooled, options)
         checks.warn_if_discrete(data.response_name, pooled, self._layout, options.rounding)
         checks.warn_if_unresolved(data.response_name, pooled, self._layout)
@@ -157,7 +155,11 @@ class PenDensity(Saveable, LikelihoodModel):
         self._data, self._options, self._weight_scale = data, options, weight_scale
         self.nobs, self.formula, self.k_constant = nobs, data.design.formula, 1
 
-    @property
+    @cached_property
+    def _pooled(self) -> Pooled:
+        return pool(self._sample.source, self._data.weight_kind == "sampling")
+
+    @cached_property
     def _sample(self) -> Sample:
         data, options = self._data, self._options
         if data.rows is None:
@@ -171,6 +173,7 @@ class PenDensity(Saveable, LikelihoodModel):
             self.nobs,
             options.rounding,
             options.binning,
+            data.weight_kind == "sampling",
         )
 
     @cached_property
@@ -330,7 +333,7 @@ class PenDensity(Saveable, LikelihoodModel):
         """
         lam_start, tol = positive_number("lam_start", lam_start), positive_number("tol", tol)
         maxiter = whole_number("maxiter", maxiter, 0)
-        spec = self._covariance_spec(cov_type, cov_kwds)
+        spec = read_covariance(self._data, cov_type, cov_kwds)
         problem = self._problem
         lam = None if lam is None else read_lam(lam, problem.penalty)
         if start_params is None:
@@ -341,7 +344,7 @@ class PenDensity(Saveable, LikelihoodModel):
                 raise ValueError("start_params give some rows a density of zero.")
         checks.warn_of_constant_cells(self._data, problem.constant_cells)
 
-        report = _progress(len(theta)) if disp else None
+        report = print_progress(len(theta)) if disp else None
         estimate, history, converged = solve(
             problem, theta, lam, lam_start, maxiter, tol, spec, report
         )
@@ -353,30 +356,6 @@ class PenDensity(Saveable, LikelihoodModel):
             )
         given = None if maxiter or start_params is None else self._flat(start_params)
         return PenDensityResults(self, estimate, history, converged, spec, lam is not None, given)
-
-    def _covariance_spec(self, cov_type: str, cov_kwds: dict[str, Any] | None) -> CovarianceSpec:
-        one_of("cov_type", cov_type, ("sandwich", "bayesian", "cluster"))
-        sampling = self._data.weight_kind == "sampling"
-        if cov_type != "cluster":
-            if cov_kwds:
-                raise ValueError(f"cov_kwds are for cov_type='cluster', not {cov_type!r}.")
-            return CovarianceSpec(cov_type, sampling, None)
-        if not isinstance(cov_kwds, dict) or set(cov_kwds) != {"groups"}:
-            raise ValueError(
-                "cov_type='cluster' needs cov_kwds={'groups': array or column name}, and no more."
-            )
-        spec = CovarianceSpec(cov_type, sampling, self._data.labels(cov_kwds["groups"], "groups"))
-        assert spec.n_clusters is not None
-        if spec.n_clusters < 2:
-            raise DataError("groups has only one cluster; a clustered covariance needs several.")
-        if spec.n_clusters < _FEW_CLUSTERS:
-            warn(
-                f"There are only {spec.n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, "
-                "standard errors tend to be too small: read p-values and bands with caution, or "
-                "cluster at a finer level if the design allows.",
-                FewClustersWarning,
-            )
-        return spec
 
     def _without_rows(self) -> PenDensity:
         return self._restored(
@@ -406,16 +385,3 @@ class PenDensity(Saveable, LikelihoodModel):
         data, options = ModelData.from_state(state["data"]), Options(**state["options"])
         layout = Layout.from_state(state["layout"])
         return cls._restored(data, options, layout, state["weight_scale"], state["nobs"])
-
-
-def _progress(n_params: int) -> Report:
-    print(f"Fitting {n_params:,} parameters", flush=True)
-
-    def report(update: Update) -> None:
-        print(
-            f"  log-likelihood {update.llf:.3f}, edf {update.edf:.2f}, "
-            f"{update.newton_steps} Newton steps",
-            flush=True,
-        )
-
-    return report

@@ -163,7 +163,7 @@ class _Trial:
     def of(cls, plan: _Plan, size: int, pooled: Pooled, options: Options) -> _Trial:
         layout, rows = _layout(plan, size, pooled, options), pooled.rows
         if len(rows) > 12 * size:
-            rows = bin_rows(rows, 1, layout.basis.edges)
+            [rows] = bin_rows(rows, 1, layout.basis.edges)
         sample = Sample(rows, np.ones((1, 1)), Terms({}, {}), 1.0, 0, options.rounding, False)
         problem = Problem(sample, layout, options.penalty_order, adaptive=True)
         start = problem.start()

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._data.rows import Rows, RowSource
-from .binning import concatenate, merge_intervals
+from .binning import add_each, concatenate, merge_intervals
 
 _BINS = 2**15
 # The histogram zooms in on the median until the quartiles are this many bins apart.
@@ -104,12 +104,16 @@ class Pooled:
 
 
 def pool(source: RowSource, sampling_weights: bool) -> Pooled:
-    """Summarize the rows in two passes, and a few more where the tails are extreme."""
-    totals = source.reduce(_Totals.of, _Totals.__add__)
+    """Summarize the rows in one or two passes, and a few more where the tails are extreme."""
+    if source.known_range is None:
+        totals, table = source.reduce(_Totals.of, _Totals.__add__), None
+    else:
+        whole = _Histogram.over(*source.known_range)
+        totals, table = source.reduce(lambda rows: [_Totals.of(rows), whole(rows)], add_each)
     scale = totals.weight / totals.squared_weight if sampling_weights else 1.0
     values, weights = np.array([totals.low]), np.array([float(totals.weight)])
     if totals.low < totals.high:
-        values, weights = _zoomed_histogram(source, totals.low, totals.high)
+        values, weights = _zoomed_histogram(source, totals.low, totals.high, table)
     intervals = totals.intervals
     if intervals is not None and intervals.weights is not None:
         intervals = Rows(intervals.y, intervals.group, intervals.weights * scale, intervals.upper)
@@ -119,12 +123,17 @@ def pool(source: RowSource, sampling_weights: bool) -> Pooled:
     )
 
 
-def _zoomed_histogram(source: RowSource, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+def _zoomed_histogram(
+    source: RowSource, low: float, high: float, first_table: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the weight of the exact rows in each occupied bin."""
     values, weights = np.empty(0), np.empty(0)
-    start, step = low, (high - low) / (_BINS - 1)
-    for _ in range(_MAX_ZOOMS):
-        table = source.reduce(_Histogram(start, step), operator.add)[:, 1:-1]
+    start, step = astuple(_Histogram.over(low, high))
+    for zoom in range(_MAX_ZOOMS):
+        if zoom == 0 and first_table is not None:
+            table = first_table[:, 1:-1]
+        else:
+            table = source.reduce(_Histogram(start, step), operator.add)[:, 1:-1]
         bins = np.flatnonzero(table[0] > 0)
         outside = (values < start) | (values >= start + step * _BINS)
         values = np.append(values[outside], start + step * table[1, bins] / table[0, bins])
@@ -149,6 +158,10 @@ class _Histogram:
 
     start: float
     step: float
+
+    @classmethod
+    def over(cls, low: float, high: float) -> _Histogram:
+        return cls(low, (high - low) / (_BINS - 1))
 
     def __call__(self, rows: Rows) -> np.ndarray:
         if rows.upper is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,8 @@ class Sample:
         Multiplies the weights, so that they sum to the effective number of observations.
     count : float
         The number of observations: rows, or the sum of frequency weights.
+    needs_squares : bool
+        Whether the covariance will ask for the squared weights.
     """
 
     source: RowSource
@@ -44,6 +46,9 @@ class Sample:
     count: float
     rounding: float | None
     binning: bool
+    needs_squares: bool = False
+    # Binning reads every row, so its outcomes are kept: by the edges, and the weights' power.
+    _binned: dict[tuple[bytes, int], Rows] = field(default_factory=dict, repr=False)
 
     def bins(self, layout: Layout) -> bool:
         """Say whether the rows are binned for this layout."""
@@ -54,15 +59,21 @@ class Sample:
     def reduced(self, layout: Layout, weight_power: int = 1) -> Rows:
         """Return weighted rows that stand for the sample, before any rounding is applied."""
         if self.bins(layout):
-            rows = bin_rows(self.source, len(self.design), layout.basis.edges, weight_power)
-            weights = rows.weights
+            rows = self._bin(layout.basis.edges, weight_power)
         else:
             assert isinstance(self.source, Rows)
-            rows = self.source
-            weights = None if rows.weights is None else rows.weights**weight_power
-        if weights is not None:
+            rows = self.source.powered(weight_power)
+        if (weights := rows.weights) is not None:
             weights = weights * self.weight_scale**weight_power
         return Rows(rows.y, rows.group, weights, rows.upper)
+
+    def _bin(self, edges: np.ndarray, power: int) -> Rows:
+        key = edges.tobytes()
+        if (key, power) not in self._binned:
+            powers = (1, 2) if self.needs_squares else (power,)
+            binned = bin_rows(self.source, len(self.design), edges, powers)
+            self._binned.update(zip([(key, each) for each in powers], binned, strict=True))
+        return self._binned[key, power]
 
 
 class Problem:

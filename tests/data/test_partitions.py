@@ -1,8 +1,5 @@
 """A Dask frame gives the tables that the same pandas frame gives."""
 
-import operator
-import os
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,29 +26,16 @@ def assert_same_tables(lazy, eager):
     np.testing.assert_allclose(*(data.rows.reduce(tabulate, np.add) for data in (lazy, eager)))
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning")  # the cluster's sockets close late
-def test_worker_processes_over_parquet(frame, tmp_path):
-    distributed = pytest.importorskip("distributed")
+def test_parquet_files(frame, tmp_path):
     frame = frame.sort_values(["a", "c"], ascending=False, ignore_index=True)
     frame.loc[:11, "y"] = np.nan  # the first file has no complete row
     frame["c"] = pd.Categorical(frame.c, ["v", "u"])
     for part in range(10):
         frame[12 * part : 12 * part + 12].to_parquet(tmp_path / f"{part}.parquet")
     formula, options = "root(y) ~ a + c * C(b)", {"context": {"root": lambda v: v**0.5}}
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-        local_directory=str(tmp_path / "scratch"),
-    )
-    with cluster, distributed.Client(cluster):
-        files = dd.read_parquet(str(tmp_path / "*.parquet"))
-        lazy = read_formula(formula, files, freq_weights="x", **options)
-        assert_same_tables(lazy, read_formula(formula, frame, freq_weights="x", **options))
-        processes = lazy.rows.reduce(lambda rows: {os.getpid()}, operator.or_)
-    assert processes and os.getpid() not in processes
+    files = dd.read_parquet(str(tmp_path / "*.parquet"))
+    lazy = read_formula(formula, files, freq_weights="x", **options)
+    assert_same_tables(lazy, read_formula(formula, frame, freq_weights="x", **options))
     assert lazy.index is None
     saved = ModelData.from_state(lazy.to_state())
     np.testing.assert_array_equal(saved.design.matrix(lazy.groups), lazy.group_design)

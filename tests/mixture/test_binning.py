@@ -53,7 +53,7 @@ def test_small_samples_are_not_binned():
 def test_bins_keep_three_moments():
     data = sample(100_000)
     rows = Rows(data["y"].to_numpy(), data["g"].to_numpy(), data["w"].to_numpy())
-    binned = bin_rows(rows, 3, np.geomspace(rows.y.min(), rows.y.max(), 12))
+    [binned] = bin_rows(rows, 3, np.geomspace(rows.y.min(), rows.y.max(), 12))
     for power in range(4):
         expected = np.bincount(rows.group, rows.weights * rows.y**power)
         assert_allclose(np.bincount(binned.group, binned.weights * binned.y**power), expected)
