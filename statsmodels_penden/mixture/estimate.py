@@ -146,5 +146,8 @@ class Estimate:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Estimate:
         """Rebuild an estimate from `to_state`."""
-        layout, penalty = Layout.from_state(state["layout"]), Penalty(**state["penalty"])
-        return cls(**state | {"layout": layout, "penalty": penalty})
+        parts: dict[str, Any] = {
+            "layout": Layout.from_state(state["layout"]),
+            "penalty": Penalty(**state["penalty"]),
+        }
+        return cls(**state | parts)

@@ -48,7 +48,7 @@ def pointwise_critical(alpha: float, df: float) -> float:
 def simultaneous_critical(covariance: np.ndarray, alpha: float, df: float, seed: int) -> float:
     """Return the value that any standardized error exceeds in size with probability `alpha`."""
     varies = covariance.diagonal() > np.finfo(float).tiny
-    each = alpha / max(np.count_nonzero(varies), 1)
+    each = alpha / max(int(varies.sum()), 1)
     # Bonferroni's bound stands where too few draws would fall beyond the quantile.
     if each < alpha and alpha * _BAND_DRAWS >= 8:
         draws = _correlated_draws(covariance[np.ix_(varies, varies)], _BAND_DRAWS, seed)[1]

@@ -87,7 +87,7 @@ def _log_signal_ratios(estimate: Estimate, columns: np.ndarray) -> np.ndarray:
     blocks = np.einsum("icjc->cij", estimate.information.reshape(size, p, size, p))
     information = blocks[columns].mean(axis=0)
     rough = penalty.penalized[column::p] & (np.arange(size) >= penalty.n_trends)
-    free = information[np.ix_(~rough, ~rough)] + _TREND_LAM * np.eye(np.count_nonzero(~rough))
+    free = information[np.ix_(~rough, ~rough)] + _TREND_LAM * np.eye(size - int(rough.sum()))
     linked = information[np.ix_(~rough, rough)]
     remaining = information[np.ix_(rough, rough)] - linked.T @ np.linalg.solve(free, linked)
     root = np.sqrt(estimate.diagonal[column::p][rough])

@@ -52,10 +52,10 @@ def total_moments(
         for chunk, _, scores in problem.by_row(problem.penalty.coefficients(theta), squared):
             own, done = cells[done : done + len(chunk)], done + len(chunk)
             # The rows of a cell share their group, so they are summed first.
-            seen, first, member = np.unique(own, return_index=True, return_inverse=True)
+            seen, example, member = np.unique(own, return_index=True, return_inverse=True)
             gather = sparse.csr_matrix((np.ones(len(own)), (member, np.arange(len(own)))))
             sums = gather @ scores @ problem.penalty.directions
-            design = problem.likelihood.design[chunk.group[first]]
+            design = problem.likelihood.design[chunk.group[example]]
             for part in chunks(len(seen), len(theta)):
                 cross += row_kron(sums[part], design[part]).T @ values[seen[part]]
     return (values.T * np.bincount(cells, weights, len(values))) @ values, cross
