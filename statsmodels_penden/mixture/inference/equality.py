@@ -8,13 +8,33 @@ from functools import cached_property
 
 import numpy as np
 
-from ...exceptions import DataError
+from ..._data import ModelData
+from ..._warn import warn
+from ...exceptions import DataError, SmallGroupWarning
 from ..basis import Basis
 from ..censoring import Limits
 from ..estimate import Estimate
 from ..likelihood import row_kron
+from ..penalty import inverse_root
 from .delta import by_column_pairs, chunks
 from .reference import maximum_pvalue, quadratic_pvalue
+
+_FEWEST_ROWS = 10
+
+
+def warn_if_few_rows(data: ModelData, design: np.ndarray) -> None:
+    """Warn where a compared design row rests on too few rows to estimate its variance."""
+    if data.groups is None:
+        return
+    sizes = data.group_weights if data.weight_kind == "frequency" else data.group_rows
+    leverage = np.square(design @ inverse_root(data.group_design, sizes)).sum(axis=1)
+    if few := np.count_nonzero(leverage > 1 / (_FEWEST_ROWS - 0.5)):
+        warn(
+            f"{few} of the {len(design)} distributions compared rest on fewer than {_FEWEST_ROWS} "
+            f"rows (the least on {1 / leverage.max():.2g}), so p-values that involve them can be "
+            "far too small. Merge those groups with others, or leave them out of exog.",
+            SmallGroupWarning,
+        )
 
 
 def comparison_points(basis: Basis, limits: Limits) -> np.ndarray:

@@ -13,7 +13,7 @@ from ..options import one_of
 from .bands import SINGLE, Curves, Prediction, read_points
 from .counterfactual import Counterfactual, population_limits, predict_populations
 from .delta import Mixtures, conditional_mixtures, linearize, linearize_moments
-from .equality import Comparison, comparison_points
+from .equality import Comparison, comparison_points, warn_if_few_rows
 from .outcomes import DominanceTest, EqualityTests, TermTests
 from .populations import (
     Population,
@@ -137,6 +137,7 @@ class InferenceMixin(InferenceState):
             raise DataError("exog has a missing value.")
         if exog is not None and covariates.frame.shape[1]:
             labels = self._level_labels(covariates.frame)
+        warn_if_few_rows(self.model._data, design)
         groups = Comparison(self._tested, design, self._censoring.limits(design), read_seed(rng))
         return EqualityTests(labels, groups, adjust)
 
@@ -182,6 +183,7 @@ class InferenceMixin(InferenceState):
             For the draws behind the p-value, which is reproducible without it.
         """
         pair, tested = self._pair(first, second), self._tested
+        warn_if_few_rows(self.model._data, np.array([one.shares @ one.design for one in pair]))
         points = comparison_points(tested.layout.basis, population_limits(self, pair))
         mixtures = joint_mixtures(self, pair, tested, tested.sandwich)
         gaps = linearize(mixtures, -_DIFFERENCE, points, "cdf")

@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from statsmodels_penden import PenDensity
-from statsmodels_penden.exceptions import DataError, ModelSizeError
+from statsmodels_penden.exceptions import DataError, ModelSizeError, SmallGroupWarning
 from statsmodels_penden.mixture.inference import reference
 
 A, C = {"g": "a", "u": 0}, {"g": "c", "u": 0}
@@ -102,6 +102,15 @@ def test_many_groups_have_a_joint_test_but_no_pairs(data):
     with pytest.raises(ModelSizeError, match="11,175 pairs"):
         tests.summary_frame()
     assert results.test_equal({"x": [0.5] * 3}).joint_pvalue == 1
+
+
+def test_a_tiny_group_warns_only_where_it_is_compared(data):
+    results = PenDensity.from_formula("y ~ g", data[:403]).fit()
+    with pytest.warns(SmallGroupWarning, match=r"1 of the 3 .* least on 3\)"):
+        results.test_equal()
+    with pytest.warns(SmallGroupWarning):
+        results.test_dominance({"g": "a"}, {"g": "c"})
+    assert results.test_equal({"g": ["a", "b"]}).joint_pvalue > 0.05
 
 
 def test_bad_arguments(data, results):
