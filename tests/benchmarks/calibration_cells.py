@@ -80,6 +80,13 @@ class Cell:
     def levels(self):
         return np.linspace(*self.span, 19)
 
+    @cached_property
+    def points(self):
+        """The first truth's quantiles, over the range that is central in every truth."""
+        low, high = np.transpose([truth.ppf(self.span) for truth in self.truths])
+        ends = self.truths[0].cdf(np.array([low.max(), high.min()]))
+        return self.truths[0].ppf(np.linspace(*ends, 19))
+
     def sample(self, rng):
         pairs = zip(self.truths, self.sizes, strict=True)
         y = np.concatenate([truth.rvs(size, random_state=rng) for truth, size in pairs])

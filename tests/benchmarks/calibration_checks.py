@@ -60,7 +60,7 @@ def _tests(cell, data, results):
 def _curves(cell):
     """Yield each kind of curve, its points, and its value under each of the cell's truths."""
     for which, method in CURVES.items():
-        at = cell.levels if which == "quantile" else cell.truths[0].ppf(cell.levels)
+        at = cell.levels if which == "quantile" else cell.points
         yield which, at, np.array([getattr(truth, method)(at) for truth in cell.truths])
 
 
