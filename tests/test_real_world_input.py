@@ -17,7 +17,9 @@ from statsmodels_penden.exceptions import (
     AliasedColumnsWarning,
     DataError,
     DiscreteDataWarning,
+    IdentificationWarning,
     SimilarLevelsWarning,
+    SmallGroupWarning,
 )
 
 GRID = np.array([250.0, 450.0, 700.0])
@@ -189,6 +191,52 @@ def test_hours_of_work_with_their_zeros():
         results = PenDensity.from_formula("hours ~ 1", mroz).fit()
     at = [100, 1200, 2400]
     assert_allclose(results.cdf(at), [(mroz["hours"] <= h).mean() for h in at], atol=0.025)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_handful_of_rows_makes_no_spike(seed):
+    y = np.random.default_rng(seed).normal(size=5)
+    assert PenDensity(y).fit().fittedvalues.max() < 15 / np.ptp(y)
+
+
+def test_data_that_hold_no_shape_say_so(data):
+    with pytest.warns(SmallGroupWarning, match="only 3,"):
+        PenDensity([1.0, 2.0, 4.0])
+    with pytest.warns(SmallGroupWarning, match="only 1,.*weights"):
+        PenDensity(data["y"], sampling_weights=np.r_[1e9, np.ones(149)])
+    data["low"] = 500.0 * (data["y"] > 500)
+    with pytest.warns(IdentificationWarning, match="two brackets"):
+        results = fit("Interval(low, low + 500) ~ 1", data)
+    assert results.cdf([500]).item() == pytest.approx((data["y"] <= 500).mean(), abs=1e-3)
+
+
+def test_brackets_that_share_one_end_are_not_one_value(data):
+    data["low"] = data["y"].where(data["g"] != "a", 0.0)
+    results = PenDensity.from_formula("Interval(low, y) ~ g", data).fit(lam=5)
+    assert results.converged  # and without a SmallGroupWarning
+
+
+@pytest.mark.parametrize(
+    ("kind", "weight", "message"),
+    [
+        ("freq_weights", 1 / 150, "add up to 1 .*sampling_weights"),
+        ("freq_weights", 1e100, r"add up to 1.5e\+102"),
+        ("sampling_weights", 1e-200, "1e-200. Rescale"),
+    ],
+)
+def test_weights_out_of_range(data, kind, weight, message):
+    with pytest.raises(DataError, match=message):
+        PenDensity(data["y"], **{kind: np.full(150, weight)})
+
+
+def test_one_of_two_groups_is_constant(data):
+    data = data[data["g"] != "c"].assign(y=lambda frame: frame["y"].where(frame["g"] == "a", 450))
+    with pytest.warns(DiscreteDataWarning), pytest.warns(SmallGroupWarning, match="g=b"):
+        results = PenDensity.from_formula("y ~ g", data).fit()
+    medians = results.get_prediction([0.5], which="quantile").summary_frame()
+    assert medians["lower"][0] < data.query("g == 'a'")["y"].median() < medians["upper"][0]
+    assert medians["estimate"][1] == pytest.approx(450, abs=np.diff(results.model.knots).min())
+    assert results.test_equal().joint_pvalue < 0.01
 
 
 def test_an_empty_cell_is_named_fitted_around_and_not_predicted(data):

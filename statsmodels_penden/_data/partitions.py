@@ -23,7 +23,7 @@ from statsmodels_penden._data.inputs import is_dask
 from statsmodels_penden._data.levels import MAX_COLUMNS, is_factor, screen_factor
 from statsmodels_penden._data.model_data import ModelData, describe_groups
 from statsmodels_penden._data.response import Extent, Response, require_variation
-from statsmodels_penden._data.rows import Rows, Table
+from statsmodels_penden._data.rows import Rows, Table, combine_any
 from statsmodels_penden._data.sample import RowOptions, Sample, draw_sample, no_rows_left
 from statsmodels_penden.exceptions import DataError, ModelSizeError
 
@@ -109,10 +109,9 @@ class PartitionedRows:
             rows = read(frame)
             return [] if rows is None else [rows.reduce(tabulate, combine)]
 
-        def merge(first: list[Table], second: list[Table]) -> list[Table]:
-            return [combine(*first, *second)] if first and second else first or second
-
-        tables = _reduce(self.partitions, tabulate_partition, merge)
+        tables = _reduce(
+            self.partitions, tabulate_partition, functools.partial(combine_any, combine)
+        )
         if not tables:
             raise _changed()
         return tables[0]

@@ -15,6 +15,13 @@ Table = TypeVar("Table")
 CHUNK_ROWS = 2**16
 
 
+def combine_any(
+    combine: Callable[[Table, Table], Table], first: list[Table], second: list[Table]
+) -> list[Table]:
+    """Merge lists of one table or none, which is what a chunk without rows gives."""
+    return [combine(*first, *second)] if first and second else first or second
+
+
 class RowSource(Protocol):
     """Rows that can be reduced to a table, wherever they are held."""
 

@@ -143,8 +143,10 @@ def _weigh(selection: Selection, options: RowOptions) -> tuple[Selection, Column
     values = given.as_numbers().values
     weights = Column(name, "number", values)
     weights.require_finite()
-    if weights.extent[1] > 1e150:  # their squares and sums must stay finite
-        raise DataError(f"{name!r} is as large as {weights.extent[1]:g}. Rescale the weights.")
+    largest = weights.extent[1]
+    if largest > 1e150 or 0 < largest < 1e-140:  # their squares must stay finite and positive
+        size = "as large as" if largest > 1 else "no larger than"
+        raise DataError(f"{name!r} is {size} {largest:g}. Rescale the weights.")
     if weights.extent[0] > 0:
         return selection, weights
     if count := int(np.count_nonzero(values < 0)):

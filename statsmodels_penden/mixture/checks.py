@@ -8,10 +8,29 @@ import numpy as np
 
 from .._data import ModelData, Rows
 from .._warn import warn
-from ..exceptions import DataError, DiscreteDataWarning, ResolutionWarning, SmallGroupWarning
+from ..exceptions import (
+    DataError,
+    DiscreteDataWarning,
+    IdentificationWarning,
+    ResolutionWarning,
+    SmallGroupWarning,
+)
 from .knots import Layout
 from .options import Options
 from .pooled import Pooled
+
+_MAX_COUNT = 1e12
+_FEWEST_ROWS = 5
+
+
+def check_count(nobs: float) -> None:
+    """Raise if frequency weights cannot be numbers of observations."""
+    if not 2 <= nobs <= _MAX_COUNT:
+        raise DataError(
+            f"freq_weights add up to {nobs:.3g} observations, but a fit needs from 2 to "
+            f"{_MAX_COUNT:g}. If they are shares or survey weights rather than counts of rows, "
+            "pass them as sampling_weights."
+        )
 
 
 def check_response(data: ModelData, pooled: Pooled, options: Options) -> None:
@@ -21,6 +40,8 @@ def check_response(data: ModelData, pooled: Pooled, options: Options) -> None:
         seen = (
             f"is constant at {pooled.low!r}" if np.isfinite(pooled.low) else "has no finite value"
         )
+        if pooled.intervals is not None and np.isfinite(pooled.low):
+            seen = f"has {pooled.low!r} as its only finite end"
         raise DataError(f"The response {name} {seen}, so it has no density to estimate.")
     if not 1e-140 < pooled.high - pooled.low < 1e140:
         raise DataError(
@@ -43,6 +64,24 @@ def check_response(data: ModelData, pooled: Pooled, options: Options) -> None:
             f"{outside} of {data.n_rows} rows of {name} lie outside "
             f"support=({lower:g}, {upper:g}): "
             f"the data run from {pooled.low:g} to {pooled.high:g}. Widen the support or drop them."
+        )
+
+
+def warn_if_uninformative(name: str, pooled: Pooled) -> None:
+    """Warn where the data say less than even the smoothest density needs."""
+    if pooled.size < _FEWEST_ROWS - 1e-9:
+        warn(
+            f"{name} has an effective sample size of only {pooled.size:.3g}, so the density "
+            "reflects the penalty and the knots, not the data. Use more rows, or trim any "
+            "extreme weights.",
+            SmallGroupWarning,
+        )
+    elif len(pooled.exact) == 0 and len(pooled.rows) <= 2:
+        warn(
+            f"{name} has only two brackets, which give their shares but no shape: within them "
+            "the density reflects the penalty and the knots. Report only the brackets' "
+            "probabilities, or use finer brackets.",
+            IdentificationWarning,
         )
 
 

@@ -141,13 +141,15 @@ class PenDensity(Saveable, LikelihoodModel):
                 "The design has no constant, which would force a flat density where the "
                 "covariates are zero. Keep the formula's intercept, or use sm.add_constant(exog)."
             )
-        pooled = pool(data.rows, data.weight_kind == "sampling")
-        checks.check_response(data, pooled, options)
         frequencies = data.weight_kind == "frequency"
         nobs = float(data.group_weights.sum()) if frequencies else data.n_rows
+        checks.check_count(nobs)
+        pooled = pool(data.rows, data.weight_kind == "sampling")
+        checks.check_response(data, pooled, options)
         self._attach(data, options, pooled.weight_scale, nobs)
         self._pooled = pooled
-        self._layout, self._reduced = place_knots(self._sample, pooled, options)
+        self._layout = place_knots(self._sample, pooled, options)
+        checks.warn_if_uninformative(data.response_name, pooled)
         checks.warn_if_discrete(data.response_name, pooled, self._layout, options.rounding)
         checks.warn_if_unresolved(data.response_name, pooled, self._layout)
 
@@ -180,7 +182,7 @@ class PenDensity(Saveable, LikelihoodModel):
     def _problem(self) -> Problem:
         options = self._options
         adaptive = options.smoothing == "adaptive"
-        return Problem(self._sample, self._layout, options.penalty_order, adaptive, self._reduced)
+        return Problem(self._sample, self._layout, options.penalty_order, adaptive)
 
     @property
     def _rows(self) -> Rows:
@@ -350,8 +352,9 @@ class PenDensity(Saveable, LikelihoodModel):
         )
         if not converged and maxiter > 0:
             warn(
-                f"The fit did not converge within maxiter={maxiter}. Raise maxiter, or hold the "
-                "smoothing fixed with lam=; the results' history shows where it stopped.",
+                f"The fit did not converge within maxiter={maxiter}. Raise maxiter, lower n_basis, "
+                "or hold the smoothing fixed at a positive lam; the results' history shows where "
+                "it stopped.",
                 ConvergenceWarning,
             )
         given = None if maxiter or start_params is None else self._flat(start_params)
@@ -368,7 +371,7 @@ class PenDensity(Saveable, LikelihoodModel):
     ) -> PenDensity:
         model = cls.__new__(cls)
         model._attach(data, options, weight_scale, nobs)
-        model._layout, model._reduced = layout, None
+        model._layout = layout
         return model
 
     def _to_state(self) -> dict[str, Any]:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from .._data.rows import Rows, RowSource, Table, combine_any
 from .basis import BSplineBasis
 from .knots import Layout
 from .options import Options
-from .pooled import Pooled
+from .pooled import Pooled, pool
 
 # Outliers lie beyond a gap this many times as wide as all the data before it.
 _GAP = 5.0
@@ -18,7 +21,29 @@ _GROWTH = 1.3
 _MAX_INTERVALS = 8
 
 
-def without_outliers(pooled: Pooled) -> Pooled:
+@dataclass(frozen=True)
+class _Between:
+    """The rows of a source whose exact response lies between two values."""
+
+    source: RowSource
+    low: float
+    high: float
+    known_range: None = None
+
+    def reduce(
+        self, tabulate: Callable[[Rows], Table], combine: Callable[[Table, Table], Table]
+    ) -> Table:
+        low, high = self.low, self.high
+        tables = self.source.reduce(
+            lambda rows: (
+                [tabulate(kept)] if len(kept := rows[(rows.y > low) & (rows.y < high)]) else []
+            ),
+            partial(combine_any, combine),
+        )
+        return tables[0]
+
+
+def without_outliers(pooled: Pooled, source: RowSource, sampling_weights: bool) -> Pooled:
     """Return the sample less its isolated outliers; the same object if it has none."""
     values, shares = pooled.points
     if pooled.intervals is not None or len(values) < 20:
@@ -33,23 +58,21 @@ def without_outliers(pooled: Pooled) -> Pooled:
     start, stop = lower.max(initial=-1) + 1, upper.min(initial=len(values) - 1) + 1
     if not 10 <= stop - start < len(values):
         return pooled
-    return replace(
-        pooled,
-        exact=pooled.exact[start:stop],
-        low=float(values[start]) if len(lower) else pooled.low,
-        high=float(values[stop - 1]) if len(upper) else pooled.high,
-        size=pooled.size * shares[start:stop].sum(),
-    )
+    # Beside an outlier the table is coarse in the bulk's tails, so the bulk is read afresh.
+    cuts = np.concatenate([[-np.inf], values[:-1] + gaps / 2, [np.inf]])
+    return pool(_Between(source, cuts[start], cuts[stop]), sampling_weights)
 
 
 def reach_outliers(layout: Layout, bulk: Pooled, pooled: Pooled, options: Options) -> Layout | None:
     """Add components around the outliers to the bulk's layout; None if it already nears them."""
     values, knots = pooled.exact.y, layout.basis.knots
-    outliers = values[(values < bulk.low) | (values > bulk.high)]
+    margin = np.diff(bulk.quantile([0.1, 0.9]))[0]  # the two tables round differently
+    below, above = values[values < bulk.low - margin], values[values > bulk.high + margin]
+    outliers = np.append(below, above)
     if ((outliers >= knots[0]) & (outliers <= knots[-1])).any():
         return None
-    low = _far_knots(knots[0], values[values < bulk.low][::-1], pooled.low, options)[::-1]
-    high = _far_knots(knots[-1], values[values > bulk.high], pooled.high, options)
+    low = _far_knots(knots[0], below[::-1], pooled.low, options)[::-1]
+    high = _far_knots(knots[-1], above, pooled.high, options)
     far = (len(low), len(high))
     return Layout(
         BSplineBasis(np.concatenate([low, knots, high]), options.order),

@@ -30,6 +30,8 @@ _TERMS_EDF_COST = 0.6
 _RAMP_GAPS = 2.2
 # The widths of the sinh spacings that "auto" tries, in interquartile ranges.
 _SINH_WIDTHS = (2.0, 0.4)
+# With fewer rows, the likeliest spacing crowds the knots around one of them and makes a spike.
+_FEWEST_TO_WARP = 10
 
 
 @dataclass(frozen=True)
@@ -55,21 +57,21 @@ def check_size(options: Options, n_columns: int) -> None:
         )
 
 
-def place_knots(sample: Sample, pooled: Pooled, options: Options) -> tuple[Layout, Rows | None]:
-    """Return the layout, and the sample's reduced rows if they were needed to find it."""
+def place_knots(sample: Sample, pooled: Pooled, options: Options) -> Layout:
+    """Return the layout that the options ask for, or that suits the data."""
     if not isinstance(options.knots, str):
-        return _given_layout(options.knots, pooled, options), None
+        return _given_layout(options.knots, pooled, options)
     if options.knots == "equal":
         plan = _Plan("equal", linear_warp(pooled))
-        return _layout(plan, options.n_basis or CLASSIC_SIZE, pooled, options), None
+        return _layout(plan, options.n_basis or CLASSIC_SIZE, pooled, options)
 
     p = sample.design.shape[1]
     if options.n_basis is not None:
         plan = _best_plan(options.n_basis, pooled, options, p)[0]
-        return _layout(plan, options.n_basis, pooled, options), None
+        return _layout(plan, options.n_basis, pooled, options)
 
     bulk = (
-        without_outliers(pooled)
+        without_outliers(pooled, sample.source, sample.sampling_weights)
         if options.knots == "auto" and options.basis == "bspline"
         else pooled
     )
@@ -93,10 +95,9 @@ def place_knots(sample: Sample, pooled: Pooled, options: Options) -> tuple[Layou
     size = max(min(max(int(3 * edf) + 12, size if p == 1 else 25), largest), least)
     layout = layout_of(size)
     if p == 1:
-        return layout, None
-    rows = sample.reduced(layout)
-    needed = min(int(size * _refinement(rows, sample.design, layout)), largest)
-    return (layout, rows) if needed <= size else (layout_of(needed), None)
+        return layout
+    needed = min(int(size * _refinement(sample.reduced(layout), sample.design, layout)), largest)
+    return layout if needed <= size else layout_of(needed)
 
 
 def _given_layout(breaks: np.ndarray, pooled: Pooled, options: Options) -> Layout:
@@ -130,6 +131,8 @@ def _best_plan(size: int, pooled: Pooled, options: Options, p: int) -> tuple[_Pl
         best = best_of([equal])
     elif options.knots == "sinh":
         best = best_of([_Plan("sinh", sinh_warp(pooled))])
+    elif pooled.size < _FEWEST_TO_WARP:
+        best = best_of([equal])
     else:
         best = best_of(_with_steep_ends(equal, (True, True), pooled))
         warps = [normalizing_warp(pooled), *(sinh_warp(pooled, width) for width in _SINH_WIDTHS)]

@@ -35,8 +35,8 @@ class Sample:
         Multiplies the weights, so that they sum to the effective number of observations.
     count : float
         The number of observations: rows, or the sum of frequency weights.
-    needs_squares : bool
-        Whether the covariance will ask for the squared weights.
+    sampling_weights : bool
+        Whether the weights are sampling weights, whose squares the covariance needs.
     """
 
     source: RowSource
@@ -46,7 +46,7 @@ class Sample:
     count: float
     rounding: float | None
     binning: bool
-    needs_squares: bool = False
+    sampling_weights: bool = False
     # Binning reads every row, so its outcomes are kept: by the edges, and the weights' power.
     _binned: dict[tuple[bytes, int], Rows] = field(default_factory=dict, repr=False)
 
@@ -70,23 +70,18 @@ class Sample:
     def _bin(self, edges: np.ndarray, power: int) -> Rows:
         key = edges.tobytes()
         if (key, power) not in self._binned:
-            powers = (1, 2) if self.needs_squares else (power,)
+            powers = (1, 2) if self.sampling_weights else (power,)
             binned = bin_rows(self.source, len(self.design), edges, powers)
             self._binned.update(zip([(key, each) for each in powers], binned, strict=True))
         return self._binned[key, power]
 
 
 class Problem:
-    """The penalized likelihood of one sample on one layout.
+    """The penalized likelihood of one sample on one layout."""
 
-    `rows` are the sample's reduced rows, where the caller already has them.
-    """
-
-    def __init__(
-        self, sample: Sample, layout: Layout, order: int, adaptive: bool, rows: Rows | None = None
-    ) -> None:
+    def __init__(self, sample: Sample, layout: Layout, order: int, adaptive: bool) -> None:
         self.sample, self.layout, self.adaptive = sample, layout, adaptive
-        self.rows = sample.reduced(layout) if rows is None else rows
+        self.rows = sample.reduced(layout)
         self.blocks = self._blocks(self.rows)
         totals = np.bincount(self.rows.group, self.rows.weights, len(sample.design))
         self.size = float(totals.sum())
@@ -122,9 +117,10 @@ class Problem:
         tolerance = 1e-6 * np.median(np.diff(self.layout.basis.edges))
         for cell_of_group in factor_cells(self.sample.design, self.sample.terms):
             cell = cell_of_group[rows.group]
-            example = np.empty(cell_of_group.max() + 1)
-            example[cell] = rows.y
-            differs = ~np.isclose(rows.y, example[cell], rtol=0, atol=tolerance)
+            example, differs = np.empty(cell_of_group.max() + 1), np.zeros(len(rows), bool)
+            for end in (rows.y,) if rows.upper is None else (rows.y, rows.upper):
+                example[cell] = end
+                differs |= ~np.isclose(end, example[cell], rtol=0, atol=tolerance)
             for number in np.flatnonzero(np.bincount(cell, differs) == 0):
                 groups = np.flatnonzero(cell_of_group == number)
                 found[groups.tobytes()] = groups

@@ -12,6 +12,8 @@ from .penalty import Penalty
 from .solver import Optimum, maximize
 
 _MAX_MOVE = 3.0
+# The search may spend this many Newton steps for each update allowed, so that it never hangs.
+_STEPS_PER_UPDATE = 5
 LOG_LAM_RANGE = (np.log(1e-6), np.log(1e16))
 # The prior's slopes, in log probability per unit of log(lam): on the baseline's level, on each
 # term's amounts, and on the step from one anchor to the next. It is Gaussian within the width.
@@ -120,7 +122,7 @@ def select_adaptive(
     # Groups differ more smoothly than they look, so this saves a step on most models.
     log_lam = log_lam + _MAX_MOVE * ~(penalty.is_anchor | penalty.is_trend)
     history: list[Update] = []
-    information, gain = None, np.inf
+    information, gain, steps_left = None, np.inf, _STEPS_PER_UPDATE * max(maxiter, 200)
     reach, last_move = np.full(len(log_lam), _MAX_MOVE), np.zeros(len(log_lam))
     while True:
         diagonal = penalty.diagonal(np.exp(log_lam))
@@ -141,7 +143,8 @@ def select_adaptive(
         reach = np.where(swings, np.abs(last_move) / 2, np.minimum(1.5 * reach, _MAX_MOVE))
         last_move = np.clip(log_lam + np.clip(move, -reach, reach), *LOG_LAM_RANGE) - log_lam
         gain = np.abs(gradient) @ np.abs(last_move) / 2
-        if gain < tol or len(history) >= maxiter:
+        steps_left -= optimum.steps
+        if gain < tol or len(history) >= maxiter or steps_left < 0:
             converged = bool(gain < tol) and optimum.converged
             return Smoothed(optimum, np.exp(log_lam), history, converged)
         log_lam = log_lam + last_move

@@ -12,6 +12,7 @@ from .likelihood import Curvature, Likelihood
 _MAX_STEPS = 400
 _MAX_HALVINGS = 40
 _STRIP = 128
+_ENORMOUS = 1e8
 # An old factorization is kept while each step with it cuts the predicted gain by this factor.
 _FAST_PROGRESS = 0.1
 _CURVATURES: tuple[Curvature, ...] = ("observed", "clipped", "complete")
@@ -90,6 +91,8 @@ def maximize(
     """
     loglike, score = likelihood.evaluate(theta)
     value = loglike - penalty @ theta**2 / 2
+    # Enormous counts make the sum so large that a smaller gain is lost in its last digits.
+    tol = max(tol, 1e-15 * abs(loglike)) if _ENORMOUS < abs(loglike) < np.inf else tol
     factor = None if information is None else Cholesky(information, penalty)
     steps, gain, last_gain = 0, np.inf, np.inf
     while True:

@@ -19,7 +19,6 @@ from ..fitting import solve
 from ..options import read_options
 from ..penalty import BASELINE
 from ..placement import MAX_PARAMS, place_knots
-from ..pooled import pool
 from ..problem import Problem
 from ..solver import maximize
 
@@ -54,9 +53,8 @@ def resolve(model: PenDensity, estimate: Estimate) -> tuple[Problem, Estimate]:
         binning=options.binning,
     )
     sample = model._sample
-    pooled = pool(sample.source, data.weight_kind == "sampling")
-    layout, rows = place_knots(sample, pooled, defaults)
-    problem = Problem(sample, layout, defaults.penalty_order, True, rows)
+    layout = place_knots(sample, model._pooled, defaults)
+    problem = Problem(sample, layout, defaults.penalty_order, True)
     plain = CovarianceSpec("sandwich", False, None)
     return problem, solve(problem, problem.start(), None, 500, 200, 1e-5, plain, None)[0]
 
@@ -92,7 +90,7 @@ def _log_signal_ratios(estimate: Estimate, columns: np.ndarray) -> np.ndarray:
     remaining = information[np.ix_(rough, rough)] - linked.T @ np.linalg.solve(free, linked)
     root = np.sqrt(estimate.diagonal[column::p][rough])
     values = np.linalg.eigvalsh(remaining / np.outer(root, root))
-    return np.log(values[values > 1e-12 * max(values.max(), 0)])
+    return np.log(values[values > 1e-12 * values.max(initial=0)])
 
 
 def _divisor(log_ratios: np.ndarray, edf: float) -> float:

@@ -50,7 +50,8 @@ class InferenceState(ResultsBase):
 
     @cached_property
     def _is_nonnegative(self) -> bool:
-        lowest = self.model._sample.source.reduce(lambda rows: float(rows.y.min()), min)
+        pooled = self.model._pooled
+        lowest = -np.inf if pooled.open_share(0) else pooled.low
         return bool(max(lowest, self.model._options.support[0]) >= 0)
 
     @property

@@ -1,0 +1,103 @@
+"""A Dask frame gives the pandas fit, and is read no more often than the manual says."""
+
+import io
+import operator
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from statsmodels_penden import PenDensity, PenDensityResults
+from statsmodels_penden.exceptions import DataError
+
+dd = pytest.importorskip("dask.dataframe")
+
+FORMULA, GRID = "y ~ region + C(as_flag(union))", np.linspace(0, 6, 200)
+CLASSIC = {"knots": "equal", "smoothing": "global"}
+SETTINGS = {"defaults": {}, "classic": CLASSIC, "survey": {"sampling_weights": "w"}}
+as_flag = lambda values: values > 0  # noqa: E731  (a function that workers cannot import)
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng, n = np.random.default_rng(0), 12_000
+    frame = pd.DataFrame({"region": np.sort(rng.choice(["north", "south"], n))[::-1]})
+    frame["union"], frame["w"] = rng.integers(0, 2, n), rng.uniform(1, 9, n)
+    frame["y"] = rng.lognormal(0.2 * frame["union"] + 0.01 * (frame["region"] == "north"), 0.5)
+    frame.loc[::97, "y"] = np.nan
+    return frame
+
+
+def use(results):
+    """What a user goes on to ask for."""
+    bands = results.get_prediction([0.5, 1, 2]).summary_frame(simultaneous=True)
+    return {
+        "bands": bands[["estimate", "se", "lower", "upper"]],
+        "describe": results.describe(),
+        "pairs": results.test_equal().summary_frame()["statistic"],
+        "terms": results.wald_test_terms().summary_frame()["statistic"],
+        "gaps": results.decompose("union", [0.5]).summary_frame()["se"],
+    }
+
+
+def reloaded(results):
+    file = io.BytesIO()
+    results.save(file)
+    return PenDensityResults.load(io.BytesIO(file.getvalue()))
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # the cluster's sockets close late
+def test_worker_processes_give_the_pandas_fit(data, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    for part, start in enumerate(range(0, len(data), 3000)):
+        data[start : start + 3000].to_parquet(tmp_path / f"{part}.parquet")
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+        local_directory=str(tmp_path / "scratch"),
+    )
+    with cluster, distributed.Client(cluster):
+        files = dd.read_parquet(str(tmp_path / "*.parquet"))
+        spread = {
+            name: PenDensity.from_formula(FORMULA, files, **options).fit()
+            for name, options in SETTINGS.items()
+        }
+        loaded = {name: reloaded(results) for name, results in spread.items()}
+        rows = spread["defaults"].model._data.rows
+        assert os.getpid() not in rows.reduce(lambda _: {os.getpid()}, operator.or_)
+    for name, options in SETTINGS.items():
+        expected = PenDensity.from_formula(FORMULA, data, **options).fit()
+        density, answers = expected.pdf(GRID), use(expected)
+        for results in (spread[name], loaded[name]):
+            assert (results.pdf(GRID) - density).abs().max(axis=None) < 1e-3 * density.max(
+                axis=None
+            )
+            assert str(results.summary()) == str(expected.summary())
+            for key, answer in use(results).items():
+                assert_allclose(answer, answers[key], rtol=1e-3, atol=1e-6, err_msg=key)
+            with pytest.raises(DataError, match="Dask"):
+                results.predict()
+
+
+@pytest.mark.parametrize(
+    ("options", "later"),
+    [({}, 0), ({"sampling_weights": "w", "support": (0, None)}, 0), (CLASSIC, 1)],
+    ids=["defaults", "survey", "classic"],
+)
+def test_three_passes_and_one_more_for_bands_on_coarse_knots(data, options, later):
+    passes = []
+
+    def read(_):
+        passes.append(1)
+        return data
+
+    lazy = dd.from_map(read, [str(options)], meta=data[:0])  # Dask reuses an equal frame
+    results = PenDensity.from_formula(FORMULA, lazy, **options).fit()
+    assert len(passes) == 3
+    use(results), results.summary(), reloaded(results), results.model.fit(lam=1)
+    assert len(passes) == 3 + later

@@ -1,0 +1,274 @@
+"""Over frames, formulas and options, every outcome is a valid density or a clear error.
+
+Set PENDEN_EXAMPLES, for example to 3000, for a long run.
+"""
+
+import os
+import pickle
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from hypothesis import HealthCheck, given, seed, settings
+from hypothesis import strategies as st
+
+from statsmodels_penden import PenDensity
+from statsmodels_penden.exceptions import DataError, DensityWarning, ModelSizeError
+
+EXAMPLES = int(os.environ.get("PENDEN_EXAMPLES", "60"))
+
+RESPONSES = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "lognormal": lambda rng, n: rng.lognormal(0, 2, n),
+    "uniform": lambda rng, n: rng.random(n),
+    "cauchy": lambda rng, n: rng.standard_cauchy(n),
+    "counts": lambda rng, n: 1.0 * rng.poisson(2, n),
+    "binary": lambda rng, n: 1.0 * (np.arange(n) % 2),
+    "zeros": lambda rng, n: np.maximum(rng.normal(size=n), 0),
+    "one differs": lambda rng, n: 1.0 + (np.arange(n) == 0),
+    "two clumps": lambda rng, n: rng.normal(size=n) + 1e4 * (rng.random(n) < 0.4),
+    "outlier": lambda rng, n: np.r_[1e3, rng.exponential(size=n - 1)],
+    "far outliers": lambda rng, n: np.r_[-1e4, 1e9, rng.normal(size=n - 2)],
+}
+COVARIATES = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "few": lambda rng, n: rng.integers(2000, 2003, n),
+    "huge": lambda rng, n: 1e12 * rng.lognormal(size=n),
+    "tiny": lambda rng, n: 1e-12 * rng.normal(size=n),
+    "timestamp": lambda rng, n: 1.9e9 + rng.integers(0, 1000, n),
+    "leverage": lambda rng, n: np.r_[rng.normal(size=n - 1), 1e6],
+}
+WEIGHTS = {
+    "counts": lambda rng, n: rng.integers(0, 4, n),
+    "fractions": lambda rng, n: rng.random(n),
+    "tiny": lambda rng, n: 1e-9 * rng.random(n),
+    "huge": lambda rng, n: 1e9 * rng.random(n),
+    "uneven": lambda rng, n: rng.lognormal(0, 6, n),
+}
+TERMS = ["1", "g", "g + h", "g * h", "x", "g + scale(x)", "g * x", "bs(x, df=3)"]
+
+
+def _top_coded(rng, y):
+    code = np.quantile(y, 0.7)
+    return np.minimum(y, code), np.where(y > code, np.inf, y)
+
+
+def _brackets(y, cuts):
+    edges = np.r_[-np.inf, np.unique(np.quantile(y, cuts)), np.inf]
+    index = np.searchsorted(edges, y)
+    return edges[index - 1], edges[index]
+
+
+def _some_unknown(rng, y):
+    unknown = rng.random(len(y)) < 0.3
+    return np.where(unknown, -np.inf, y), np.where(unknown, np.inf, y)
+
+
+INTERVALS = {
+    "top-coded": _top_coded,
+    "all censored": lambda rng, y: (y, np.full(len(y), np.inf)),
+    "either side": lambda rng, y: np.where(
+        rng.random(len(y)) < 0.5, [y, y + np.inf], [y - np.inf, y]
+    ),
+    "open brackets": lambda rng, y: _brackets(y, [0.2, 0.5, 0.8]),
+    "two open brackets": lambda rng, y: _brackets(y, [0.5]),
+    "two brackets": lambda rng, y: np.clip(_brackets(y, [0.5]), y.min(), y.max()),
+    "overlapping": lambda rng, y: (y - y.std() * rng.random(len(y)), y + y.std()),
+    "some unknown": _some_unknown,
+}
+
+
+@dataclass
+class Case:
+    """Names for each choice, so that a failure prints as a recipe."""
+
+    seed: int
+    n: int
+    response: str
+    units: tuple[float, float]
+    terms: str
+    covariate: str
+    constant: str | None
+    missing: bool
+    interval: str | None
+    weights: tuple[str, str] | None
+    support: str | None
+    rounding: float | None
+    options: dict
+    fit: dict
+
+    def frame(self):
+        rng, n = np.random.default_rng(self.seed), self.n
+        data = pd.DataFrame({"y": self.units[0] * RESPONSES[self.response](rng, n) + self.units[1]})
+        data["g"] = rng.choice(["a", "b", "c"][: 2 + self.seed % 2], n)
+        data["h"], data["cluster"] = rng.random(n) < 0.4, rng.integers(0, 40, n)
+        data["x"] = 1.0 * COVARIATES[self.covariate](rng, n)
+        if self.constant:
+            data.loc[data.eval(self.constant), "y"] = data["y"].iloc[-1]
+        if self.interval:
+            data["low"], data["high"] = INTERVALS[self.interval](rng, data["y"].to_numpy())
+        if self.weights:
+            data["w"] = WEIGHTS[self.weights[1]](rng, n)
+        if self.missing:
+            data["x"] = data["x"].mask(rng.random(n) < 0.1)
+        return data
+
+    def model(self, data):
+        options, low, high = dict(self.options), data["y"].min(), data["y"].max()
+        span = (high - low) or 1.0
+        if self.weights:
+            options[self.weights[0]] = "w"
+        if self.rounding:
+            options["rounding"] = self.rounding * self.units[0]
+        if self.support:
+            ends = {"tight": (low, high), "lower": (low, None), "wide": (low - span, high + span)}
+            options["support"] = ends[self.support]
+        if options.get("knots") == "given":
+            options["knots"] = low + span * np.linspace(0, 1, 12) ** 2
+            options["knots"][-1] = high if high > low else low + span
+        left = "Interval(low, high)" if self.interval else "y"
+        return PenDensity.from_formula(f"{left} ~ {self.terms}", data, **options)
+
+
+def sometimes(values):
+    return st.sampled_from([None] * 2 * len(values) + list(values))
+
+
+@st.composite
+def cases(draw):
+    kind = draw(st.sampled_from(["auto"] * 4 + ["equal", "sinh", "given", "gaussian"]))
+    options = {"basis": kind} if kind == "gaussian" else {"knots": kind}
+    optional = {"order": range(1, 6), "penalty_order": range(1, 5), "smoothing": ["global"]}
+    if kind != "given":
+        optional |= {"border": [1, 3], "n_basis": [12, 25]}
+    for name, values in optional.items():
+        if (value := draw(sometimes(values))) is not None:
+            options[name] = value
+    fit = draw(sometimes([{"lam": 0}, {"lam": 10}, {"lam": np.inf}, {"cov_type": "bayesian"}]))
+    if draw(sometimes([True])):
+        fit = (fit or {}) | {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
+    kinds = ("freq_weights", "sampling_weights")
+    return Case(
+        seed=draw(st.integers(0, 999)),
+        n=draw(st.sampled_from([2, 3, 4, 6, 10, 30, 30, 100, 100, 300, 2500])),
+        response=draw(st.sampled_from(list(RESPONSES))),
+        units=draw(sometimes([(1e-9, 0.0), (1e9, 0.0), (1.0, 1.9e9)])) or (1.0, 0.0),
+        terms=draw(st.sampled_from(TERMS[:2] * 2 + TERMS)),
+        covariate=draw(st.sampled_from(list(COVARIATES))),
+        constant=draw(sometimes(["g == 'a'", "g == 'b'", "g == 'a' and h"])),
+        missing=draw(st.booleans()),
+        interval=draw(sometimes(INTERVALS)),
+        weights=draw(sometimes([(kind, name) for kind in kinds for name in WEIGHTS])),
+        support=None if kind == "gaussian" else draw(sometimes(["tight", "lower", "wide"])),
+        rounding=draw(sometimes([1e-3, 1.0, 50.0])),
+        options=options,
+        fit=fit or {},
+    )
+
+
+def assert_finite(values):
+    assert np.isfinite(np.asarray(values, dtype=float)).all(), values
+
+
+def assert_probabilities(values):
+    assert np.all((np.asarray(values) >= 0) & (np.asarray(values) <= 1)), values
+
+
+def check_density(results, rows):
+    assert_finite([*results.params, *results.bse, *results.lam])
+    assert_finite([results.llf, results.llf_marginal, results.edf, results.aic, results.bic])
+    assert_finite(results.resid)
+    assert (results.fittedvalues > 0).all()
+    levels = [0.01, 0.3, 0.5, 0.99]
+    distribution = results.get_distribution(rows.iloc[:1])
+    quantiles = distribution.ppf(levels)
+    step = 4 * np.spacing(np.abs(quantiles))
+    assert (distribution.cdf(quantiles - step) <= np.add(levels, 1e-6)).all()
+    assert (distribution.cdf(quantiles + step) >= np.subtract(levels, 1e-6)).all()
+    assert (distribution.pdf(quantiles) >= 0).all()
+    # Gauss's rule, apart from the package's own integrals. Far from zero its nodes are coarse.
+    knots = np.unique(results.model.knots)
+    reach = 5 * (knots[[1, -1]] - knots[[0, -2]])
+    edges = np.r_[
+        knots[0] - reach[0] * np.linspace(1, 0.2, 5),
+        knots,
+        knots[-1] + reach[1] * np.linspace(0.2, 1, 5),
+    ]
+    nodes, weights = np.polynomial.legendre.leggauss(10)
+    half = np.diff(edges)[:, None] / 2
+    heights = distribution.pdf((edges[:-1, None] + half * (1 + nodes)).ravel())
+    coarseness = (np.spacing(np.abs(edges[1:])) / half[:, 0]).max()
+    assert abs(heights @ (half * weights).ravel() - 1) < 1e-6 + 10 * coarseness
+
+
+def check_summary(results, rows):
+    assert "nan" not in str(results.summary()).lower().split()
+
+
+def check_describe(results, rows):
+    table = results.describe(rows)
+    assert_finite(table[[name for name in table if "gini" not in str(name)]])
+
+
+def check_bands(results, rows):
+    middle = results.get_distribution(rows.iloc[:1]).ppf([0.2, 0.5, 0.9])
+    for which, at in [("pdf", middle), ("cdf", middle), ("quantile", [0.1, 0.5])]:
+        frame = results.get_prediction(at, rows, which=which).summary_frame(simultaneous=True)
+        assert_finite(frame[["estimate", "se", "lower", "upper"]])
+        assert (frame["lower"] <= frame["upper"]).all()
+
+
+def check_equality(results, rows):
+    if len(rows) > 1:
+        test = results.test_equal(rows)
+        assert_probabilities([test.joint_pvalue, *test.summary_frame()["pvalue_adj"]])
+
+
+def check_terms(results, rows):
+    if len(results.model.exog_names) > 1:
+        assert_probabilities(results.wald_test_terms().summary_frame()["pvalue"])
+
+
+def check_without_data(results, rows):
+    at = results.get_distribution(rows.iloc[:1]).ppf([0.2, 0.9])
+    loaded = pickle.loads(pickle.dumps(results))
+    loaded.remove_data()
+    assert loaded.pdf(at, rows).equals(results.pdf(at, rows))
+    check_summary(loaded, rows)
+
+
+CHECKS = [
+    check_density,
+    check_summary,
+    check_describe,
+    check_bands,
+    check_equality,
+    check_terms,
+    check_without_data,
+]
+
+
+def fitted(case):
+    """Return the results and up to three of their distinct covariate rows; None if refused."""
+    data = case.frame()
+    try:
+        results = case.model(data).fit(**case.fit)
+    except (DataError, ModelSizeError):
+        return None
+    names = [name for name in "ghx" if name in case.terms]
+    rows = data.loc[results.fittedvalues.index, names]
+    return results, rows.drop_duplicates().iloc[: 3 if len(results.model.exog_names) > 1 else 1]
+
+
+@seed(0)
+@settings(
+    max_examples=EXAMPLES, deadline=60_000, database=None, suppress_health_check=list(HealthCheck)
+)
+@given(cases())
+def test_a_valid_density_or_a_clear_error(case):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DensityWarning)
+        if outcome := fitted(case):
+            for check in CHECKS:
+                check(*outcome)
