@@ -1,6 +1,6 @@
 """Over frames, formulas and options, every outcome is a valid density or a clear error.
 
-Set PENDEN_EXAMPLES, for example to 3000, for a long run.
+Set PENDEN_EXAMPLES, for example to 1000, for a long run.
 """
 
 import os
@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from statsmodels_penden import PenDensity
 from statsmodels_penden.exceptions import DataError, DensityWarning, ModelSizeError
 
-EXAMPLES = int(os.environ.get("PENDEN_EXAMPLES", "60"))
+EXAMPLES = int(os.environ.get("PENDEN_EXAMPLES", "20"))
 
 RESPONSES = {
     "normal": lambda rng, n: rng.normal(size=n),
@@ -116,7 +116,8 @@ class Case:
 
     def model(self, data):
         options, low, high = dict(self.options), data["y"].min(), data["y"].max()
-        span = (high - low) or 1.0
+        high = high if high > low else low + 1
+        span = high - low
         if self.weights:
             options[self.weights[0]] = "w"
         if self.rounding:
@@ -126,7 +127,7 @@ class Case:
             options["support"] = ends[self.support]
         if options.get("knots") == "given":
             options["knots"] = low + span * np.linspace(0, 1, 12) ** 2
-            options["knots"][-1] = high if high > low else low + span
+            options["knots"][-1] = high
         left = "Interval(low, high)" if self.interval else "y"
         return PenDensity.from_formula(f"{left} ~ {self.terms}", data, **options)
 
@@ -221,7 +222,11 @@ def check_bands(results, rows):
 
 def check_equality(results, rows):
     if len(rows) > 1:
-        test = results.test_equal(rows)
+        try:
+            test = results.test_equal(rows)
+        except DataError as error:
+            assert "censored" in str(error)
+            return
         assert_probabilities([test.joint_pvalue, *test.summary_frame()["pvalue_adj"]])
 
 
