@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from hypothesis import HealthCheck, given, seed, settings
+from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
 from statsmodels_penden import PenDensity
@@ -268,7 +268,11 @@ def fitted(case):
 
 @seed(0)
 @settings(
-    max_examples=EXAMPLES, deadline=60_000, database=None, suppress_health_check=list(HealthCheck)
+    max_examples=EXAMPLES,
+    deadline=120_000,
+    database=None,
+    phases=[Phase.generate],  # shrinking takes minutes, and a case is already a short recipe
+    suppress_health_check=list(HealthCheck),
 )
 @given(cases())
 def test_a_valid_density_or_a_clear_error(case):

@@ -22,13 +22,14 @@ def centre_and_spread(pooled: Pooled) -> tuple[float, float]:
     """Return the median, and the interquartile range or, if ties shrink that, a wider range."""
     first, median, third = pooled.quantile([0.25, 0.5, 0.75])
     values, shares = pooled.points
+    spread = third - first
     if shares.max() > 0.25 and len(values) > 1:
         others = np.arange(len(values)) != shares.argmax()
         distance = np.abs(values[others] - median)
         order = np.argsort(distance)
         middle = np.searchsorted(np.cumsum(shares[others][order]), shares[others].sum() / 2)
-        return median, max(third - first, distance[order][middle])
-    return median, (third - first) or (pooled.high - pooled.low) or 1.0
+        spread = max(spread, distance[order][middle])
+    return median, spread or (pooled.high - pooled.low) or 1.0
 
 
 def linear_warp(pooled: Pooled) -> Warp:
