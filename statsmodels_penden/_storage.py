@@ -8,12 +8,16 @@ import os
 import pickle
 import shutil
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, ClassVar, TypeVar
+
+import numpy as np
 
 from statsmodels_penden.exceptions import FormatError
 
 FORMAT_VERSION = 1
+_ARRAY = "__array__"
 
 # Files name a kind, not a module, so that classes can move.
 _MODULES = {
@@ -35,7 +39,27 @@ def restore(kind: str, version: int, state: dict[str, Any]) -> Any:
         )
     if kind not in _MODULES:
         raise FormatError(f"This file holds a {kind}, which this statsmodels-penden does not have.")
-    return getattr(importlib.import_module(_MODULES[kind]), kind)._from_state(state)
+    return getattr(importlib.import_module(_MODULES[kind]), kind)._from_state(_unpack(state))
+
+
+def _pack(value: Any) -> Any:
+    """Write arrays as bytes: NumPy's own pickles name private modules, which move."""
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return {_ARRAY: (value.dtype.str, value.shape, value.tobytes())}
+    return value.item() if isinstance(value, np.generic) else _map(_pack, value)
+
+
+def _unpack(value: Any) -> Any:
+    if type(value) is dict and _ARRAY in value:
+        dtype, shape, content = value[_ARRAY]
+        return np.frombuffer(content, dtype).reshape(shape).copy()
+    return _map(_unpack, value)
+
+
+def _map(function: Callable[[Any], Any], value: Any) -> Any:
+    if type(value) is dict:
+        return {function(key): function(item) for key, item in value.items()}
+    return type(value)(map(function, value)) if type(value) in (list, tuple) else value
 
 
 class Saveable:
@@ -51,7 +75,7 @@ class Saveable:
         raise NotImplementedError
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (self._kind, FORMAT_VERSION, self._to_state())
+        return restore, (self._kind, FORMAT_VERSION, _pack(self._to_state()))
 
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Save to a file. If saving fails, an existing file is left as it was.

@@ -67,6 +67,18 @@ def check_response(data: ModelData, pooled: Pooled, options: Options) -> None:
         )
 
 
+def warn_if_counts_are_traced(data: ModelData, edf: float, n_basis: int) -> None:
+    """Warn where large frequency weights have let the fit follow single rows."""
+    average = data.group_weights.sum() / data.n_rows
+    if data.weight_kind == "frequency" and average > 20 and edf > n_basis / 2:
+        warn(
+            f"Each row counts {average:.3g} times on average, and the density follows single rows "
+            f"(edf {edf:.0f}). If the weights are population sizes, pass them as "
+            "sampling_weights; if the values are the midpoints of bins, pass rounding=.",
+            DiscreteDataWarning,
+        )
+
+
 def warn_if_uninformative(name: str, pooled: Pooled) -> None:
     """Warn where the data say less than even the smoothest density needs."""
     if pooled.size < _FEWEST_ROWS - 1e-9:

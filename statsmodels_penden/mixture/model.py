@@ -357,6 +357,8 @@ class PenDensity(Saveable, LikelihoodModel):
                 "it stopped.",
                 ConvergenceWarning,
             )
+        if lam is None and self._options.rounding is None:
+            checks.warn_if_counts_are_traced(self._data, estimate.column_edf[0], self.n_basis)
         given = None if maxiter or start_params is None else self._flat(start_params)
         return PenDensityResults(self, estimate, history, converged, spec, lam is not None, given)
 

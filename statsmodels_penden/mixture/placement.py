@@ -22,6 +22,8 @@ MAX_PARAMS = 6000
 # The automatic size aims below this many parameters, but never below the smallest size.
 _COMFORTABLE_PARAMS = 2000
 _SMALLEST_SIZE, _LARGEST_SIZE = 21, 161
+# Large samples try more components than this, and keep them if they add this much.
+_USUAL_SIZE, _FINE_COST = 57, 3.0
 # What a steep end, and a curved coordinate, must add to the selection criterion.
 _EDGE_COST, _CURVE_COST = 3.0, 0.5
 # The terms need more freedom in a coordinate in which the pooled sample does.
@@ -91,6 +93,11 @@ def place_knots(sample: Sample, pooled: Pooled, options: Options) -> Layout:
             return layout
         return reach_outliers(layout, bulk, pooled, options) or _layout(plan, size, pooled, options)
 
+    if p == 1 and size > 1.1 * _USUAL_SIZE and least < _USUAL_SIZE:
+        usual, fine = (
+            _Trial.of(plan, k, bulk, options).fit.history[-1] for k in (_USUAL_SIZE, size)
+        )
+        size = _USUAL_SIZE if usual.criterion > fine.criterion - _FINE_COST else size
     # With covariates every component costs p parameters, so take no more than the shape needs.
     size = max(min(max(int(3 * edf) + 12, size if p == 1 else 25), largest), least)
     layout = layout_of(size)

@@ -12,7 +12,7 @@ def run_r(code, given):
         folder = Path(folder)
         (folder / "given.json").write_text(json.dumps(given, default=lambda array: array.tolist()))
         (folder / "script.R").write_text(
-            'suppressMessages(library(gss)); set.seed(1)\n'
+            "suppressMessages(library(gss)); set.seed(1)\n"
             'given <- jsonlite::fromJSON("given.json")\n'
             f"result <- local({{{code}}})\n"
             'jsonlite::write_json(result, "result.json", digits = NA, na = "null")\n'

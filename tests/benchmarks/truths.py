@@ -23,7 +23,7 @@ def normals(weights, means, sds):
     return Mixture(weights, [stats.norm(mean, sd) for mean, sd in zip(means, sds, strict=True)])
 
 
-_powers, _five, _six = (2 / 3) ** np.arange(8), np.arange(-2.0, 3), np.arange(6.0)
+_powers = (2 / 3) ** np.arange(8)
 
 # The first ten are those of Marron and Wand (1992).
 MAIN = {
@@ -43,32 +43,6 @@ MAIN = {
     "exponential": stats.expon(),
     "beta25": stats.beta(2, 5),
     "laplace": stats.laplace(),
-}
-
-# Looked at, beside MAIN, when the defaults were chosen.
-TUNING = {
-    "student5": stats.t(5),
-    "student10": stats.t(10),
-    "logistic": stats.logistic(),
-    "gumbel": stats.gumbel_r(),
-    "weibull15": stats.weibull_min(1.5),
-    "chi2_8": stats.chi2(8),
-    "lognormal04": stats.lognorm(0.4),
-    "beta22": stats.beta(2, 2),
-    "uniform": stats.uniform(),
-    "triangular": stats.triang(0.3),
-    "skew_normal": stats.skewnorm(4),
-    "half_normal": stats.halfnorm(),
-    "fisk3": stats.fisk(3),
-    "asymmetric_claw": normals(
-        [0.5, *2 ** (1 - _five) / 31], [0, *_five + 0.5], [1, *2**-_five / 10]
-    ),
-    "smooth_comb": normals(2 ** (5 - _six), (65 - 96 * 0.5**_six) / 21, 32 / 63 / 2**_six),
-    "shoulder": normals([3, 1], [0, 2], [1, 0.8]),
-    "scale_mixture": normals([4, 1], [0, 0], [1, 3]),
-    "three_apart": normals([1, 2, 1], [-4, 0, 3], [0.7, 1, 0.4]),
-    "gamma_and_bump": Mixture([2, 1], [stats.gamma(4), stats.norm(10, 1)]),
-    "flat_topped": stats.gennorm(4),
 }
 
 # Not looked at when the defaults were chosen. Keep it so.

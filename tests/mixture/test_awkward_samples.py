@@ -38,6 +38,12 @@ def test_heaped_values_give_a_fit_and_a_warning(options, y, message):
     assert results.cdf([np.median(y) - 0.6, np.max(y) + 1e4]).iloc[1] == pytest.approx(1)
 
 
+def test_population_sizes_given_as_counts_are_noticed():
+    y = np.random.default_rng(0).normal(size=200)
+    with pytest.warns(DiscreteDataWarning, match="counts 500 times.*sampling_weights"):
+        PenDensity(y, freq_weights=np.full(200, 500), **CLASSIC).fit()
+
+
 def test_finely_rounded_values_need_no_warning(options):
     assert PenDensity(np.round(RNG.normal(500, 100, 5000)), **options).fit().converged
 

@@ -1,0 +1,41 @@
+"""Save results in the current format, with their answers. Run once per format version."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from statsmodels_penden import PenDensity, SSDensity
+from statsmodels_penden._storage import FORMAT_VERSION
+
+
+def fits():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": rng.choice(["a", "é"], 200), "x": rng.integers(0, 8, 200)})
+    data["y"] = rng.gamma(3 + (data["g"] == "a"))
+    data["w"], data["z"] = rng.uniform(1, 2, 200), rng.random(200)
+    data["lower"], data["upper"] = data["y"].clip(upper=9), data["y"].mask(data["y"] > 9, np.inf)
+    formula = "np.log(y) ~ C(g) + bs(x, df=3)"
+    yield "mixture", PenDensity.from_formula(formula, data, n_basis=13).fit(), False
+    classic = {"knots": "equal", "smoothing": "global", "basis": "gaussian", "n_basis": 21}
+    yield "classic", PenDensity.from_formula("y ~ g + center(x)", data, **classic).fit(), True
+    survey = PenDensity.from_formula(
+        "Interval(lower, upper) ~ g", data, sampling_weights="w", support=(0, None)
+    )
+    yield "survey", survey.fit(cov_type="cluster", cov_kwds={"groups": np.arange(200) // 5}), True
+    yield "joint", SSDensity.from_formula("~ np.log(y) * g", data).fit(), False
+    yield "pseudo", SSDensity.from_formula("~ y * z", data).fit(method="pseudo"), True
+
+
+if __name__ == "__main__":
+    here = Path(__file__).parent
+    answers = runpy.run_path(str(here / "test_formats.py"))["answers"]
+    folder = here / f"version_{FORMAT_VERSION}"
+    folder.mkdir()
+    for name, results, remove_data in fits():
+        expected = answers(results)
+        results.save(folder / f"{name}.pickle", remove_data=remove_data)
+        (folder / f"{name}.json").write_text(
+            pd.Series(expected).to_json(double_precision=15) + "\n"
+        )

@@ -1,0 +1,57 @@
+"""Files saved in every released format open, and give the answers they gave then."""
+
+import json
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from statsmodels_penden import PenDensityResults
+from statsmodels_penden._storage import FORMAT_VERSION
+
+HERE = Path(__file__).parent
+FILES = sorted(HERE.glob("version_*/*.pickle"))
+ROWS = pd.DataFrame({"g": ["a", "é"], "x": [2, 5], "y": [1.5, 3.0], "z": [0.3, 0.6]})
+
+
+def answers(results):
+    found = {"edf": results.edf, "lam": results.lam, "nobs": results.nobs}
+    if isinstance(results, PenDensityResults):
+        bands = results.get_prediction([0.3, 0.6], ROWS, "quantile").summary_frame()
+        found |= {
+            "params": results.params,
+            "llf": results.llf,
+            "pdf": results.pdf([0.5, 1.5], ROWS),
+            "bands": bands[["estimate", "se", "lower", "upper"]],
+            "gap": results.test_equal(ROWS).summary_frame()["statistic"],
+            "terms": results.wald_test_terms().summary_frame()["pvalue"],
+            "counterfactual": results.counterfactual(assign={"g": "a"}).cdf(1.5),
+        }
+    else:
+        found |= {"pdf": results.pdf(ROWS), "drop1": results.drop1()["ratio"]}
+    return {name: np.ravel(value).tolist() for name, value in found.items()}
+
+
+def test_every_version_has_fixtures():
+    versions = {f"version_{number}" for number in range(1, FORMAT_VERSION + 1)}
+    assert {path.parent.name for path in FILES} == versions
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_saved_results_open_whole(path):
+    results = pickle.loads(path.read_bytes())
+    found = answers(results)
+    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
+        assert_allclose(found[name], expected, rtol=1e-5, atol=1e-9, err_msg=name)
+    assert "200" in results.summary().as_text()
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_files_name_no_private_module_of_a_dependency(path):
+    texts = [arg for _, arg, _ in pickletools.genops(path.read_bytes()) if isinstance(arg, str)]
+    private = ("numpy._", "numpy.core", "pandas.", "formulaic.", "scipy.", "statsmodels.")
+    assert [text for text in texts if text.startswith(private)] == []
