@@ -62,6 +62,11 @@ class ModelData:
         """The caller's labels of the kept rows."""
         return None if self.selection is None else self.selection.index
 
+    @property
+    def group_sizes(self) -> np.ndarray:
+        """The observations in each group: its rows, or the sum of their frequency weights."""
+        return self.group_weights if self.weight_kind == "frequency" else self.group_rows
+
     def labels(self, values: Any, what: str) -> np.ndarray:
         """Codes 0..C-1 for the kept rows, from a column name, a Series or an array."""
         if self.selection is None:

@@ -93,8 +93,7 @@ class Censoring:
                 pooled = np.full((len(first), 4), -np.inf)
                 np.maximum.at(pooled, cell, extremes)
                 tables.append(_table(design[first], columns, pooled, own=False))
-        sizes = data.group_weights if data.weight_kind == "frequency" else data.group_rows
-        if 0 < np.count_nonzero(large := sizes >= _OWN_ROWS) <= MAX_KEPT_GROUPS:
+        if 0 < np.count_nonzero(large := data.group_sizes >= _OWN_ROWS) <= MAX_KEPT_GROUPS:
             columns = list(range(design.shape[1]))
             tables.append(_table(design[large], columns, extremes[large], own=True))
         return cls(tables)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import integrate
 
+from .._arguments import one_of
 from .._data import response_array
 from .basis import Basis
 from .censoring import Limits
-from .options import one_of
 from .values import evaluate, mean_and_variance
 
 

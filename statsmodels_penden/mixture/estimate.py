@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .knots import Layout
-from .likelihood import softmax
+from .likelihood import kron_congruence, softmax
 from .penalty import Penalty
 from .solver import Cholesky
 
@@ -131,11 +131,7 @@ class Estimate:
 
     def params_covariance(self) -> np.ndarray:
         """Return the covariance of the published parameters."""
-        left, right = self.penalty.to_params, self.penalty.whitening
-        matrix = self.covariance
-        for _ in range(2):
-            rows = (left @ matrix.reshape(len(left), -1)).reshape(len(left), len(right), -1)
-            matrix = (right @ rows).reshape(len(self.theta), -1).T
+        matrix = kron_congruence(self.covariance, self.penalty.to_params, self.penalty.whitening)
         return (matrix + matrix.T) / 2
 
     def to_state(self) -> dict[str, Any]:

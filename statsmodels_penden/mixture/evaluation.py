@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._arguments import one_of
 from .._data import Rows, response_array
 from .base import ResultsBase
 from .distribution import MixtureDistribution
-from .options import one_of
 from .sample import row_values
 from .values import evaluate, mean_and_variance
 

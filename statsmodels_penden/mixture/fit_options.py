@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from .._arguments import one_of
 from .._data import ModelData
 from .._warn import warn
 from ..exceptions import DataError, FewClustersWarning
 from .covariance import CovarianceSpec
-from .options import one_of
 from .smoothing import Report, Update
 
 _FEW_CLUSTERS = 30

@@ -163,8 +163,9 @@ def kron_congruence(matrix: np.ndarray, left: np.ndarray, right: np.ndarray | No
     rows = (left @ matrix.reshape(left.shape[1], -1)).reshape(len(left), p, -1)
     if right is not None:
         rows = right @ rows
-    both = (left @ rows.reshape(len(left) * p, -1, p)).reshape(-1, p)
-    return (both if right is None else both @ right.T).reshape(len(left) * p, -1)
+    size = len(left) * rows.shape[1]
+    both = (left @ rows.reshape(size, -1, p)).reshape(-1, p)
+    return (both if right is None else both @ right.T).reshape(size, size)
 
 
 def _bands(

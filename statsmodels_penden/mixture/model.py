@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
+from .._arguments import positive_number, whole_number
 from .._data import ModelData, Rows, capture, read_arrays, read_formula
 from .._storage import Saveable
 from .._warn import warn
@@ -18,7 +19,7 @@ from .fit_options import print_progress, read_covariance
 from .fitting import read_lam, solve
 from .knots import Layout
 from .likelihood import Likelihood, row_kron
-from .options import Options, positive_number, read_options, whole_number
+from .options import Options, read_options
 from .placement import check_size, place_knots
 from .pooled import Pooled, pool
 from .problem import Problem, Sample

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._arguments import one_of, whole_number
 from .._data import capture, read_variables
 from .._storage import Saveable
 from .._warn import warn
@@ -127,7 +128,7 @@ class SSDensity(Saveable):
         if rule is not None:
             self._quadrature = options.user_grid(space, *rule, read.frame)
         elif quadrature_size is not None:
-            self._quadrature = options.whole_number(quadrature_size, "quadrature_size", 4)
+            self._quadrature = whole_number("quadrature_size", quadrature_size, 4)
 
         points = space.encode(read.frame)
         weights = np.ones(len(read.frame)) if read.weights is None else read.weights
@@ -220,8 +221,7 @@ class SSDensity(Saveable):
         from .results import SSDensityResults
 
         control = options.read_control(alpha, skip_iter, maxiter, tol)
-        if method not in ("likelihood", "pseudo"):
-            raise ValueError(f'method must be "likelihood" or "pseudo", not {method!r}.')
+        one_of("method", method, ("likelihood", "pseudo"))
         space, rows, quadrature = self._space, self._require_rows(), self._quadrature
         sample, knots = rows.sample, rows.knots
         if method == "pseudo":

@@ -1,12 +1,13 @@
 """The options of SSDensity, checked and turned into what the numerics use."""
 
 import math
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._arguments import positive_number, whole_number
 from .._data import JointData, Variables, response_array
 from ..exceptions import DataError, ModelSizeError
 from .kernels import FACTOR_KERNELS, NUMERIC_KERNELS, Kernel, SplineKernel
@@ -20,19 +21,11 @@ _MARGIN = 0.05
 _MOST_KNOTS = 2000
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
 def read_control(alpha: Any, skip_iter: Any, maxiter: Any, tol: Any) -> Control:
-    for name, value in (("alpha", alpha), ("tol", tol)):
-        if not isinstance(value, Real) or not 0 < float(value) < math.inf:
-            raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    alpha, tol = positive_number("alpha", alpha), positive_number("tol", tol)
     if skip_iter not in (True, False):
         raise ValueError(f"skip_iter must be True or False, not {skip_iter!r}.")
-    return Control(float(alpha), bool(skip_iter), whole_number(maxiter, "maxiter", 1), float(tol))
+    return Control(alpha, bool(skip_iter), whole_number("maxiter", maxiter, 1), tol)
 
 
 def read_space(data: JointData, kernels: Any, domain: Any, nodes: pd.DataFrame | None) -> Space:
@@ -180,7 +173,7 @@ def choose_knots(space: Space, sample: Sample, n_basis: Any, rng: Any) -> np.nda
     """Positions in the sample. Any first few of them are themselves a good choice."""
     if n_basis is None:
         n_basis = default_count(sample, list(space.terms.values()))
-    size = min(whole_number(n_basis, "n_basis", 1), len(sample.shares))
+    size = min(whole_number("n_basis", n_basis, 1), len(sample.shares))
     _check_knot_count(size)
     if rng is None:
         return spread_knots(sample, size)

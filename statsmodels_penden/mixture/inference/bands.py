@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._arguments import one_of
 from ..._data import response_array
 from ..._report import Summary
-from ..options import one_of
 from ..quantiles import paired_quantiles
 from .delta import Linearized, Mixtures, linearize
 from .reference import pointwise_critical, read_seed, simultaneous_critical

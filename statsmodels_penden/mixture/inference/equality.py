@@ -26,8 +26,7 @@ def warn_if_few_rows(data: ModelData, design: np.ndarray) -> None:
     """Warn where a compared design row rests on too few rows to estimate its variance."""
     if data.groups is None:
         return
-    sizes = data.group_weights if data.weight_kind == "frequency" else data.group_rows
-    leverage = np.square(design @ inverse_root(data.group_design, sizes)).sum(axis=1)
+    leverage = np.square(design @ inverse_root(data.group_design, data.group_sizes)).sum(axis=1)
     if few := np.count_nonzero(leverage > 1 / (_FEWEST_ROWS - 0.5)):
         warn(
             f"{few} of the {len(design)} distributions compared rest on fewer than {_FEWEST_ROWS} "

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._arguments import one_of
 from ...exceptions import DataError
-from ..options import one_of
 from .bands import SINGLE, Curves, Prediction, read_points
 from .counterfactual import Counterfactual, population_limits, predict_populations
 from .delta import Mixtures, conditional_mixtures, linearize, linearize_moments

@@ -30,9 +30,7 @@ def warn_if_no_overlap(
         if (name in levels or groups[name].nunique() <= 2) and (peers & equal).any():
             peers &= equal
             fixed.append(f"{name}={value}")
-    count = (data.group_weights if data.weight_kind == "frequency" else data.group_rows)[
-        peers
-    ].sum()
+    count = data.group_sizes[peers].sum()
 
     found = []
     for name in groups:

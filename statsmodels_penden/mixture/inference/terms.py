@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._data import ModelData
 from ..estimate import Estimate
+from ..likelihood import kron_congruence
 from ..penalty import BASELINE
 from ..solver import Cholesky
 from ..terms import Terms, separate_terms
@@ -29,27 +30,19 @@ def term_table(data: ModelData, fit: Estimate, tested: Estimate) -> dict[str, li
     size = len(fit.theta) // p
     shrinkage = (fit.posterior_covariance * fit.diagonal).reshape(size, p, size, p)
     edf = size - np.diag(to_terms @ np.einsum("kakb->ab", shrinkage) @ np.linalg.inv(to_terms))
-    table = {}
+    table, directions = {}, np.eye(len(tested.theta) // p)
     for term in dict.fromkeys(names):
         if term == BASELINE:
             continue
         columns = np.array(names) == term
         rows = tested_to_terms[columns]
         effect = (tested.theta.reshape(-1, p) @ rows.T).ravel()
-        posterior = _project(tested.posterior_covariance, rows)
+        posterior = kron_congruence(tested.posterior_covariance, directions, rows)
         scale = 1 / np.sqrt(posterior.diagonal())
         unit = np.outer(scale, scale)
         factor = Cholesky.forced(posterior * unit, np.zeros(len(effect)))
         statistic = float((effect * scale) @ factor.solve(effect * scale))
-        product = factor.solve(_project(tested.sandwich, rows) * unit)
+        product = factor.solve(kron_congruence(tested.sandwich, directions, rows) * unit)
         pvalue = quadratic_pvalue(statistic, product, tested.df)
         table[term] = [max(float(edf[columns].sum()), 0.0), statistic, pvalue]
     return table
-
-
-def _project(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return the covariance of kron(I, rows) @ theta."""
-    p = rows.shape[1]
-    for _ in range(2):
-        covariance = (covariance.reshape(-1, p) @ rows.T).reshape(len(covariance), -1).T
-    return covariance

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._arguments import one_of
 from ..._data import response_array
 from ..._report import get_axes, legend, plain_text
 from ..distribution import MixtureDistribution
 from ..inference import InferenceMixin
 from ..inference.counterfactual import population_limits
-from ..options import one_of
 from ..values import evaluate
 from .canvas import draw_band, draw_curve, ink, next_styles, require_flags, shade_censored
 from .fitted import within

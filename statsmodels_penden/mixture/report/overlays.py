@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._arguments import whole_number
 from ...exceptions import DataError
 from ..base import ResultsBase
-from ..options import whole_number
 from ..values import evaluate, mean_and_variance
 from .empirical import bracket_ends, cell_edges, choose_bins, tabulate
 from .fitted import Fitted

@@ -25,8 +25,7 @@ def count_text(count: float) -> str:
 
 def _shown_groups(results: PenDensityResults) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Return the covariates, the sizes and the design rows of the groups that get a row."""
-    data = results.model._data
-    sizes = data.group_weights if data.weight_kind == "frequency" else data.group_rows
+    sizes = results.model._data.group_sizes
     shown = np.arange(len(sizes))
     if len(sizes) > _MOST_GROUPS:
         shown = np.sort(np.argsort(-sizes.astype(float), kind="stable")[:_LARGEST])
