@@ -1,12 +1,13 @@
 """Tables and plot helpers shared by both estimators."""
 
-from .numbers import format_number
+from .numbers import format_number, format_pvalue
 from .plots import get_axes, group_styles, legend, panel_grid, plain_text
 from .summary import Summary
 
 __all__ = [
     "Summary",
     "format_number",
+    "format_pvalue",
     "get_axes",
     "group_styles",
     "legend",

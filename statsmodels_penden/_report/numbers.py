@@ -22,6 +22,15 @@ def format_number(value: float, beside: ArrayLike = ()) -> str:
     return format_column([value], beside)[0]
 
 
+def format_pvalue(value: float) -> str:
+    """Four decimals, or two digits for a p-value that those would hide.
+
+    >>> format_pvalue(0.04996), format_pvalue(2.592e-09)
+    ('0.0500', '2.6e-09')
+    """
+    return f"{value:.1e}" if value < 0.001 else f"{value:.4f}"
+
+
 def format_column(values: Sequence[float] | np.ndarray, beside: ArrayLike = ()) -> list[str]:
     """Numbers with common decimals, except those that would lose their digits that way."""
     column = np.asarray(values, dtype=float)

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary as sm_summary
 
-from .numbers import format_column, format_number
-from .table import Table, csv_lines, escape_html, escape_latex, one_line
+from .numbers import format_column, format_number, format_pvalue
+from .table import NUMBER, Table, csv_lines, escape_html, escape_latex, one_line
 
 _WIDTH = 78
 _LONGEST_FACT = 34
+_PVALUES = ("pvalue", "pvalue_adj")
 
 
 class Summary(sm_summary.Summary):
@@ -120,9 +121,13 @@ def _frame_table(title: str, frame: pd.DataFrame) -> Table:
     floats = frame.select_dtypes("floating").to_numpy(dtype=float, na_value=np.nan).ravel()
     for name, column in frame.items():
         header.append(" ".join(map(str, name)) if isinstance(name, tuple) else str(name))
-        if column.dtype.kind == "f":
+        if column.dtype.kind == "f" and name in _PVALUES:
+            columns.append([format_pvalue(value) for value in column])
+        elif column.dtype.kind == "f":
             columns.append(format_column(column.to_numpy(dtype=float, na_value=np.nan), floats))
         else:
             columns.append([_text(value) for value in column])
-        align += "r" if column.dtype.kind in "fiub" else "l"
+        # A censored number is text, such as ">50".
+        numbers = all(NUMBER.fullmatch(cell.lstrip("<>")) for cell in columns[-1])
+        align += "r" if numbers or column.dtype.kind in "fiub" else "l"
     return Table([list(row) for row in zip(*columns, strict=True)], header, align, title)

@@ -15,7 +15,7 @@ _LATEX = {
     # Brackets and stars would be read as arguments of the line break before them.
     **{char: "{" + char + "}" for char in "[]*"},
     "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
+    "~": r"\ensuremath{\sim}",  # the text tilde is a raised accent
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
@@ -23,7 +23,7 @@ _LATEX = {
     '"': r"\texttt{\char34}",
     "`": r"\textasciigrave{}",
 }
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*(e[+-]?\d+)?|inf)")
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*(e[+-]?\d+)?|inf)")
 
 
 def one_line(text: str) -> str:
@@ -44,7 +44,7 @@ def csv_lines(rows: Iterable[Sequence[str]]) -> str:
     """Quoted CSV in which no cell is taken for a formula by a spreadsheet."""
 
     def inert(cell: str) -> str:
-        risky = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
+        risky = cell.lstrip().startswith(("=", "+", "-", "@")) and not NUMBER.fullmatch(cell)
         return "'" + cell if risky else cell
 
     stream = io.StringIO()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._data.columns import count_rows
 from .._report import Summary, format_number
 from .basis import Basis
 from .estimate import roughness, sum_by_term
@@ -32,7 +33,7 @@ def summarize(results: SSDensityResults) -> Summary:
         "Method": "penalized likelihood" if results.normalized else "pseudo-likelihood",
         "No. Observations": f"{results.nobs:.12g}",
         "Knots": estimate.surface.basis.n_knots,
-        "Converged": results.converged,
+        "Converged": "yes" if results.converged else "NO",
         "Log-Likelihood": results.llf,
         "CV score": results.cv_score,
         "alpha": f"{results.alpha:g}",
@@ -42,7 +43,7 @@ def summarize(results: SSDensityResults) -> Summary:
     if not results.normalized:
         del facts["Log-Likelihood"]
     notes = {
-        f"{model._n_dropped:,} row(s) with missing values were left out.": model._n_dropped,
+        f"Left out for missing values: {count_rows(model._n_dropped)}.": model._n_dropped,
         "The pdf is not normalized, and is unreliable in the tails. Conditional densities "
         "are normalized.": not results.normalized,
         "The density is that of the population, corrected for sampling bias.": results._settings[
@@ -67,7 +68,7 @@ def _variables(space: Space) -> pd.DataFrame:
             extent = ", ".join(map(str, levels[:6]))
             extent += f", ... ({len(levels)} levels)" if len(levels) > 6 else ""
         rows.append((kernel if isinstance(kernel, str) else type(kernel).__name__, extent))
-    return pd.DataFrame(rows, space.names, ["kernel", "domain"])
+    return pd.DataFrame(rows, pd.Index(space.names, name="variable"), ["kernel", "domain"])
 
 
 def _terms(results: SSDensityResults) -> pd.DataFrame:
@@ -80,4 +81,4 @@ def _terms(results: SSDensityResults) -> pd.DataFrame:
         "edf": results._estimate.term_edf,
         "roughness": sum_by_term(basis, np.zeros(len(basis.columns)), by_block),
     }
-    return pd.DataFrame(columns, labels)
+    return pd.DataFrame(columns, pd.Index(labels, name="term"))

@@ -77,3 +77,16 @@ def test_special_numbers():
 
 def test_table_without_rows():
     assert "first" in Summary("t", tables={"": pd.DataFrame({"first": []})}).as_text()
+
+
+def test_pvalues_look_alike_whatever_stands_beside_them():
+    for pvalues in ([2.592e-9], [2.592e-9, 1.0]):
+        table = Summary("t", tables={"": pd.DataFrame({"pvalue": pvalues})}).tables[0]
+        assert table.data[1:] == [["2.6e-09"], ["1.0000"]][: len(pvalues)]
+
+
+def test_censored_numbers_align_with_numbers_and_a_tilde_is_not_raised():
+    frame = pd.DataFrame({"label": ["a", "1"], "95%": [">50", "7.250"]})
+    latex = Summary("y ~ x", tables={"": frame}).as_latex()
+    assert r"\begin{tabular}{lr}" in latex
+    assert r"y \ensuremath{\sim} x" in latex

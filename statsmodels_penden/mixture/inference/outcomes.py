@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.multitest import multipletests
 
-from ..._report import Summary
+from ..._report import Summary, format_pvalue
 from ...exceptions import ModelSizeError
 from .equality import Comparison
 
@@ -70,7 +70,7 @@ class EqualityTests(_Printable):
     def summary(self) -> Summary:
         """Return a report that prints as text, HTML, LaTeX or CSV."""
         title = "Tests of equal distributions"
-        facts = {"Groups": len(self._labels), "Joint p-value": self.joint_pvalue}
+        facts = {"Groups": len(self._labels), "Joint p-value": format_pvalue(self.joint_pvalue)}
         if len(self._labels) > MAX_PAIRED_GROUPS:
             return Summary(title, facts, None, ["Too many pairs to list: pass some as exog."])
         note = (
@@ -137,7 +137,7 @@ class DominanceTest(_Printable):
 
     def summary(self) -> Summary:
         """Return a report that prints as text, HTML, LaTeX or CSV."""
-        facts = {"Statistic": self.statistic, "P-value": self.pvalue}
+        facts = {"Statistic": self.statistic, "P-value": format_pvalue(self.pvalue)}
         note = (
             "Null hypothesis: the first distribution dominates the second, that is, its "
             "distribution function is nowhere above the second's."
