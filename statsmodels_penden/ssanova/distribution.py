@@ -63,9 +63,9 @@ class Distribution:
         if len(names) > 1 and not is_table(points) and not isinstance(points, pd.Series | list):
             raise DataError(f"points must be a frame or a dict with the variables {names}.")
         if isinstance(points, pd.Series) and len(names) == 1:
-            # For np.log(x), the data's own column x must not be taken for logarithms.
-            is_column = points.name in self._space.variables.expressions[names[0]].columns
-            points = points.to_frame() if is_column else points
+            _require_unambiguous(
+                points, self._space.variables.expressions[names[0]].columns, names[0]
+            )
         if is_table(points):
             points = as_new_frame(points)
             self._require_same_given(points)
@@ -163,6 +163,15 @@ class Distribution:
         text = f"Distribution of {self._space.listing(self._free)}"
         return (
             f"<{text} given {describe(self._space, self._given)}>" if self._given else f"<{text}>"
+        )
+
+
+def _require_unambiguous(points: pd.Series, columns: list[str], name: str) -> None:
+    """Both data["x"] and np.log(data["x"]) are named "x", so the name does not tell them apart."""
+    if points.name != name and points.name in columns:
+        raise DataError(
+            f"A Series named {points.name!r} may hold that column or {name}. For the column, pass "
+            f"a frame, as in data[[{points.name!r}]]; for {name}, pass an array."
         )
 
 

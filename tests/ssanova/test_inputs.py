@@ -207,4 +207,7 @@ def test_a_transformed_variable_takes_raw_columns_and_transformed_arrays():
     data = pd.DataFrame({"x": np.exp(NORMAL)})
     res = fit("~ np.log(x)", data)
     assert_allclose(res.pdf(data), res.pdf(NORMAL))
-    assert_allclose(res.pdf(data["x"]), res.pdf(NORMAL))
+    assert_allclose(res.pdf(pd.Series(NORMAL)), res.pdf(NORMAL))
+    for ambiguous in (data["x"], np.log(data["x"])):
+        with pytest.raises(ex.DataError, match="may hold that column"):
+            res.pdf(ambiguous)
