@@ -15,7 +15,8 @@ from statsmodels_penden._data.learning import isolate, learn
 from statsmodels_penden._data.levels import screen_factor
 from statsmodels_penden._data.response import Response
 from statsmodels_penden._data.selection import Selection
-from statsmodels_penden.exceptions import DataError
+from statsmodels_penden._warn import warn
+from statsmodels_penden.exceptions import DataError, DensityWarning
 
 # Above twice this many rows, a factor is screened on a sample before all of it is coded.
 SCREENED_ROWS = 10_000
@@ -86,6 +87,7 @@ def draw_sample(parsed: Parsed, frame: pd.DataFrame, options: RowOptions) -> Sam
     if keep is not None:
         if options.missing != "drop":
             raise DataError(f"Values are missing: {_describe(lost)}. Pass missing='drop'.")
+        _warn_of_missing_ends(parsed, columns)
         n_dropped = len(keep) - int(np.count_nonzero(keep))
         selection = selection.narrow(keep)
         columns = {name: column[keep] for name, column in columns.items()}
@@ -96,6 +98,21 @@ def draw_sample(parsed: Parsed, frame: pd.DataFrame, options: RowOptions) -> Sam
         for expression in parsed.expressions:
             learn(expression, columns, values if repeated else None)
     return Sample(selection, columns, values, n_dropped, lost)
+
+
+def _warn_of_missing_ends(parsed: Parsed, columns: dict[str, Column]) -> None:
+    """Other software reads a missing end as open, and dropping those rows cuts off a tail."""
+    names = columns_of(parsed.response)
+    if [len(end.columns) for end in parsed.response] != [1, 1] or len(names) != 2:
+        return
+    lower, upper = (False if (m := columns[name].missing()) is None else m for name in names)
+    if count := int(np.count_nonzero(lower ^ upper)):
+        warn(
+            f"{parsed.response_name} has one end missing in {count_rows(count)}, left out as "
+            "missing values. If such an end is open, as at a top code, that cuts off the tail: "
+            "write inf for an open upper end, and -inf for an open lower end.",
+            DensityWarning,
+        )
 
 
 def _unbounded_rows(

@@ -131,6 +131,25 @@ def warn_if_discrete(name: str, pooled: Pooled, layout: Layout, rounding: float 
         warn(" ".join(messages), DiscreteDataWarning)
 
 
+def warn_if_rounded_before_transform(data: ModelData, rounding: float | None) -> None:
+    """Warn where `rounding` seems meant for the column, but applies to a transform of it."""
+    if rounding is None or len(data.design.ends) > 1 or data.design.ends[0].column is not None:
+        return
+
+    def is_off_grid(rows: Rows) -> bool:
+        steps = (rows.y - rows.y[0]) / rounding
+        return bool((np.abs(steps - np.rint(steps)) > 0.1).any())
+
+    assert data.rows is not None
+    if data.rows.reduce(is_off_grid, operator.or_):
+        warn(
+            f"rounding={rounding:g} applies to {data.response_name}, whose values are not in steps "
+            "of that width. If the column was rounded before the transform, transform the ends "
+            "instead, as in Interval(np.log(y - 0.5), np.log(y + 0.5)).",
+            DiscreteDataWarning,
+        )
+
+
 def warn_of_constant_cells(data: ModelData, cells: list[np.ndarray]) -> None:
     """Name the groups whose density the data cannot determine."""
     if not cells:

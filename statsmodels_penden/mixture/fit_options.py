@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from .._arguments import one_of
-from .._data import ModelData
+from .._data import ModelData, Rows
 from .._warn import warn
 from ..exceptions import DataError, FewClustersWarning
 from .covariance import CovarianceSpec
 from .smoothing import Report, Update
 
 _FEW_CLUSTERS = 30
+_FEW_CLUSTERS_IN_LEVEL = 5
 
 
 def read_covariance(
@@ -28,7 +32,8 @@ def read_covariance(
         raise ValueError(
             "cov_type='cluster' needs cov_kwds={'groups': array or column name}, and no more."
         )
-    spec = CovarianceSpec(cov_type, sampling, data.labels(cov_kwds["groups"], "groups"))
+    clusters = data.labels(cov_kwds["groups"], "groups")
+    spec = CovarianceSpec(cov_type, sampling, clusters)
     assert spec.n_clusters is not None
     if spec.n_clusters < 2:
         raise DataError("groups has only one cluster; a clustered covariance needs several.")
@@ -39,7 +44,32 @@ def read_covariance(
             "cluster at a finer level if the design allows.",
             FewClustersWarning,
         )
+    else:
+        _warn_of_confined_levels(data, clusters)
     return spec
+
+
+def _warn_of_confined_levels(data: ModelData, clusters: np.ndarray) -> None:
+    """Warn of levels in few clusters: a level's scores sum to zero, which hides its variance."""
+    assert isinstance(data.rows, Rows)
+    n_groups = len(data.groups)
+    cluster, group = np.divmod(pd.unique(clusters * n_groups + data.rows.group), n_groups)
+    found = []
+    for name, column in data.groups.items():
+        codes, levels = pd.factorize(column)
+        if name not in data.design.levels and len(levels) > 2:
+            continue
+        counts = np.bincount(pd.unique(cluster * len(levels) + codes[group]) % len(levels))
+        if few := np.count_nonzero(counts < _FEW_CLUSTERS_IN_LEVEL):
+            least = f"{name}={levels[counts.argmin()]} in {counts.min()}"
+            found.append(f"{few} of the {len(levels)} levels of {name} ({least})")
+    if found:
+        warn(
+            f"Some levels occur in fewer than {_FEW_CLUSTERS_IN_LEVEL} clusters: "
+            f"{'; '.join(found)}. Standard errors and p-values for those levels, and the tests of "
+            "their terms, can be far too small. Use them only as controls, or merge levels.",
+            FewClustersWarning,
+        )
 
 
 def print_progress(n_params: int) -> Report:

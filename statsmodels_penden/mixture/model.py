@@ -65,7 +65,7 @@ class PenDensity(Saveable, LikelihoodModel):
     support : (lower, upper), optional
         Bounds with no mass beyond them; either may be None.
     rounding : float, optional
-        The width to which the response was rounded.
+        The width to which the response was rounded, on the scale of the formula's left side.
     binning : bool, default True
         Whether samples of over 2,000 rows may be reduced to a few points per knot interval.
 
@@ -152,6 +152,7 @@ class PenDensity(Saveable, LikelihoodModel):
         self._layout = place_knots(self._sample, pooled, options)
         checks.warn_if_uninformative(data.response_name, pooled)
         checks.warn_if_discrete(data.response_name, pooled, self._layout, options.rounding)
+        checks.warn_if_rounded_before_transform(data, options.rounding)
         checks.warn_if_unresolved(data.response_name, pooled, self._layout)
 
     def _attach(self, data: ModelData, options: Options, weight_scale: float, nobs: float) -> None:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from statsmodels_penden._data import read_formula
-from statsmodels_penden.exceptions import DataError
+from statsmodels_penden.exceptions import DataError, DensityWarning
 
 
 def test_subsets(frame, assert_same):
@@ -115,7 +115,8 @@ def test_cluster_labels(frame):
 
 def test_intervals():
     table = {"lo": [-np.inf, 1, 2, 3, np.nan, 0], "hi": [1, 1, 4, np.inf, 2, None]}
-    data = read_formula("Interval(lo, hi) ~ 1", table, context={"Interval": pd.Interval})
+    with pytest.warns(DensityWarning, match="one end missing in 2 rows"):
+        data = read_formula("Interval(lo, hi) ~ 1", table, context={"Interval": pd.Interval})
     np.testing.assert_array_equal(data.rows.y, table["lo"][:4])
     np.testing.assert_array_equal(data.rows.upper, table["hi"][:4])
     assert (data.response_name, data.n_dropped) == ("Interval(lo, hi)", 2)

@@ -7,7 +7,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from statsmodels_penden import PenDensity
-from statsmodels_penden.exceptions import DataError
+from statsmodels_penden.exceptions import (
+    DataError,
+    DensityWarning,
+    DiscreteDataWarning,
+    FewClustersWarning,
+)
 
 GRID = np.linspace(0.1, 8, 50)
 
@@ -114,3 +119,27 @@ def test_rounded_years_of_schooling_keep_their_shares():
     fitted = np.diff(results.cdf(np.arange(8.5, 19)))
     assert_allclose(fitted, years.value_counts(normalize=True).sort_index(), atol=0.015)
     assert results.pdf(np.linspace(9, 18, 200)).max() < 2 * fitted.max()
+
+
+def test_a_missing_end_is_not_silently_dropped():
+    y = sample(300)["y"]
+    data = {"lower": y.clip(upper=5), "upper": y.where(y < 5)}
+    with pytest.warns(DensityWarning, match=f"one end missing in {(y >= 5).sum()} rows"):
+        PenDensity.from_formula("Interval(lower, upper) ~ 1", data)
+    PenDensity.from_formula("Interval(lower, upper) ~ 1", data | {"lower": data["upper"]})
+
+
+def test_rounding_that_came_before_a_transform_warns():
+    data = {"y": np.round(10 * sample(300)["y"]) + 1}
+    with pytest.warns(DiscreteDataWarning, match="not in steps"):
+        PenDensity.from_formula("np.log(y) ~ 1", data, rounding=1)
+    PenDensity.from_formula("I(y / 10) ~ 1", data, rounding=0.1)
+
+
+@pytest.mark.parametrize("term", ["treated", "C(treated)"])
+def test_a_level_within_few_clusters_warns(term):
+    cluster = np.arange(400) // 10
+    data = sample(400).assign(treated=1 * (cluster < 2))
+    model = PenDensity.from_formula(f"y ~ C(g) + {term}", data)
+    with pytest.warns(FewClustersWarning, match=r"clusters: 1 of the 2 .*\(treated=1 in 2\)\."):
+        model.fit(lam=10, cov_type="cluster", cov_kwds={"groups": cluster})

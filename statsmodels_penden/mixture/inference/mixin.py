@@ -226,7 +226,8 @@ class InferenceMixin(InferenceState):
                     "row, pass the changed frame as data."
                 )
         if data is not None:
-            return Counterfactual(self, given_population(sample, data, assign, weights))
+            clustered = self._spec.cov_type == "cluster"
+            return Counterfactual(self, given_population(sample, data, assign, weights, clustered))
         if weights is not None:
             raise TypeError("weights are for the rows of data; the sample keeps its own.")
         return Counterfactual(self, sample_population(sample, assign))
@@ -279,6 +280,11 @@ class InferenceMixin(InferenceState):
             )
 
     def _pair(self, first: Any, second: Any) -> list[Population]:
+        if isinstance(first, Mapping) and isinstance(second, Mapping):
+            # A gap in something that the model leaves out would read as "no difference".
+            differing = [k for k in first if not np.array_equal(first[k], second.get(k, first[k]))]
+            if differing and set(differing).isdisjoint(self.model._data.design.variables):
+                self._require_covariate(differing[0], "first")
         populations = []
         for name, given in (("first", first), ("second", second)):
             if not isinstance(given, Counterfactual):

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._data import ModelData, Rows, response_array
+from ..._data import ModelData, Rows
+from ..._data.selection import Selection
 from ..._warn import warn
 from ...exceptions import DataError, DensityWarning
 from ..estimate import Estimate
@@ -130,7 +131,7 @@ def require_groups(data: ModelData) -> pd.DataFrame:
 
 
 def given_population(
-    data: ModelData, table: Any, assign: Mapping[str, Any], weights: Any
+    data: ModelData, table: Any, assign: Mapping[str, Any], weights: Any, clustered: bool
 ) -> Population:
     """Return the complete rows of `table`, with the columns in `assign` set."""
     frame = data.design.frame(table)
@@ -147,13 +148,8 @@ def given_population(
         row_weights = data.rows.weights[positions]
     else:
         row_weights = np.ones(np.count_nonzero(complete))
-        if positions is None and response is not None and data.weight_kind is not None:
-            warn(
-                "The model has weights, but the rows of data cannot all be found in its sample, "
-                "so they count equally. Pass weights= to weight them, or leave the response out "
-                "of data to confirm equal weights.",
-                DensityWarning,
-            )
+        if positions is None and response is not None:
+            _warn_of_unknown_rows(data.weight_kind is not None, clustered)
     if not row_weights.sum() > 0:
         raise DataError("weights are zero in every complete row of data.")
 
@@ -172,6 +168,18 @@ def given_population(
     kept = frame.loc[complete, [name for name in data.design.variables if name in frame]]
     identity = pd.util.hash_pandas_object(kept.assign(**{"": row_weights})).to_numpy()
     return Population(design, totals, "other", cells, variances, identity)
+
+
+def _warn_of_unknown_rows(weighted: bool, clustered: bool) -> None:
+    effects = ["equally"] * weighted + ["as independent, without their clusters"] * clustered
+    if effects:
+        warn(
+            "The rows of data cannot all be found in the model's sample, so they count "
+            f"{' and '.join(effects)}. For part of the sample, pass only rows that were fitted, "
+            "with a unique index. For another sample, pass weights=, or leave the response out of "
+            "data to confirm equal weights.",
+            DensityWarning,
+        )
 
 
 def _response(data: ModelData, frame: pd.DataFrame) -> np.ndarray | None:
@@ -193,20 +201,19 @@ def _sample_positions(
     elif index.is_unique and labels.is_unique and index.nlevels == labels.nlevels:
         positions = index.get_indexer(labels)
     else:
-        return None
+        # Stacked frames repeat their labels, but the response may still tell the rows apart.
+        known = pd.MultiIndex.from_arrays([index.to_flat_index(), data.rows.y])
+        wanted = pd.MultiIndex.from_arrays([labels.to_flat_index(), response[complete]])
+        if not (known.is_unique and wanted.is_unique):
+            return None
+        positions = known.get_indexer(wanted)
     same = np.isclose(data.rows.y[positions], response[complete], rtol=1e-14, atol=0)
     return positions if (same & (positions >= 0)).all() else None
 
 
 def _read_weights(weights: Any, frame: pd.DataFrame) -> np.ndarray:
-    if isinstance(weights, str):
-        if weights not in frame:
-            raise DataError(f"weights names the column {weights!r}, which data does not have.")
-        weights = frame[weights]
-    elif isinstance(weights, pd.Series) and not weights.index.equals(frame.index):
-        weights = weights.reindex(frame.index)
-    values = response_array(weights, "weights")
-    if len(values) != len(frame) or not (np.isfinite(values) & (values >= 0)).all():
+    values = Selection(frame).values(weights, "weights").numbers()
+    if not (np.isfinite(values) & (values >= 0)).all():
         raise DataError(
             f"weights must be {len(frame)} finite numbers, one for each row of data, and none "
             "negative."

@@ -99,6 +99,18 @@ def test_rows_whose_weights_are_unknown_warn(sample):
     assert results.counterfactual(sample, weights="w").mean() == pytest.approx(expected)
 
 
+def test_rows_keep_their_clusters_under_a_repeated_index_or_warn(sample):
+    stacked = sample.set_axis(np.arange(6000) % 3000)
+    errors = []
+    for frame in (sample, stacked):
+        results = PenDensity.from_formula("y ~ C(x)", frame).fit(**CLUSTERED)
+        part = results.counterfactual(frame[frame["g"] == 1])
+        errors.append(columns(part.get_prediction(1.5, "cdf")))
+    assert_allclose(*errors)
+    with pytest.warns(DensityWarning, match="without their clusters"):
+        results.counterfactual(sample[-100:])
+
+
 def test_covariates_that_do_not_overlap_warn(sample):
     rng = np.random.default_rng(0)
     rows = sample[:400].assign(z=lambda d: rng.random(400) + 0.5 * d["g"], v=rng.random(400))
@@ -120,6 +132,7 @@ def test_bad_arguments(results, saturated):
         (lambda: results.counterfactual(assign={"g": "new"}), "new"),
         (lambda: results.counterfactual(assign={"u": [0, 1]}), "one value"),
         (lambda: results.counterfactual({"g": ["a"], "u": [0]}, weights=[-1]), "negative"),
+        (lambda: saturated.contrast(*({"g": 0, "x": 0, "w": w} for w in (1, 5)), 1), "names 'w'"),
         (lambda: results.decompose("g", [0.5]), "has 3"),
         (lambda: results.contrast(saturated.counterfactual(), {}, 1), "another fit"),
     ]:
