@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_penden._data.columns import count_rows
+from statsmodels_penden._data.columns import Column, count_rows
 from statsmodels_penden._data.design import Design
 from statsmodels_penden._data.expression import Columns
 from statsmodels_penden._data.grouping import group_rows
@@ -67,8 +67,7 @@ class ModelData:
         """The observations in each group: its rows, or the sum of their frequency weights."""
         return self.group_weights if self.weight_kind == "frequency" else self.group_rows
 
-    def labels(self, values: Any, what: str) -> np.ndarray:
-        """Codes 0..C-1 for the kept rows, from a column name, a Series or an array."""
+    def _column(self, values: Any, what: str) -> Column:
         if self.selection is None:
             raise DataError(
                 f"{what} needs the rows in memory, but they were removed or are in a Dask frame."
@@ -78,7 +77,34 @@ class ModelData:
                 f"{what} names the column {values!r}, but a loaded model does not keep the "
                 "caller's columns. Pass the column itself."
             )
-        column = self.selection.values(values, what)
+        return self.selection.values(values, what)
+
+    def where_labelled(self, values: Any, what: str) -> ModelData:
+        """Leave out the rows whose label is missing, unless the design needs them."""
+        missing = self._column(values, what).missing()
+        if missing is None or missing.all():
+            return self
+        assert isinstance(self.rows, Rows) and self.selection is not None
+        rows = self.rows[~missing]
+        kept, group = np.unique(rows.group, return_inverse=True)
+        design = self.group_design[kept]
+        if np.linalg.matrix_rank(design / np.abs(self.group_design).max(axis=0)) < design.shape[1]:
+            return self
+        return dataclasses.replace(
+            self,
+            rows=dataclasses.replace(rows, group=group),
+            n_rows=len(rows),
+            n_dropped=self.n_dropped + self.n_rows - len(rows),
+            groups=self.groups.iloc[kept].reset_index(drop=True),
+            group_design=design,
+            group_rows=np.bincount(group),
+            group_weights=np.bincount(group, rows.weights).astype(float),
+            selection=self.selection.narrow(~missing),
+        )
+
+    def labels(self, values: Any, what: str) -> np.ndarray:
+        """Codes 0..C-1 for the kept rows, from a column name, a Series or an array."""
+        column = self._column(values, what)
         if (missing := column.missing()) is not None:
             source = f"{what} (column {values!r})" if isinstance(values, str) else what
             raise DataError(

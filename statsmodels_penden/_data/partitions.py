@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import pickle
 import uuid
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -127,10 +128,13 @@ class _Task:
         return self.token
 
     def __call__(self, *arguments: Any) -> pd.Series:
-        """The result as a partition of one element."""
-        box = np.empty(1, dtype=object)
-        box[0] = self.function(*arguments)
-        return pd.Series(box, dtype=object)
+        """The result as a partition of bytes: Dask may turn a column of objects into text."""
+        content = pickle.dumps(self.function(*arguments), pickle.HIGHEST_PROTOCOL)
+        return pd.Series(np.frombuffer(content, np.uint8))
+
+
+def _unbox(box: pd.Series) -> Any:
+    return pickle.loads(box.to_numpy().tobytes())
 
 
 def _reduce(
@@ -140,14 +144,14 @@ def _reduce(
 ) -> Table:
     """Merge the partitions' tables in a tree, in their order."""
     # Dask fuses map_partitions with reading, so partitions do not pile up in a worker's memory.
-    meta = pd.Series(dtype=object)
+    meta = pd.Series(dtype=np.uint8)
     boxes = partitions.map_partitions(_Task(tabulate), meta=meta, enforce_metadata=False)
     tables = boxes.to_delayed()
-    task = _Task(lambda *boxes: functools.reduce(combine, (box.iloc[0] for box in boxes)))
+    task = _Task(lambda *boxes: functools.reduce(combine, map(_unbox, boxes)))
     merge = dask.delayed(task, pure=False)
     while len(tables) > 1:
         tables = [merge(*tables[start : start + FAN_IN]) for start in range(0, len(tables), FAN_IN)]
-    return tables[0].compute().iloc[0]
+    return _unbox(tables[0].compute())
 
 
 @dataclass

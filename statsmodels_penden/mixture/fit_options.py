@@ -18,21 +18,25 @@ _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_LEVEL = 5
 
 
-def read_covariance(
-    data: ModelData, cov_type: str, cov_kwds: dict[str, Any] | None
-) -> CovarianceSpec:
-    """Check `cov_type` and `cov_kwds`, and find each row's cluster."""
-    one_of("cov_type", cov_type, ("sandwich", "bayesian", "cluster"))
-    sampling = data.weight_kind == "sampling"
-    if cov_type != "cluster":
+def cluster_labels(cov_type: str, cov_kwds: dict[str, Any] | None) -> Any:
+    """Check `cov_type` and `cov_kwds`, and return what the caller gave as clusters, or None."""
+    if one_of("cov_type", cov_type, ("sandwich", "bayesian", "cluster")) != "cluster":
         if cov_kwds:
             raise ValueError(f"cov_kwds are for cov_type='cluster', not {cov_type!r}.")
-        return CovarianceSpec(cov_type, sampling, None)
-    if not isinstance(cov_kwds, dict) or set(cov_kwds) != {"groups"}:
+        return None
+    if not isinstance(cov_kwds, dict) or set(cov_kwds) != {"groups"} or cov_kwds["groups"] is None:
         raise ValueError(
             "cov_type='cluster' needs cov_kwds={'groups': array or column name}, and no more."
         )
-    clusters = data.labels(cov_kwds["groups"], "groups")
+    return cov_kwds["groups"]
+
+
+def read_covariance(data: ModelData, cov_type: str, labels: Any) -> CovarianceSpec:
+    """Find each row's cluster from `cluster_labels`, and warn if the clusters are few."""
+    sampling = data.weight_kind == "sampling"
+    if labels is None:
+        return CovarianceSpec(cov_type, sampling, None)
+    clusters = data.labels(labels, "groups")
     spec = CovarianceSpec(cov_type, sampling, clusters)
     assert spec.n_clusters is not None
     if spec.n_clusters < 2:

@@ -15,7 +15,7 @@ from .._storage import Saveable
 from .._warn import warn
 from ..exceptions import ConvergenceWarning, DataError
 from . import checks
-from .fit_options import print_progress, read_covariance
+from .fit_options import cluster_labels, print_progress, read_covariance
 from .fitting import read_lam, solve
 from .knots import Layout
 from .likelihood import Likelihood, row_kron
@@ -79,6 +79,7 @@ class PenDensity(Saveable, LikelihoodModel):
     """
 
     _kind = "PenDensity"
+    _drops_missing = True
 
     # LikelihoodModel.__init__ is not called: it would hold the design as an n by p array.
     def __init__(
@@ -93,6 +94,7 @@ class PenDensity(Saveable, LikelihoodModel):
     ) -> None:
         settings = read_options(options)
         weights = {"freq_weights": freq_weights, "sampling_weights": sampling_weights}
+        self._drops_missing = missing == "drop"
         self._build(read_arrays(endog, exog, missing=missing, **weights), settings)
 
     @classmethod
@@ -128,6 +130,7 @@ class PenDensity(Saveable, LikelihoodModel):
         weights = {"freq_weights": freq_weights, "sampling_weights": sampling_weights}
         context = capture(eval_env)
         model = cls.__new__(cls)
+        model._drops_missing = missing == "drop"
         model._build(
             read_formula(formula, data, subset=subset, context=context, missing=missing, **weights),
             settings,
@@ -327,7 +330,8 @@ class PenDensity(Saveable, LikelihoodModel):
             likelihood, or move a global log(lam) by less than this.
         cov_type : {"sandwich", "bayesian", "cluster"}
         cov_kwds : dict, optional
-            For clusters, ``{"groups": array, Series or column name}``.
+            For clusters, ``{"groups": array, Series or column name}``. Rows with a missing
+            label are left out, and the results' `model` is then one without them.
         disp : bool
             Print a line for each smoothing update.
 
@@ -337,7 +341,22 @@ class PenDensity(Saveable, LikelihoodModel):
         """
         lam_start, tol = positive_number("lam_start", lam_start), positive_number("tol", tol)
         maxiter = whole_number("maxiter", maxiter, 0)
-        spec = read_covariance(self._data, cov_type, cov_kwds)
+        labels = cluster_labels(cov_type, cov_kwds)
+        if labels is not None and self._drops_missing:
+            data = self._data.where_labelled(labels, "groups")
+            if data is not self._data:
+                model = type(self).__new__(type(self))
+                model._build(data, self._options)
+                search: dict[str, Any] = {
+                    "lam": lam,
+                    "lam_start": lam_start,
+                    "maxiter": maxiter,
+                    "tol": tol,
+                }
+                return model.fit(
+                    start_params, cov_type=cov_type, cov_kwds=cov_kwds, disp=disp, **search
+                )
+        spec = read_covariance(self._data, cov_type, labels)
         problem = self._problem
         lam = None if lam is None else read_lam(lam, problem.penalty)
         if start_params is None:

@@ -143,3 +143,29 @@ def test_a_level_within_few_clusters_warns(term):
     model = PenDensity.from_formula(f"y ~ C(g) + {term}", data)
     with pytest.warns(FewClustersWarning, match=r"clusters: 1 of the 2 .*\(treated=1 in 2\)\."):
         model.fit(lam=10, cov_type="cluster", cov_kwds={"groups": cluster})
+
+
+@pytest.mark.parametrize("formula", ["y ~ C(g)", "y ~ C(g) + center(x)"])
+def test_rows_without_a_cluster_are_dropped(formula):
+    data = sample(400).assign(x=np.linspace(0, 1, 400), town=np.arange(400) // 8 * 1.0)
+    data.index = data.index % 7
+    data.iloc[::9, -1] = np.nan
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "town"}}
+    holed, clean = (
+        PenDensity.from_formula(formula, frame, sampling_weights="w").fit(**clustered)
+        for frame in (data, data.dropna())
+    )
+    assert holed.nobs == clean.nobs
+    pd.testing.assert_series_equal(holed.fittedvalues, clean.fittedvalues, atol=1e-6)
+    bands = [fit.get_prediction(GRID, data[:2]).summary_frame() for fit in (holed, clean)]
+    pd.testing.assert_frame_equal(*bands, atol=1e-6)
+    with pytest.raises(DataError, match="missing in"):
+        PenDensity.from_formula(formula, data, missing="raise").fit(**clustered)
+
+
+def test_a_level_without_any_cluster_label_is_refused():
+    data = sample(400).assign(town=lambda frame: (frame.index // 8).where(frame["g"] == 0))
+    with pytest.raises(DataError, match="missing in 200 rows"):
+        PenDensity.from_formula("y ~ C(g)", data).fit(
+            cov_type="cluster", cov_kwds={"groups": "town"}
+        )

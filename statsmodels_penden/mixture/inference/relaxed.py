@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import optimize, special
 
+from ..._warn import warn
+from ...exceptions import ConvergenceWarning
 from ..covariance import CovarianceSpec, estimate_at
 from ..estimate import Estimate
 from ..fitting import solve
@@ -32,6 +34,7 @@ _EDF_FACTOR, _EDF_EXTRA = 1.25, 2.0
 # The fewest components between the quartiles of 100 rows that leave no bias to speak of.
 _COMPONENTS_IN_BULK = 2.5
 _SMALLEST_REFIT = 25
+_MAX_STEPS = 300
 
 
 def resolve(model: PenDensity, estimate: Estimate) -> tuple[Problem, Estimate]:
@@ -63,7 +66,13 @@ def relax(problem: Problem, estimate: Estimate, spec: CovarianceSpec) -> Estimat
     """Refit with less smoothing. The result's information is the observed one."""
     lam = _relaxed_lam(estimate)
     diagonal = estimate.penalty.diagonal(lam)
-    optimum = maximize(problem.likelihood, diagonal, estimate.theta, 1e-9, max_steps=100)
+    optimum = maximize(problem.likelihood, diagonal, estimate.theta, 1e-9, max_steps=_MAX_STEPS)
+    if optimum.steps >= _MAX_STEPS:
+        warn(
+            f"The less smoothed fit behind bands and tests did not converge in {_MAX_STEPS} "
+            "steps, so they are unreliable. Lower n_basis, or merge small groups.",
+            ConvergenceWarning,
+        )
     relaxed = estimate_at(problem, optimum.theta, lam, spec)
     return replace(relaxed, information=optimum.information, meat=relaxed.score_variance)
 
