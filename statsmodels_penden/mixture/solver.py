@@ -12,6 +12,9 @@ from .likelihood import Curvature, Likelihood
 _MAX_STEPS = 400
 _MAX_HALVINGS = 40
 _STRIP = 128
+# NumPy and SciPy each bring their own BLAS threads, which stall each other for milliseconds when
+# calls alternate. Smaller matrices use no threads, and for larger ones that is negligible.
+_NUMPY_SIZES = range(56, 700)
 _ENORMOUS = 1e8
 # An old factorization is kept while each step with it cuts the predicted gain by this factor.
 _FAST_PROGRESS = 0.1
@@ -27,7 +30,14 @@ class Cholesky:
             information if information.flags.f_contiguous else information.T, order="F"
         )
         matrix.T.ravel()[:: len(penalty) + 1] += penalty
-        self._factor, status = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+        self._in_numpy, status = len(penalty) in _NUMPY_SIZES, 0
+        if not self._in_numpy:
+            self._factor, status = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+        else:
+            try:
+                self._factor = np.asfortranarray(np.linalg.cholesky(matrix))
+            except np.linalg.LinAlgError:
+                status = 1
         self.ok = status == 0 and bool(np.isfinite(self._factor.diagonal()).all())
 
     @classmethod
@@ -44,8 +54,17 @@ class Cholesky:
         """Multiply by the inverse."""
         return lapack.dpotrs(self._factor, vector, lower=True)[0]
 
+    def _inverse_factor(self) -> np.ndarray:
+        if self._in_numpy:
+            # Elimination on the upper triangle never pivots, so this is back substitution.
+            return np.linalg.inv(self._factor.T).T
+        return lapack.dtrtri(self._factor, lower=True)[0]
+
     def inverse(self) -> np.ndarray:
         """Return the inverse."""
+        if self._in_numpy:
+            root = self._inverse_factor()
+            return root.T @ root
         inverse = lapack.dpotri(self._factor, lower=True)[0]
         # Mirrored in strips, which stay in the cache.
         for start in range(0, len(inverse), _STRIP):
@@ -56,7 +75,7 @@ class Cholesky:
 
     def edf(self, penalty: np.ndarray) -> float:
         """Return the trace of the inverse times the information, at half the cost of `inverse`."""
-        root = lapack.dtrtri(self._factor, lower=True)[0]
+        root = self._inverse_factor()
         return len(penalty) - float(penalty @ np.einsum("ij,ij->j", root, root))
 
     def log_determinant(self) -> float:
