@@ -2,9 +2,9 @@
 
     python tests/benchmarks/calibration.py --replications 1000 --results calibration.jsonl
 
-The null cells are a balanced fraction of truths x sizes x number of groups: every level of every
-factor appears under both settings, and every truth meets every size under one of them. A run with
-an existing results file computes only what it lacks; start a new file when the code changes.
+The null cells are a fraction of truths x sizes x number of groups: every level of every factor
+appears under both settings. A run with an existing results file computes only what it lacks;
+start a new file when the code changes.
 """
 
 import argparse

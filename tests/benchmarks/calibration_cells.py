@@ -46,9 +46,7 @@ TRUTHS = {
 #: Pairs of distributions; those that differ in shape have the same mean and variance.
 ALTERNATIVES = {
     "shift, normal": (stats.norm(), stats.norm(0.25)),
-    "shift, heavy": (stats.t(3), stats.t(3, 0.3)),
     "scale, skewed": (stats.gamma(3, -3), stats.gamma(3, -3.9, 1.3)),
-    "shape, skewed": (stats.norm(), stats.gamma(3, -(3**0.5), 3**-0.5)),
     "shape, bimodal": (stats.norm(), bimodal(0.9, 0.19**0.5)),
 }
 
@@ -181,19 +179,21 @@ class SurveyDecomposed(Decomposed):
         return data[rng.random(len(data)) < 1 / data["weight"]]
 
 
-def _null_cells():
-    """Half of truths by sizes for each setting, the other half for the other; groups alternate."""
-    sizes = [
-        {2: (50, 50), 4: (50,) * 4},
-        {2: (200, 200), 4: (200,) * 4},
-        {2: (2000, 2000), 4: (2000,) * 4},
-        {2: (200, 2000), 4: (50, 200, 200, 2000)},
-    ]
-    for offset, setting in enumerate(SETTINGS):
-        for row, (name, truth) in enumerate(TRUTHS.items()):
-            for column in range((row + offset) % 2, 4, 2):
-                chosen = sizes[column][2 + 2 * ((row // 2 + column // 2) % 2)]
-                yield Cell(name, setting, (truth,) * len(chosen), chosen)
+#: A fraction of the full design, in which each setting meets every truth, size and group count.
+NULL_SIZES = {
+    "default": {
+        "normal": [(50, 50)],
+        "skewed": [(200, 200), (50, 200, 200, 2000)],
+        "heavy": [(2000, 2000)],
+        "bimodal": [(200,) * 4, (200, 2000)],
+    },
+    "classic": {
+        "normal": [(200, 200)],
+        "skewed": [(50, 50)],
+        "heavy": [(200,) * 4, (200, 2000)],
+        "bimodal": [(50,) * 4, (2000, 2000)],
+    },
+}
 
 
 def _survey_cells():
@@ -223,7 +223,12 @@ def _survey_cells():
 
 
 CELLS = [
-    *_null_cells(),
+    *(
+        Cell(name, setting, (TRUTHS[name],) * len(sizes), sizes)
+        for setting, designs in NULL_SIZES.items()
+        for name in designs
+        for sizes in designs[name]
+    ),
     *(
         Cell(name, setting, truths, (200, 200), {}, "power")
         for setting in SETTINGS

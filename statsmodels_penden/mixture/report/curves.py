@@ -57,7 +57,8 @@ class CurvesMixin(InferenceMixin):
             other, unless `ax` is a single axes.
         bands : bool, optional
             Whether to draw the bands of `get_prediction`. By default they are drawn for up to
-            four curves in a panel, or for one with a histogram.
+            four curves in a panel, or for one with a histogram, unless `rounding` is coarser than
+            the knots.
         alpha : float
             One minus the bands' coverage.
         simultaneous : bool
@@ -94,7 +95,7 @@ class CurvesMixin(InferenceMixin):
                 f"A panel has room for {_MOST_RUGS} rugs, not {stacked}. Pass panels=True or exog."
             )
         room = stacked == 1 if binned else _has_room(selection)
-        band = _read_band(bands, room, alpha, simultaneous)
+        band = _read_band(bands, room and not self._is_coarsely_rounded, alpha, simultaneous)
         fitted = fit_curves(self, covariates, "pdf", band, xlim, marks)
         wanted = {"histogram": binned, "rug": rug, "kde": kde}
         if what := " and ".join(name for name in wanted if wanted[name]):
@@ -162,7 +163,8 @@ class CurvesMixin(InferenceMixin):
             in_memory = self.model._data.selection is not None
             empirical = exog is None and in_memory and _has_room(selection)
         require_flags(empirical=empirical)
-        band = _read_band(bands, _has_room(selection), alpha, simultaneous)
+        room = _has_room(selection) and not self._is_coarsely_rounded
+        band = _read_band(bands, room, alpha, simultaneous)
         fitted = fit_curves(self, covariates, "cdf", band, xlim)
         if empirical:
             data = Overlays(self, fitted, exog, "the empirical CDF")
@@ -175,6 +177,12 @@ class CurvesMixin(InferenceMixin):
             axes.update_datalim([(fitted.grid[0], 1)])
             axes.autoscale_view()
         return canvas.finish(self.model.endog_names, "cumulative probability")
+
+    @property
+    def _is_coarsely_rounded(self) -> bool:
+        """The shape between rounded values is then unknown, and its bands would fill the plot."""
+        spacing = np.median(np.diff(self._estimate.layout.basis.edges))
+        return bool((self.model._options.rounding or 0) > 1.5 * spacing)
 
     def _select(
         self, exog: Any, panels: Any, most: int, ax: Any, fig: Figure | None

@@ -243,3 +243,9 @@ def test_bad_options_raise_before_a_figure_is_opened(two, options, error, messag
     with pytest.raises(error, match=message):
         two.plot_density(**options)
     assert plt.get_fignums() == []
+
+
+def test_coarse_rounding_leaves_the_bands_out_unless_asked(fit, data, drawn):
+    results = fit("y ~ 1", data.round({"y": 0}), rounding=1)
+    assert not drawn(results.plot_density(), "band")
+    assert len(drawn(results.plot_density(bands=True), "band")) == 1
