@@ -180,7 +180,9 @@ def check_density(results, rows):
     assert_finite([*results.params, *results.bse, *results.lam])
     assert_finite([results.llf, results.llf_marginal, results.edf, results.aic, results.bic])
     assert_finite(results.resid)
-    assert (results.fittedvalues > 0).all()
+    assert_finite(results.model.loglikeobs(results.params))
+    # A rounded row needs mass in its interval, as just checked, but not at the very centre.
+    assert (results.fittedvalues > 0).all() or results.model._options.rounding
     levels = [0.01, 0.3, 0.5, 0.99]
     distribution = results.get_distribution(rows.iloc[:1])
     quantiles = distribution.ppf(levels)
