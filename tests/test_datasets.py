@@ -10,7 +10,7 @@ from statsmodels_penden.exceptions import DataError
 
 NAME = "Allianz.txt.gz"
 TEXT = b'"Date" "ClosingPrice"\n"02.01.06" 10.5\n"13.02.07" 11\n'
-PACKED = gzip.compress(TEXT)
+PACKED = gzip.compress(TEXT, mtime=0)
 
 
 @pytest.fixture
