@@ -69,7 +69,7 @@ def place_knots(sample: Sample, pooled: Pooled, options: Options) -> Layout:
 
     p = sample.design.shape[1]
     if options.n_basis is not None:
-        plan = _best_plan(options.n_basis, pooled, options, p)[0]
+        plan = _best_trial(options.n_basis, pooled, options, p).plan
         return _layout(plan, options.n_basis, pooled, options)
 
     bulk = (
@@ -85,7 +85,9 @@ def place_knots(sample: Sample, pooled: Pooled, options: Options) -> Layout:
         finest = int(min(2 * (bulk.high - bulk.low) / options.rounding, _LARGEST_SIZE)) + least + 2
         size, largest = min(size, finest), min(largest, finest)
     size = max(size, least)
-    plan, edf = _best_plan(size, bulk, options, p)
+    best = _best_trial(size, bulk, options, p)
+    plan, problem = best.plan, best.problem
+    edf = probe_rougher(problem.likelihood, problem.penalty, best.fit).history[-1].edf
 
     def layout_of(size: int) -> Layout:
         layout = _layout(plan, size, bulk, options)
@@ -94,9 +96,8 @@ def place_knots(sample: Sample, pooled: Pooled, options: Options) -> Layout:
         return reach_outliers(layout, bulk, pooled, options) or _layout(plan, size, pooled, options)
 
     if p == 1 and size > 1.1 * _USUAL_SIZE and least < _USUAL_SIZE:
-        usual, fine = (
-            _Trial.of(plan, k, bulk, options).fit.history[-1] for k in (_USUAL_SIZE, size)
-        )
+        usual = _Trial.of(plan, _USUAL_SIZE, bulk, options).fit.history[-1]
+        fine = best.fit.history[-1]
         size = _USUAL_SIZE if usual.criterion > fine.criterion - _FINE_COST else size
     # With covariates every component costs p parameters, so take no more than the shape needs.
     size = max(min(max(int(3 * edf) + 12, size if p == 1 else 25), largest), least)
@@ -122,8 +123,8 @@ def _given_layout(breaks: np.ndarray, pooled: Pooled, options: Options) -> Layou
     return layout
 
 
-def _best_plan(size: int, pooled: Pooled, options: Options, p: int) -> tuple[_Plan, float]:
-    """Fit the pooled sample under several plans; return the best, with its degrees of freedom."""
+def _best_trial(size: int, pooled: Pooled, options: Options, p: int) -> _Trial:
+    """Fit the pooled sample under several plans; return the best trial."""
 
     def merit(trial: _Trial) -> float:
         update, plan = trial.fit.history[-1], trial.plan
@@ -134,19 +135,14 @@ def _best_plan(size: int, pooled: Pooled, options: Options, p: int) -> tuple[_Pl
         return max((_Trial.of(plan, size, pooled, options) for plan in plans), key=merit)
 
     equal = _Plan("equal", linear_warp(pooled))
-    if options.basis == "gaussian":
-        best = best_of([equal])
-    elif options.knots == "sinh":
-        best = best_of([_Plan("sinh", sinh_warp(pooled))])
-    elif pooled.size < _FEWEST_TO_WARP:
-        best = best_of([equal])
-    else:
-        best = best_of(_with_steep_ends(equal, (True, True), pooled))
-        warps = [normalizing_warp(pooled), *(sinh_warp(pooled, width) for width in _SINH_WIDTHS)]
-        plans = [_with_steep_ends(_Plan("sinh", warp), best.plan.steep, pooled) for warp in warps]
-        best = max(best, *map(best_of, plans), key=merit)
-    problem = best.problem
-    return best.plan, probe_rougher(problem.likelihood, problem.penalty, best.fit).history[-1].edf
+    if options.knots == "sinh":
+        return best_of([_Plan("sinh", sinh_warp(pooled))])
+    if options.basis == "gaussian" or pooled.size < _FEWEST_TO_WARP:
+        return best_of([equal])
+    best = best_of(_with_steep_ends(equal, (True, True), pooled))
+    warps = [normalizing_warp(pooled), *(sinh_warp(pooled, width) for width in _SINH_WIDTHS)]
+    plans = [_with_steep_ends(_Plan("sinh", warp), best.plan.steep, pooled) for warp in warps]
+    return max(best, *map(best_of, plans), key=merit)
 
 
 def _with_steep_ends(plan: _Plan, allowed: tuple[bool, bool], pooled: Pooled) -> list[_Plan]:
