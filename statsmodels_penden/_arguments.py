@@ -1,9 +1,38 @@
 """Checks of single arguments, worded alike for both estimators."""
 
+import difflib
+import functools
+import inspect
 import numbers
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
+
+
+def explains_unknown_options(
+    owner: str, hints: Mapping[str, str]
+) -> Callable[[Callable[_Parameters, _Result]], Callable[_Parameters, _Result]]:
+    """Answer an unknown keyword with its entry in `hints`, or with the nearest known ones."""
+
+    def decorate(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+        known = list(inspect.signature(function).parameters)[1:]
+
+        @functools.wraps(function)
+        def checked(*args: _Parameters.args, **kwargs: _Parameters.kwargs) -> _Result:
+            for name in (name for name in kwargs if name not in known):
+                hint = f"Known: {', '.join(known)}."
+                if close := difflib.get_close_matches(name, known, n=2):
+                    hint = f"Did you mean {' or '.join(close)}?"
+                raise TypeError(f"{owner} has no option {name!r}. {hints.get(name, hint)}")
+            return function(*args, **kwargs)
+
+        return checked
+
+    return decorate
 
 
 def one_of(name: str, value: Any, allowed: tuple[str, ...]) -> str:
