@@ -15,9 +15,9 @@ from ..exceptions import (
     ResolutionWarning,
     SmallGroupWarning,
 )
-from .knots import Layout
+from .layout import Layout
 from .options import Options
-from .pooled import Pooled
+from .knots.pooled import Pooled
 
 _MAX_COUNT = 1e12
 _FEWEST_ROWS = 5

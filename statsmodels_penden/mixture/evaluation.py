@@ -10,9 +10,9 @@ from scipy import special
 
 from .._arguments import one_of
 from .._data import Rows, response_array
-from .base import ResultsBase
+from .covariates import ResultsBase
 from .distribution import MixtureDistribution
-from .sample import row_values
+from .fit.blocks import row_values
 from .values import evaluate, mean_and_variance
 
 _CHUNK_ROWS = 2**13

@@ -11,8 +11,8 @@ from .._arguments import one_of
 from .._data import ModelData, Rows
 from .._warn import warn
 from ..exceptions import DataError, FewClustersWarning
-from .covariance import CovarianceSpec
-from .smoothing import Report, Update
+from .fit.sampling import CovarianceSpec
+from .fit.smoothing import Report, Update
 
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_LEVEL = 5

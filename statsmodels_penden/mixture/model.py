@@ -16,15 +16,15 @@ from .._warn import warn
 from ..exceptions import ConvergenceWarning, DataError
 from . import checks
 from .fit_options import cluster_labels, print_progress, read_covariance
-from .fitting import read_lam, solve
-from .knots import Layout
-from .likelihood import Likelihood, row_kron
+from .fit.search import read_lam, solve
+from .layout import Layout
+from .fit.likelihood import Likelihood, row_kron
 from .options import Options, read_options
-from .placement import check_size, place_knots
-from .pooled import Pooled, pool
-from .problem import Problem, Sample
+from .knots.placement import check_size, place_knots
+from .knots.pooled import Pooled, pool
+from .fit.problem import Problem, Sample
 from .results import PenDensityResults
-from .terms import Terms, constant_combination
+from .fit.terms import Terms, constant_combination
 
 
 class PenDensity(Saveable, LikelihoodModel):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from .base import ResultsBase
+from .covariates import ResultsBase
 
 
 class ParametersMixin(ResultsBase):

@@ -10,12 +10,12 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from .._storage import Saveable
-from .covariance import CovarianceSpec
-from .estimate import Estimate
+from .fit.sampling import CovarianceSpec
+from .fit.estimate import Estimate
 from .evaluation import EvaluationMixin
 from .parameters import ParametersMixin
 from .report import ReportMixin
-from .smoothing import Update
+from .fit.smoothing import Update
 
 if TYPE_CHECKING:
     from .model import PenDensity

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from statsmodels_penden import PenDensity
 from statsmodels_penden._data import Rows
-from statsmodels_penden.mixture.binning import _Locator, bin_rows
+from statsmodels_penden.mixture.fit.binning import _Locator, bin_rows
 
 
 def sample(n):

@@ -16,7 +16,7 @@ from ..._data import response_array
 from ..._report import Summary
 from ..quantiles import paired_quantiles
 from .delta import Linearized, Mixtures, linearize
-from .reference import pointwise_critical, read_seed, simultaneous_critical
+from .null_distributions import pointwise_critical, read_seed, simultaneous_critical
 
 # The curves are smooth, so more points than this do not raise their largest error.
 _MAX_JOINT_POINTS = 256

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from ..basis import Basis
-from ..estimate import Estimate
-from ..likelihood import row_kron
+from ..fit.estimate import Estimate
+from ..fit.likelihood import row_kron
 from ..values import evaluate, mean_and_variance
 
 _CHUNK_ENTRIES = 2**21

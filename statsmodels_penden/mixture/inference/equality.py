@@ -13,11 +13,11 @@ from ..._warn import warn
 from ...exceptions import DataError, SmallGroupWarning
 from ..basis import Basis
 from ..censoring import Limits
-from ..estimate import Estimate
-from ..likelihood import row_kron
-from ..penalty import inverse_root
+from ..fit.estimate import Estimate
+from ..fit.likelihood import row_kron
+from ..fit.penalty import inverse_root
 from .delta import by_column_pairs, chunks
-from .reference import maximum_pvalue, quadratic_pvalue
+from .null_distributions import maximum_pvalue, quadratic_pvalue
 
 _FEWEST_ROWS = 10
 

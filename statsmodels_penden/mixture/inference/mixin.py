@@ -22,7 +22,7 @@ from .populations import (
     require_groups,
     sample_population,
 )
-from .reference import maximum_pvalue, read_seed
+from .null_distributions import maximum_pvalue, read_seed
 from .state import InferenceState
 
 _QUANTILES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])

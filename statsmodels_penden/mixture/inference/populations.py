@@ -13,7 +13,7 @@ from ..._data import ModelData, Rows
 from ..._data.selection import Selection
 from ..._warn import warn
 from ...exceptions import DataError, DensityWarning
-from ..estimate import Estimate
+from ..fit.estimate import Estimate
 from .delta import Mixtures, average_jacobian
 from .overlap import warn_if_no_overlap
 from .state import InferenceState

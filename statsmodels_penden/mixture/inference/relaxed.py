@@ -15,14 +15,14 @@ from scipy import optimize, special
 
 from ..._warn import warn
 from ...exceptions import ConvergenceWarning
-from ..covariance import CovarianceSpec, estimate_at
-from ..estimate import Estimate
-from ..fitting import solve
+from ..fit.sampling import CovarianceSpec, estimate_at
+from ..fit.estimate import Estimate
+from ..fit.search import solve
 from ..options import read_options
-from ..penalty import BASELINE
-from ..placement import MAX_PARAMS, place_knots
-from ..problem import Problem
-from ..solver import maximize
+from ..fit.penalty import BASELINE
+from ..knots.placement import MAX_PARAMS, place_knots
+from ..fit.problem import Problem
+from ..fit.newton import maximize
 
 if TYPE_CHECKING:
     from ..model import PenDensity

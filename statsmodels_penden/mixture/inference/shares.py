@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._data import Rows
-from ..covariance import CovarianceSpec, cluster_score_batches
-from ..likelihood import row_kron
-from ..problem import Problem
+from ..fit.sampling import CovarianceSpec, cluster_score_batches
+from ..fit.likelihood import row_kron
+from ..fit.problem import Problem
 from .delta import chunks
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..._data import Rows
-from ..base import ResultsBase
+from ..covariates import ResultsBase
 from ..censoring import Censoring
-from ..estimate import Estimate
-from ..problem import Problem
+from ..fit.estimate import Estimate
+from ..fit.problem import Problem
 from .relaxed import relax, resolve
 from .shares import total_moments
-from .terms import term_table
+from .term_tests import term_table
 
 
 class InferenceState(ResultsBase):

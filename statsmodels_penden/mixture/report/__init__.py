@@ -1,8 +1,8 @@
 """Summaries and plots."""
 
-from .contrast import ContrastMixin
-from .curves import CurvesMixin
-from .diagnostics import DiagnosticsMixin
+from .contrast_plot import ContrastMixin
+from .density_plots import CurvesMixin
+from .diagnostic_plots import DiagnosticsMixin
 from .summary import SummaryMixin
 
 

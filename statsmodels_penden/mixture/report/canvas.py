@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._report import get_axes, group_styles, legend, panel_grid, plain_text
 from .grid import Range
-from .selection import MOST_OVERLAID, Selection
+from .panels import MOST_OVERLAID, Selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,236 +1,85 @@
-"""Plots of the fitted densities and distribution functions."""
+"""The fitted curves of a plot, each as far as the data determine it."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..._data import response_array
-from ..base import Covariates
+from ..covariates import Covariates
 from ..inference import InferenceMixin
-from .canvas import Canvas, cut_spike, draw_band, ink, require_flags, shade_censored
-from .fitted import Fitted, fit_curves
-from .grid import spike_ceiling
-from .overlays import EMPIRICAL_STYLE, KERNEL_STYLE, Overlays, make_room_for_rugs
-from .selection import MOST_OVERLAID, Selection, default_panels, select
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-# More histograms or bands than these in one panel hide each other.
-_MOST_FILLED, _MOST_BANDS = 2, 4
-_MOST_RUGS = 12
-_STOP_STYLE: dict[str, Any] = {"marker": "x", "linestyle": "none"}
+from ..values import evaluate
+from .grid import Range, drawing_grid, view
 
 
-class CurvesMixin(InferenceMixin):
-    """Every plot takes `ax=` or `fig=`, returns the Figure, and never calls ``show``."""
+@dataclass(frozen=True)
+class Fitted:
+    """Curves on one grid.
 
-    def plot_density(
-        self,
-        exog: Any = None,
-        *,
-        panels: bool | str | list[str] | None = None,
-        bands: bool | None = None,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-        histogram: Any = False,
-        rug: bool = False,
-        kde: bool = False,
-        components: bool = False,
-        mark: Any = None,
-        xlim: Any = None,
-        ax: Any = None,
-        fig: Figure | None = None,
-    ) -> Figure:
-        """Draw the density of each group.
+    Attributes
+    ----------
+    known : ndarray of bool, (curves, points)
+        Where each curve is within its group's top and bottom codes.
+    weights : ndarray, (curves, K)
+    values : ndarray, (curves, points)
+        Zero where not known.
+    bands : ndarray, (curves, 2, points), or None
+    """
 
-        Parameters
-        ----------
-        exog : DataFrame or dict, optional
-            The covariate rows to draw, at most 60. By default the observed groups.
-        panels : bool, str or list of str, optional
-            True gives each row a panel and False overlays them. Names of covariates give each
-            of their values a panel. By default, groups get panels where they would hide each
-            other, unless `ax` is a single axes.
-        bands : bool, optional
-            Whether to draw the bands of `get_prediction`. By default they are drawn for up to
-            four curves in a panel, or for one with a histogram, unless `rounding` is coarser than
-            the knots.
-        alpha : float
-            One minus the bands' coverage.
-        simultaneous : bool
-            Make the bands hold over the whole range drawn, not at each point.
-        histogram : bool, int or array_like
-            Draw each group's weighted histogram; a number of bins or their edges may be given.
-        rug, kde : bool
-            Draw the exact values as ticks, and a Gaussian kernel estimate.
-        components : bool
-            Draw the weighted components, which add up to the density.
-        mark : float or array_like, optional
-            Values of the response to mark on each curve.
-        xlim : (lower, upper), optional
-            The range to draw; either end may be None. By default long tails are left out, and
-            the spike of a point mass is cut off, with its height written beside it.
-        ax : Axes or sequence of Axes, optional
-            One for each panel.
-        fig : Figure, optional
+    covariates: Covariates
+    span: Range
+    grid: np.ndarray
+    known: np.ndarray
+    weights: np.ndarray
+    values: np.ndarray
+    bands: np.ndarray | None
 
-        Returns
-        -------
-        Figure
-        """
-        require_flags(rug=rug, kde=kde, components=components)
-        marks = np.empty(0) if mark is None else response_array(mark, "mark")
-        if not np.isfinite(marks).all():
-            raise ValueError(f"mark must be finite values of the response, not {mark!r}.")
-        binned = np.ndim(histogram) > 0 or bool(histogram)
-        most = 1 if components else _MOST_FILLED if binned or kde else MOST_OVERLAID
-        covariates, selection = self._select(exog, panels, most, ax, fig)
-        stacked = max(len(panel.curves) for panel in selection.panels)
-        if rug and stacked > _MOST_RUGS:
-            raise ValueError(
-                f"A panel has room for {_MOST_RUGS} rugs, not {stacked}. Pass panels=True or exog."
-            )
-        room = stacked == 1 if binned else _has_room(selection)
-        band = _read_band(bands, room and not self._is_coarsely_rounded, alpha, simultaneous)
-        fitted = fit_curves(self, covariates, "pdf", band, xlim, marks)
-        wanted = {"histogram": binned, "rug": rug, "kde": kde}
-        if what := " and ".join(name for name in wanted if wanted[name]):
-            data = Overlays(self, fitted, exog, what, histogram if binned else False)
-
-        canvas, basis = self._draw(fitted, selection, ax, fig), self._estimate.layout.basis
-        rugs = dict.fromkeys(canvas.axes, 0)
-        for curve, axes, color in canvas.curves():
-            x, weights = fitted.x(curve), fitted.weights[curve]
-            if binned:
-                data.histogram(curve, axes, color if stacked > 1 else ink())
-            if kde:
-                data.kernel_estimate(curve, axes, color)
-            if rug:
-                data.rug(curve, axes, color, rugs[axes])
-                rugs[axes] += 1
-            if components:
-                parts = basis.pdf(x) * weights
-                parts = np.where(parts > 0, parts, np.nan)[:, parts.any(axis=0)]
-                axes.plot(x, parts, "-", color=color, lw=0.6, alpha=0.7, gid="component")
-            if len(at := marks[(marks >= x[0]) & (marks <= x[-1])]):
-                _draw_marks(axes, at, basis.pdf(at) @ weights, color)
-        if kde:
-            canvas.explain("kernel estimate", **KERNEL_STYLE)
-        ceiling = spike_ceiling(fitted.grid, fitted.values) if xlim is None else np.inf
-        for panel, axes in zip(selection.panels, canvas.axes, strict=True):
-            if np.isfinite(ceiling):
-                cut_spike(axes, fitted.grid, fitted.values[panel.curves], ceiling)
-            else:
-                canvas.make_room_for_legend(axes)
-            if rug:
-                make_room_for_rugs(axes, stacked)
-        return canvas.finish(self.model.endog_names, "density")
-
-    def plot_cdf(
-        self,
-        exog: Any = None,
-        *,
-        panels: bool | str | list[str] | None = None,
-        bands: bool | None = None,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-        empirical: bool | None = None,
-        xlim: Any = None,
-        ax: Any = None,
-        fig: Figure | None = None,
-    ) -> Figure:
-        """Draw the distribution function of each group.
-
-        Parameters
-        ----------
-        exog, panels, bands, alpha, simultaneous, xlim, ax, fig
-            As in `plot_density`.
-        empirical : bool, optional
-            Whether to draw each group's weighted empirical distribution function: Turnbull's
-            estimate, if there are intervals. By default it is drawn for the observed groups, up
-            to four in a panel, if the data are in memory.
-
-        Returns
-        -------
-        Figure
-        """
-        covariates, selection = self._select(exog, panels, MOST_OVERLAID, ax, fig)
-        if empirical is None:
-            in_memory = self.model._data.selection is not None
-            empirical = exog is None and in_memory and _has_room(selection)
-        require_flags(empirical=empirical)
-        room = _has_room(selection) and not self._is_coarsely_rounded
-        band = _read_band(bands, room, alpha, simultaneous)
-        fitted = fit_curves(self, covariates, "cdf", band, xlim)
-        if empirical:
-            data = Overlays(self, fitted, exog, "the empirical CDF")
-        canvas = self._draw(fitted, selection, ax, fig)
-        if empirical:
-            for curve, axes, color in canvas.curves():
-                data.empirical_cdf(curve, axes, color)
-            canvas.explain("empirical", **EMPIRICAL_STYLE)
-        for axes in canvas.axes:
-            axes.update_datalim([(fitted.grid[0], 1)])
-            axes.autoscale_view()
-        return canvas.finish(self.model.endog_names, "cumulative probability")
-
-    @property
-    def _is_coarsely_rounded(self) -> bool:
-        """The shape between rounded values is then unknown, and its bands would fill the plot."""
-        spacing = np.median(np.diff(self._estimate.layout.basis.edges))
-        return bool((self.model._options.rounding or 0) > 1.5 * spacing)
-
-    def _select(
-        self, exog: Any, panels: Any, most: int, ax: Any, fig: Figure | None
-    ) -> tuple[Covariates, Selection]:
-        """Read the rows; by default `most` curves share a panel, unless the caller has axes."""
-        covariates = self._covariates(exog)
-        if panels is None:
-            given = np.size(ax) if ax is not None else 0 if fig is None else len(fig.axes)
-            count = len(covariates.design)
-            panels = given > 1 or (given == 0 and count > most)
-            if panels and given != count and most == MOST_OVERLAID:
-                panels = default_panels(covariates.frame, list(self.model._data.design.levels))
-        return covariates, select(covariates, panels)
-
-    def _draw(self, fitted: Fitted, selection: Selection, ax: Any, fig: Figure | None) -> Canvas:
-        canvas = Canvas(selection, list(self.model._data.design.levels), ax, fig)
-        for curve, axes, color in canvas.curves():
-            x, known = fitted.x(curve), fitted.known[curve]
-            canvas.draw_fit(curve, axes, x, fitted.values[curve, known])
-            if fitted.bands is not None:
-                lower, upper = fitted.bands[curve][:, known]
-                draw_band(axes, x, lower, upper, color, 1.6 * fitted.values.max())
-        for panel, axes in zip(selection.panels, canvas.axes, strict=True):
-            drawn = fitted.grid[fitted.known[panel.curves].any(axis=0)]
-            shade_censored(axes, fitted.span, (drawn[0], drawn[-1]))
-            for curve in panel.curves:
-                # A curve that stops before the shading does has a code of its own.
-                ends = np.flatnonzero(fitted.known[curve])[[0, -1]]
-                if len(ends := ends[fitted.grid[ends] != drawn[[0, -1]]]):
-                    heights, color = fitted.values[curve, ends], canvas.color(curve)
-                    axes.plot(fitted.grid[ends], heights, color=color, **_STOP_STYLE)
-                    canvas.explain("censored beyond", **_STOP_STYLE)
-        return canvas
+    def x(self, curve: int) -> np.ndarray:
+        """Return the points at which a curve is drawn."""
+        return self.grid[self.known[curve]]
 
 
-def _has_room(selection: Selection) -> bool:
-    return max(len(panel.curves) for panel in selection.panels) <= _MOST_BANDS
+def fit_curves(
+    results: InferenceMixin,
+    covariates: Covariates,
+    which: str,
+    band: tuple[float, bool] | None,
+    xlim: Any,
+    marks: Any = (),
+) -> Fitted:
+    """Evaluate the "pdf" or "cdf"; `band` is the `alpha` and `simultaneous` of any bands."""
+    basis, weights = results._estimate.layout.basis, results._estimate.weights(covariates.design)
+    limits = results._censoring.limits(covariates.design)
+    span = view(basis, weights, limits, results.model._options.support, xlim, marks)
+    codes = np.column_stack([limits.bottom, limits.top])
+    grid = drawing_grid(basis, *within(span, (codes[:, 0].min(), codes[:, 1].max())))
+    grid = np.union1d(grid, codes[(codes > grid[0]) & (codes < grid[-1])])
+    for pair in codes:
+        within(span, pair)
+    known = (grid >= codes[:, :1]) & (grid <= codes[:, 1:])
+    values = np.where(known, evaluate(basis, weights, grid, which).T, 0)
+    if band is None:
+        return Fitted(covariates, span, grid, known, weights, values, None)
+
+    bands = np.zeros((len(weights), 2, len(grid)))
+    for pair in np.unique(codes, axis=0):
+        curves = np.flatnonzero((codes == pair).all(axis=1))
+        points = np.flatnonzero(known[curves[0]])
+        prediction = results.get_prediction(grid[points], covariates.frame.iloc[curves], which)
+        ends = prediction.summary_frame(*band)[["lower", "upper"]].to_numpy()
+        bands[np.ix_(curves, np.arange(2), points)] = ends.reshape(len(curves), -1, 2).swapaxes(
+            1, 2
+        )
+    return Fitted(covariates, span, grid, known, weights, values, bands)
 
 
-def _read_band(
-    bands: bool | None, room: bool, alpha: float, simultaneous: bool
-) -> tuple[float, bool] | None:
-    if bands is None:
-        bands = simultaneous or room
-    require_flags(simultaneous=simultaneous, bands=bands)
-    return (alpha, simultaneous) if bands else None
-
-
-def _draw_marks(ax: Axes, at: np.ndarray, heights: np.ndarray, color: Any) -> None:
-    ax.vlines(at, 0, heights, color=color, linestyle=":", linewidth=1)
-    ax.plot(at, heights, "o", color=color, markersize=4, zorder=4, gid="mark")
+def within(span: Range, known: Range) -> Range:
+    """Return the part of `span` that is not censored."""
+    low, high = max(span[0], known[0]), min(span[1], known[1])
+    if not low < high:
+        raise ValueError(
+            f"A group is censored over all of the range from {span[0]:g} to {span[1]:g}, so there "
+            "is nothing to draw for it. Choose another range or other groups."
+        )
+    return low, high

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._data.rows import Rows, RowSource
-from ..sample import with_rounding
+from ..fit.blocks import with_rounding
 from .grid import Range
 
 _CELLS = 2000

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..._arguments import whole_number
 from ...exceptions import DataError
-from ..base import ResultsBase
+from ..covariates import ResultsBase
 from ..values import evaluate, mean_and_variance
 from .empirical import bracket_ends, cell_edges, choose_bins, tabulate
-from .fitted import Fitted
-from .selection import match_groups
+from .curves import Fitted
+from .panels import match_groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

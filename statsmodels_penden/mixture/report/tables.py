@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._report import format_number
 from ..values import evaluate, mean_and_variance
-from .selection import describe_rows, level_texts
+from .panels import describe_rows, level_texts
 
 if TYPE_CHECKING:
     from ..results import PenDensityResults

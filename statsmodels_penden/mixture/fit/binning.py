@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.rows import Rows, RowSource
+from ..._data.rows import Rows, RowSource
 
 #: Each interval between knots is split into this many bins.
 BINS_PER_INTERVAL = 4

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from .knots import Layout
+from ..layout import Layout
 
 #: Keeps unpenalized trends finite when a group is constant; it is negligible otherwise.
 RIDGE = 1e-7

@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from .._data.rows import Rows, RowSource, Table, combine_any
-from .basis import BSplineBasis
-from .knots import Layout
-from .options import Options
+from ..._data.rows import Rows, RowSource, Table, combine_any
+from ..basis import BSplineBasis
+from ..layout import Layout
+from ..options import Options
 from .pooled import Pooled, pool
 
 # Outliers lie beyond a gap this many times as wide as all the data before it.

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._data.rows import Rows, RowSource
-from .binning import add_each, concatenate, merge_intervals
+from ..._data.rows import Rows, RowSource
+from ..fit.binning import add_each, concatenate, merge_intervals
 
 _BINS = 2**15
 # The histogram zooms in on the median until the quartiles are this many bins apart.

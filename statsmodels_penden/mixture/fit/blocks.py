@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data.rows import Rows
-from .basis import Basis
+from ..._data.rows import Rows
+from ..basis import Basis
 
 # Bounds the groups-by-components arrays when a numeric covariate makes every row a group.
 _BLOCK_GROUPS = 2048

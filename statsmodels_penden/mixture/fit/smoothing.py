@@ -9,7 +9,7 @@ import numpy as np
 
 from .likelihood import Likelihood
 from .penalty import Penalty
-from .solver import Optimum, maximize
+from .newton import Optimum, maximize
 
 _MAX_MOVE = 3.0
 # The search may spend this many Newton steps for each update allowed, so that it never hangs.

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..._data import ModelData
-from ..estimate import Estimate
-from ..likelihood import kron_congruence
-from ..penalty import BASELINE
-from ..solver import Cholesky
-from ..terms import Terms, separate_terms
-from .reference import quadratic_pvalue
+from ..fit.estimate import Estimate
+from ..fit.likelihood import kron_congruence
+from ..fit.penalty import BASELINE
+from ..fit.newton import Cholesky
+from ..fit.terms import Terms, separate_terms
+from .null_distributions import quadratic_pvalue
 
 
 def term_table(data: ModelData, fit: Estimate, tested: Estimate) -> dict[str, list[float]]:

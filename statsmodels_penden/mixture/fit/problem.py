@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._data.rows import Rows, RowSource
+from ..._data.rows import Rows, RowSource
 from .binning import BINS_PER_INTERVAL, bin_rows
-from .knots import Layout
+from ..layout import Layout
 from .likelihood import Likelihood, softmax
 from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, inverse_root
-from .sample import Block, make_blocks, row_values, with_rounding
+from .blocks import Block, make_blocks, row_values, with_rounding
 from .smoothing import starting_lam
 from .terms import Terms, factor_cells, isolate_groups, separate_terms
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .covariance import CovarianceSpec, estimate_at
+from .sampling import CovarianceSpec, estimate_at
 from .estimate import Estimate
-from .fixed_point import select_global
+from .classic import select_global
 from .penalty import Penalty
 from .problem import Problem
 from .smoothing import Report, Update, probe_rougher, select_adaptive
-from .solver import maximize
+from .newton import maximize
 
 # Stands in for an infinite lam.
 _LARGEST_LAM = 1e20

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from ..._data.rows import Rows, RowSource
-from ..base import ResultsBase
-from ..binning import concatenate
-from ..sample import with_rounding
+from ..covariates import ResultsBase
+from ..fit.binning import concatenate
+from ..fit.blocks import with_rounding
 
 _MOST_ROWS = 100_000
 _CHUNK_ROWS = 2**13

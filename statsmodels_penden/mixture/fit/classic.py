@@ -16,7 +16,7 @@ from scipy import optimize
 from .likelihood import Likelihood
 from .penalty import Penalty
 from .smoothing import LOG_LAM_RANGE, Report, Smoothed, Update, record, starting_lam
-from .solver import Cholesky, Optimum, maximize
+from .newton import Cholesky, Optimum, maximize
 
 # Below this many penalized degrees of freedom the update's sign no longer changes.
 _ASYMPTOTIC_EDF = 0.02

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._data import ModelData
 from ...exceptions import DataError
-from ..base import Covariates
+from ..covariates import Covariates
 
 MOST_CURVES = 60
 # More curves than this cannot be matched with a legend.

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._data.rows import Rows
-from ..exceptions import DataError, ModelSizeError
-from .binning import bin_rows
-from .knots import End, Layout, Warp, breakpoint_layout, gaussian_layout, spaced_layout
-from .options import CLASSIC_SIZE, Options
+from ..._data.rows import Rows
+from ...exceptions import DataError, ModelSizeError
+from ..fit.binning import bin_rows
+from ..layout import End, Layout, Warp, breakpoint_layout, gaussian_layout, spaced_layout
+from ..options import CLASSIC_SIZE, Options
 from .outliers import reach_outliers, without_outliers
 from .pooled import Pooled
-from .problem import Problem, Sample
-from .smoothing import Smoothed, probe_rougher, select_adaptive
-from .terms import Terms
+from ..fit.problem import Problem, Sample
+from ..fit.smoothing import Smoothed, probe_rougher, select_adaptive
+from ..fit.terms import Terms
 from .warps import linear_warp, normalizing_warp, sinh_warp
 
 MAX_PARAMS = 6000

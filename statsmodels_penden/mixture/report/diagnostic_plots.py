@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special, stats
 
 from ..._report import get_axes, group_styles, panel_grid, plain_text
-from ..base import ResultsBase
+from ..covariates import ResultsBase
 from .canvas import draw_band, draw_curve, ink
 from .grid import bulk, drawing_grid, read_xlim
 from .overlays import require_rows
-from .residuals import Residuals, quantile_residuals
+from ..inference.residuals import Residuals, quantile_residuals
 
 if TYPE_CHECKING:
     import pandas as pd

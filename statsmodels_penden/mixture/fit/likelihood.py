@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from .sample import Block
+from .blocks import Block
 
 Curvature = Literal["observed", "clipped", "complete", "outer"]
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .knots import Layout
+from ..layout import Layout
 from .likelihood import kron_congruence, softmax
 from .penalty import Penalty
-from .solver import Cholesky
+from .newton import Cholesky
 
 
 @dataclass(frozen=True)

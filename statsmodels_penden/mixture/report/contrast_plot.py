@@ -14,9 +14,9 @@ from ..inference import InferenceMixin
 from ..inference.counterfactual import population_limits
 from ..values import evaluate
 from .canvas import draw_band, draw_curve, ink, next_styles, require_flags, shade_censored
-from .fitted import within
+from .curves import within
 from .grid import Range, drawing_grid, view
-from .selection import describe_rows
+from .panels import describe_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

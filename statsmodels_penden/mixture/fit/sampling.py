@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._data.rows import Rows
+from ..._data.rows import Rows
 from .estimate import Estimate
 from .likelihood import row_kron
 from .problem import Problem

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .knots import Warp
+from ..layout import Warp
 from .pooled import Pooled
 
 # A grid, not an optimizer: it is as fast, and rounding in the data cannot move the answer.

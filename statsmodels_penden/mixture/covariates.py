@@ -12,8 +12,8 @@ import pandas as pd
 from .._data.model_data import MAX_KEPT_VALUES
 from ..exceptions import DataError
 from .censoring import Censoring
-from .covariance import CovarianceSpec
-from .estimate import Estimate
+from .fit.sampling import CovarianceSpec
+from .fit.estimate import Estimate
 
 if TYPE_CHECKING:
     from .model import PenDensity

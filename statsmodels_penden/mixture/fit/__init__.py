@@ -1,0 +1,1 @@
+"""From weighted rows to an estimate: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Choose the components from the pooled response."""

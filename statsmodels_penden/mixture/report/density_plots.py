@@ -1,0 +1,236 @@
+"""Plots of the fitted densities and distribution functions."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._data import response_array
+from ..covariates import Covariates
+from ..inference import InferenceMixin
+from .canvas import Canvas, cut_spike, draw_band, ink, require_flags, shade_censored
+from .curves import Fitted, fit_curves
+from .grid import spike_ceiling
+from .overlays import EMPIRICAL_STYLE, KERNEL_STYLE, Overlays, make_room_for_rugs
+from .panels import MOST_OVERLAID, Selection, default_panels, select
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# More histograms or bands than these in one panel hide each other.
+_MOST_FILLED, _MOST_BANDS = 2, 4
+_MOST_RUGS = 12
+_STOP_STYLE: dict[str, Any] = {"marker": "x", "linestyle": "none"}
+
+
+class CurvesMixin(InferenceMixin):
+    """Every plot takes `ax=` or `fig=`, returns the Figure, and never calls ``show``."""
+
+    def plot_density(
+        self,
+        exog: Any = None,
+        *,
+        panels: bool | str | list[str] | None = None,
+        bands: bool | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        histogram: Any = False,
+        rug: bool = False,
+        kde: bool = False,
+        components: bool = False,
+        mark: Any = None,
+        xlim: Any = None,
+        ax: Any = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Draw the density of each group.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            The covariate rows to draw, at most 60. By default the observed groups.
+        panels : bool, str or list of str, optional
+            True gives each row a panel and False overlays them. Names of covariates give each
+            of their values a panel. By default, groups get panels where they would hide each
+            other, unless `ax` is a single axes.
+        bands : bool, optional
+            Whether to draw the bands of `get_prediction`. By default they are drawn for up to
+            four curves in a panel, or for one with a histogram, unless `rounding` is coarser than
+            the knots.
+        alpha : float
+            One minus the bands' coverage.
+        simultaneous : bool
+            Make the bands hold over the whole range drawn, not at each point.
+        histogram : bool, int or array_like
+            Draw each group's weighted histogram; a number of bins or their edges may be given.
+        rug, kde : bool
+            Draw the exact values as ticks, and a Gaussian kernel estimate.
+        components : bool
+            Draw the weighted components, which add up to the density.
+        mark : float or array_like, optional
+            Values of the response to mark on each curve.
+        xlim : (lower, upper), optional
+            The range to draw; either end may be None. By default long tails are left out, and
+            the spike of a point mass is cut off, with its height written beside it.
+        ax : Axes or sequence of Axes, optional
+            One for each panel.
+        fig : Figure, optional
+
+        Returns
+        -------
+        Figure
+        """
+        require_flags(rug=rug, kde=kde, components=components)
+        marks = np.empty(0) if mark is None else response_array(mark, "mark")
+        if not np.isfinite(marks).all():
+            raise ValueError(f"mark must be finite values of the response, not {mark!r}.")
+        binned = np.ndim(histogram) > 0 or bool(histogram)
+        most = 1 if components else _MOST_FILLED if binned or kde else MOST_OVERLAID
+        covariates, selection = self._select(exog, panels, most, ax, fig)
+        stacked = max(len(panel.curves) for panel in selection.panels)
+        if rug and stacked > _MOST_RUGS:
+            raise ValueError(
+                f"A panel has room for {_MOST_RUGS} rugs, not {stacked}. Pass panels=True or exog."
+            )
+        room = stacked == 1 if binned else _has_room(selection)
+        band = _read_band(bands, room and not self._is_coarsely_rounded, alpha, simultaneous)
+        fitted = fit_curves(self, covariates, "pdf", band, xlim, marks)
+        wanted = {"histogram": binned, "rug": rug, "kde": kde}
+        if what := " and ".join(name for name in wanted if wanted[name]):
+            data = Overlays(self, fitted, exog, what, histogram if binned else False)
+
+        canvas, basis = self._draw(fitted, selection, ax, fig), self._estimate.layout.basis
+        rugs = dict.fromkeys(canvas.axes, 0)
+        for curve, axes, color in canvas.curves():
+            x, weights = fitted.x(curve), fitted.weights[curve]
+            if binned:
+                data.histogram(curve, axes, color if stacked > 1 else ink())
+            if kde:
+                data.kernel_estimate(curve, axes, color)
+            if rug:
+                data.rug(curve, axes, color, rugs[axes])
+                rugs[axes] += 1
+            if components:
+                parts = basis.pdf(x) * weights
+                parts = np.where(parts > 0, parts, np.nan)[:, parts.any(axis=0)]
+                axes.plot(x, parts, "-", color=color, lw=0.6, alpha=0.7, gid="component")
+            if len(at := marks[(marks >= x[0]) & (marks <= x[-1])]):
+                _draw_marks(axes, at, basis.pdf(at) @ weights, color)
+        if kde:
+            canvas.explain("kernel estimate", **KERNEL_STYLE)
+        ceiling = spike_ceiling(fitted.grid, fitted.values) if xlim is None else np.inf
+        for panel, axes in zip(selection.panels, canvas.axes, strict=True):
+            if np.isfinite(ceiling):
+                cut_spike(axes, fitted.grid, fitted.values[panel.curves], ceiling)
+            else:
+                canvas.make_room_for_legend(axes)
+            if rug:
+                make_room_for_rugs(axes, stacked)
+        return canvas.finish(self.model.endog_names, "density")
+
+    def plot_cdf(
+        self,
+        exog: Any = None,
+        *,
+        panels: bool | str | list[str] | None = None,
+        bands: bool | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        empirical: bool | None = None,
+        xlim: Any = None,
+        ax: Any = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Draw the distribution function of each group.
+
+        Parameters
+        ----------
+        exog, panels, bands, alpha, simultaneous, xlim, ax, fig
+            As in `plot_density`.
+        empirical : bool, optional
+            Whether to draw each group's weighted empirical distribution function: Turnbull's
+            estimate, if there are intervals. By default it is drawn for the observed groups, up
+            to four in a panel, if the data are in memory.
+
+        Returns
+        -------
+        Figure
+        """
+        covariates, selection = self._select(exog, panels, MOST_OVERLAID, ax, fig)
+        if empirical is None:
+            in_memory = self.model._data.selection is not None
+            empirical = exog is None and in_memory and _has_room(selection)
+        require_flags(empirical=empirical)
+        room = _has_room(selection) and not self._is_coarsely_rounded
+        band = _read_band(bands, room, alpha, simultaneous)
+        fitted = fit_curves(self, covariates, "cdf", band, xlim)
+        if empirical:
+            data = Overlays(self, fitted, exog, "the empirical CDF")
+        canvas = self._draw(fitted, selection, ax, fig)
+        if empirical:
+            for curve, axes, color in canvas.curves():
+                data.empirical_cdf(curve, axes, color)
+            canvas.explain("empirical", **EMPIRICAL_STYLE)
+        for axes in canvas.axes:
+            axes.update_datalim([(fitted.grid[0], 1)])
+            axes.autoscale_view()
+        return canvas.finish(self.model.endog_names, "cumulative probability")
+
+    @property
+    def _is_coarsely_rounded(self) -> bool:
+        """The shape between rounded values is then unknown, and its bands would fill the plot."""
+        spacing = np.median(np.diff(self._estimate.layout.basis.edges))
+        return bool((self.model._options.rounding or 0) > 1.5 * spacing)
+
+    def _select(
+        self, exog: Any, panels: Any, most: int, ax: Any, fig: Figure | None
+    ) -> tuple[Covariates, Selection]:
+        """Read the rows; by default `most` curves share a panel, unless the caller has axes."""
+        covariates = self._covariates(exog)
+        if panels is None:
+            given = np.size(ax) if ax is not None else 0 if fig is None else len(fig.axes)
+            count = len(covariates.design)
+            panels = given > 1 or (given == 0 and count > most)
+            if panels and given != count and most == MOST_OVERLAID:
+                panels = default_panels(covariates.frame, list(self.model._data.design.levels))
+        return covariates, select(covariates, panels)
+
+    def _draw(self, fitted: Fitted, selection: Selection, ax: Any, fig: Figure | None) -> Canvas:
+        canvas = Canvas(selection, list(self.model._data.design.levels), ax, fig)
+        for curve, axes, color in canvas.curves():
+            x, known = fitted.x(curve), fitted.known[curve]
+            canvas.draw_fit(curve, axes, x, fitted.values[curve, known])
+            if fitted.bands is not None:
+                lower, upper = fitted.bands[curve][:, known]
+                draw_band(axes, x, lower, upper, color, 1.6 * fitted.values.max())
+        for panel, axes in zip(selection.panels, canvas.axes, strict=True):
+            drawn = fitted.grid[fitted.known[panel.curves].any(axis=0)]
+            shade_censored(axes, fitted.span, (drawn[0], drawn[-1]))
+            for curve in panel.curves:
+                # A curve that stops before the shading does has a code of its own.
+                ends = np.flatnonzero(fitted.known[curve])[[0, -1]]
+                if len(ends := ends[fitted.grid[ends] != drawn[[0, -1]]]):
+                    heights, color = fitted.values[curve, ends], canvas.color(curve)
+                    axes.plot(fitted.grid[ends], heights, color=color, **_STOP_STYLE)
+                    canvas.explain("censored beyond", **_STOP_STYLE)
+        return canvas
+
+
+def _has_room(selection: Selection) -> bool:
+    return max(len(panel.curves) for panel in selection.panels) <= _MOST_BANDS
+
+
+def _read_band(
+    bands: bool | None, room: bool, alpha: float, simultaneous: bool
+) -> tuple[float, bool] | None:
+    if bands is None:
+        bands = simultaneous or room
+    require_flags(simultaneous=simultaneous, bands=bands)
+    return (alpha, simultaneous) if bands else None
+
+
+def _draw_marks(ax: Axes, at: np.ndarray, heights: np.ndarray, color: Any) -> None:
+    ax.vlines(at, 0, heights, color=color, linestyle=":", linewidth=1)
+    ax.plot(at, heights, "o", color=color, markersize=4, zorder=4, gid="mark")
