@@ -15,9 +15,9 @@ from ..exceptions import (
     ResolutionWarning,
     SmallGroupWarning,
 )
+from .knots.pooled import Pooled
 from .layout import Layout
 from .options import Options
-from .knots.pooled import Pooled
 
 _MAX_COUNT = 1e12
 _FEWEST_ROWS = 5

@@ -1,22 +1,15 @@
-"""What every part of the results shares: the estimate, and how covariate rows are read."""
+"""The covariate rows at which results are asked for."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._data.model_data import MAX_KEPT_VALUES
+from .._data.model_data import MAX_KEPT_VALUES, ModelData
 from ..exceptions import DataError
-from .censoring import Censoring
-from .fit.sampling import CovarianceSpec
-from .fit.estimate import Estimate
-
-if TYPE_CHECKING:
-    from .model import PenDensity
 
 
 @dataclass(frozen=True)
@@ -27,57 +20,60 @@ class Covariates:
     design: np.ndarray
     labels: pd.Index
 
+    def __getitem__(self, rows: np.ndarray) -> Covariates:
+        return Covariates(self.frame.iloc[rows], self.design[rows], self.labels[rows])
 
-class ResultsBase:
-    """The state that the results' mixins read."""
 
-    model: PenDensity
-    _estimate: Estimate
-    _spec: CovarianceSpec
-    _lam_fixed: bool
+def has_listable_groups(data: ModelData) -> bool:
+    """Say whether the observed groups can stand in for `exog`."""
+    groups, levels = data.groups, data.design.levels
+    return groups is not None and (
+        len(groups) <= MAX_KEPT_VALUES
+        or all(name in levels or groups[name].nunique() <= MAX_KEPT_VALUES for name in groups)
+    )
 
-    @cached_property
-    def _censoring(self) -> Censoring:
-        return Censoring.of(self.model._data)
 
-    @property
-    def _has_listable_groups(self) -> bool:
-        groups, levels = self.model._data.groups, self.model._data.design.levels
-        return groups is not None and (
-            len(groups) <= MAX_KEPT_VALUES
-            or all(name in levels or groups[name].nunique() <= MAX_KEPT_VALUES for name in groups)
+def read_covariates(data: ModelData, exog: Any = None) -> Covariates:
+    """Read `exog`, on the caller's index; by default the observed groups, by their levels."""
+    if exog is not None:
+        frame = data.design.frame(exog)
+        design = data.design.matrix(frame)
+        names = [name for name in data.design.variables if name in frame]
+        used = frame.copy() if names == list(frame.columns) else frame[names]
+        return Covariates(used, design, frame.index)
+    if not has_listable_groups(data):
+        raise DataError(
+            f"The covariates ({', '.join(map(str, data.design.variables))}) have too many "
+            "distinct values to list. Pass exog, a frame of the covariate values you want."
         )
+    return Covariates(data.groups.copy(), data.group_design, level_labels(data.groups))
 
-    def _covariates(self, exog: Any = None) -> Covariates:
-        """Read `exog`, on the caller's index; by default the observed groups, by their levels."""
-        data = self.model._data
-        if exog is not None:
-            frame = data.design.frame(exog)
-            design = data.design.matrix(frame)
-            names = [name for name in data.design.variables if name in frame]
-            used = frame.copy() if names == list(frame.columns) else frame[names]
-            return Covariates(used, design, frame.index)
-        if not self._has_listable_groups:
-            raise DataError(
-                f"The covariates ({', '.join(map(str, data.design.variables))}) have too many "
-                "distinct values to list. Pass exog, a frame of the covariate values you want."
-            )
-        return Covariates(data.groups.copy(), data.group_design, self._level_labels(data.groups))
 
-    @staticmethod
-    def _level_labels(frame: pd.DataFrame) -> pd.Index:
-        if frame.shape[1] > 1:
-            return pd.MultiIndex.from_frame(frame)
-        return pd.Index(frame.iloc[:, 0]) if frame.shape[1] else frame.index
+def level_labels(frame: pd.DataFrame) -> pd.Index:
+    """Return the rows' values as an index."""
+    if frame.shape[1] > 1:
+        return pd.MultiIndex.from_frame(frame)
+    return pd.Index(frame.iloc[:, 0]) if frame.shape[1] else frame.index
 
-    def _one_row(self, exog: Any, name: str = "exog") -> Covariates:
-        """Read exactly one complete covariate row."""
-        covariates = self._covariates(exog)
-        if len(covariates.design) != 1:
-            raise DataError(
-                f"{name} must be one row of covariate values, as a dict or a frame, but "
-                f"{'the model' if exog is None else 'it'} has {len(covariates.design)}."
-            )
-        if np.isnan(covariates.design).any():
-            raise DataError(f"{name} has a missing value.")
-        return covariates
+
+def read_one_row(data: ModelData, exog: Any, name: str = "exog") -> Covariates:
+    """Read exactly one complete covariate row."""
+    covariates = read_covariates(data, exog)
+    if len(covariates.design) != 1:
+        raise DataError(
+            f"{name} must be one row of covariate values, as a dict or a frame, but "
+            f"{'the model' if exog is None else 'it'} has {len(covariates.design)}."
+        )
+    if np.isnan(covariates.design).any():
+        raise DataError(f"{name} has a missing value.")
+    return covariates
+
+
+def require_covariate(data: ModelData, name: Any, argument: str) -> None:
+    """Raise unless the formula uses the column `name`."""
+    variables = data.design.variables
+    if name not in variables:
+        raise DataError(
+            f"{argument} names {name!r}, which is not among the model's covariates: "
+            f"{', '.join(map(repr, variables)) or 'it has none'}."
+        )

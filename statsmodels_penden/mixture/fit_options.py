@@ -11,7 +11,7 @@ from .._arguments import one_of
 from .._data import ModelData, Rows
 from .._warn import warn
 from ..exceptions import DataError, FewClustersWarning
-from .fit.sampling import CovarianceSpec
+from .fit.sampling import Sampling
 from .fit.smoothing import Report, Update
 
 _FEW_CLUSTERS = 30
@@ -31,26 +31,26 @@ def cluster_labels(cov_type: str, cov_kwds: dict[str, Any] | None) -> Any:
     return cov_kwds["groups"]
 
 
-def read_covariance(data: ModelData, cov_type: str, labels: Any) -> CovarianceSpec:
+def read_sampling(data: ModelData, cov_type: str, labels: Any) -> Sampling:
     """Find each row's cluster from `cluster_labels`, and warn if the clusters are few."""
-    sampling = data.weight_kind == "sampling"
+    weighted = data.weight_kind == "sampling"
     if labels is None:
-        return CovarianceSpec(cov_type, sampling, None)
+        return Sampling(cov_type, weighted, None)
     clusters = data.labels(labels, "groups")
-    spec = CovarianceSpec(cov_type, sampling, clusters)
-    assert spec.n_clusters is not None
-    if spec.n_clusters < 2:
+    sampling = Sampling(cov_type, weighted, clusters)
+    assert sampling.n_clusters is not None
+    if sampling.n_clusters < 2:
         raise DataError("groups has only one cluster; a clustered covariance needs several.")
-    if spec.n_clusters < _FEW_CLUSTERS:
+    if sampling.n_clusters < _FEW_CLUSTERS:
         warn(
-            f"There are only {spec.n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, "
+            f"There are only {sampling.n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, "
             "standard errors tend to be too small: read p-values and bands with caution, or "
             "cluster at a finer level if the design allows.",
             FewClustersWarning,
         )
     else:
         _warn_of_confined_levels(data, clusters)
-    return spec
+    return sampling
 
 
 def _warn_of_confined_levels(data: ModelData, clusters: np.ndarray) -> None:

@@ -37,12 +37,26 @@ class Layout:
 
     def to_state(self) -> dict[str, Any]:
         """Return plain values."""
-        return {**vars(self), "basis": self.basis.to_state()}
+        return {
+            "basis": self.basis.to_state(),
+            "positions": self.positions,
+            "offset": self.offset,
+            "description": self.description,
+            "far": self.far,
+            "boxed": self.boxed,
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Layout:
-        """Rebuild a layout from `to_state`."""
-        return cls(**{**state, "basis": basis_from_state(state["basis"])})
+        """Rebuild from `to_state`."""
+        return cls(
+            basis=basis_from_state(state["basis"]),
+            positions=state["positions"],
+            offset=state["offset"],
+            description=state["description"],
+            far=state["far"],
+            boxed=state["boxed"],
+        )
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import difflib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._arguments import one_of, positive_number, whole_number
 
-CLASSIC_SIZE = 41
+_CLASSIC_SIZE = 41
 # Higher differences of a few dozen coefficients are lost to rounding error.
 _MAX_ORDER = 8
 
@@ -36,52 +35,91 @@ class Options:
         spline_order = self.order if self.basis == "bspline" else 2
         return max(spline_order + 2 * self.border, self.penalty_order + 1)
 
+    @property
+    def fixed_size(self) -> int | None:
+        """The number of components, unless the data are to choose it."""
+        if not isinstance(self.knots, str):
+            return len(self.knots) + self.order - 2
+        return self.n_basis or (_CLASSIC_SIZE if self.knots == "equal" else None)
 
-def read_options(given: dict[str, Any]) -> Options:
-    """Fill in the defaults, and raise on anything unknown or out of range."""
-    known = [field.name for field in fields(Options)]
-    for name in given.keys() - set(known):
-        names = [*known, "freq_weights", "sampling_weights", "missing"]
-        close = difflib.get_close_matches(name, names, n=2)
-        hint = f"Did you mean {' or '.join(close)}?" if close else f"Known: {', '.join(names)}."
-        if name in ("lam", "lam_start", "cov_type", "cov_kwds", "maxiter", "tol", "disp"):
-            hint = "It is an option of fit()."
-        raise TypeError(f"PenDensity has no option {name!r}. {hint}")
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values."""
+        return {
+            "basis": self.basis,
+            "n_basis": self.n_basis,
+            "order": self.order,
+            "penalty_order": self.penalty_order,
+            "border": self.border,
+            "knots": self.knots,
+            "smoothing": self.smoothing,
+            "support": self.support,
+            "rounding": self.rounding,
+            "binning": self.binning,
+        }
 
-    order = whole_number("order", given.get("order", 3), 1, _MAX_ORDER)
-    penalty_order, n_basis, rounding = map(given.get, ("penalty_order", "n_basis", "rounding"))
-    if not isinstance(given.get("binning", True), bool | np.bool_):
-        raise TypeError(f"binning must be True or False, not {given['binning']!r}.")
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Options:
+        """Rebuild from `to_state`."""
+        return cls(
+            basis=state["basis"],
+            n_basis=state["n_basis"],
+            order=state["order"],
+            penalty_order=state["penalty_order"],
+            border=state["border"],
+            knots=state["knots"],
+            smoothing=state["smoothing"],
+            support=state["support"],
+            rounding=state["rounding"],
+            binning=state["binning"],
+        )
+
+
+def read_options(
+    *,
+    basis: Any,
+    n_basis: Any,
+    order: Any,
+    penalty_order: Any,
+    border: Any,
+    knots: Any,
+    smoothing: Any,
+    support: Any,
+    rounding: Any,
+    binning: Any,
+) -> Options:
+    """Raise on anything out of range."""
+    order = whole_number("order", order, 1, _MAX_ORDER)
+    if not isinstance(binning, bool | np.bool_):
+        raise TypeError(f"binning must be True or False, not {binning!r}.")
     options = Options(
-        basis=one_of("basis", given.get("basis", "bspline"), ("bspline", "gaussian")),
+        basis=one_of("basis", basis, ("bspline", "gaussian")),
         n_basis=None if n_basis is None else whole_number("n_basis", n_basis, 2),
         order=order,
         penalty_order=order
         if penalty_order is None
         else whole_number("penalty_order", penalty_order, 1, _MAX_ORDER),
-        border=whole_number("border", given.get("border", 0), 0),
-        knots=_knots(given.get("knots", "auto")),
-        smoothing=one_of("smoothing", given.get("smoothing", "adaptive"), ("adaptive", "global")),
-        support=_support(given.get("support")),
+        border=whole_number("border", border, 0),
+        knots=_knots(knots),
+        smoothing=one_of("smoothing", smoothing, ("adaptive", "global")),
+        support=_support(support),
         rounding=None if rounding is None else positive_number("rounding", rounding),
-        binning=bool(given.get("binning", True)),
+        binning=bool(binning),
     )
     _check_together(options)
     return options
 
 
 def _check_together(options: Options) -> None:
-    knots, size = options.knots, options.n_basis
+    knots, size = options.knots, options.fixed_size
     if options.basis == "gaussian":
         if not isinstance(knots, str) or knots == "sinh":
             raise ValueError("basis='gaussian' needs equal knots; use B-splines for other knots.")
         if np.isfinite(options.support).any():
             raise ValueError("basis='gaussian' has mass everywhere; use B-splines with support=.")
     if not isinstance(knots, str):
-        implied = len(knots) + options.order - 2
-        if options.border or size not in (None, implied):
+        if options.border or options.n_basis not in (None, size):
             raise ValueError(
-                f"An array of {len(knots)} knots fixes the basis at {implied} components. "
+                f"An array of {len(knots)} knots fixes the basis at {size} components. "
                 "Leave out n_basis and border."
             )
         if knots[0] < options.support[0] or knots[-1] > options.support[1]:
@@ -89,9 +127,6 @@ def _check_together(options: Options) -> None:
                 f"The knots run from {knots[0]:g} to {knots[-1]:g}, beyond "
                 f"support={options.support}."
             )
-        size = implied
-    elif size is None and knots == "equal":
-        size = CLASSIC_SIZE
     if size is not None and size < options.min_size:
         raise ValueError(
             f"{size} components are too few for order={options.order}, penalty_order="

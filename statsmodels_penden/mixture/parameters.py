@@ -1,111 +1,56 @@
-"""The labelled parameters, and statsmodels' tests of linear hypotheses about them."""
+"""The likelihood in the published parameters: a vector for each component but the middle one."""
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults
 
-from .covariates import ResultsBase
+from .._data import Rows
+from .fit.likelihood import Likelihood, row_kron
+from .specification import Specification
 
 
-class ParametersMixin(ResultsBase):
-    """Parameters are flat and component-major; the middle component is the reference."""
-
-    _params: np.ndarray
-    df_resid: float
-
-    def _labelled(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values, index=self.model.data.param_names, copy=True)
-
-    @cached_property
-    def _unlabelled(self) -> LikelihoodModelResults:
-        """statsmodels' own results on plain arrays, to which its methods are handed."""
-        plain = LikelihoodModelResults(self.model, self._params, self._estimate.params_covariance())
-        plain.df_resid = self.df_resid
-        return plain
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients, labelled ``column[component]``."""
-        return self._labelled(self._params)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of `params`, under `cov_type`."""
-        return self._labelled(np.sqrt(np.maximum(self._unlabelled.cov_params().diagonal(), 0)))
-
-    @property
-    def bias(self) -> pd.Series:
-        """The estimated smoothing bias of `params`."""
-        return self._labelled(self._estimate.penalty.params(self._estimate.bias))
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """`params` over `bse`."""
-        return self._labelled(self._unlabelled.tvalues)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided normal p-values of `tvalues`. To test a term, use `wald_test_terms`."""
-        return self._labelled(self._unlabelled.pvalues)
-
-    @property
-    def normalized_cov_params(self) -> pd.DataFrame:
-        """The same as `cov_params()`: the model has no scale parameter."""
-        return self.cov_params()
-
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """Return the labelled covariance of `params`; the arguments are statsmodels'."""
-        covariance = self._unlabelled.cov_params(r_matrix, column, scale, cov_p, other)
-        if r_matrix is not None or column is not None:
-            return covariance
-        names = self.model.data.param_names
-        return pd.DataFrame(covariance, index=names, columns=names)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return normal confidence intervals for `params`, in the columns 0 and 1."""
-        if not 0 < alpha < 1:
-            raise ValueError(f"alpha must lie strictly between 0 and 1, not {alpha!r}.")
-        return pd.DataFrame(self._unlabelled.conf_int(alpha), index=self.model.data.param_names)
-
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test each row of a linear hypothesis, such as ``"C(g)[T.b][3] = 0"``."""
-        return self._unlabelled.t_test(r_matrix, cov_p=cov_p, use_t=use_t)
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test a few linear restrictions jointly. To test a term, use `wald_test_terms`."""
-        return self._unlabelled.wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
-
-    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
-        """Return `wald_test` with an F distribution."""
-        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
-
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        """Raise: a level has a coefficient for every component. Use `test_equal`."""
-        raise NotImplementedError(
-            "t_test_pairwise compares single coefficients, but here each level has one per "
-            "component. Use test_equal() to compare the groups' densities in pairs."
+def read_params(spec: Specification, params: Any, name: str = "params") -> np.ndarray:
+    """Check parameters, and return them as a flat array in the model's order."""
+    names = spec.param_names
+    if hasattr(params, "loc") and set(params.index) == set(names):
+        params = params.loc[names]
+    values = np.asarray(params, dtype=float)
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise ValueError(
+            f"{name} must be {len(names)} finite numbers ({spec.layout.basis.size - 1} components "
+            f"times {len(spec.data.design.column_names)} columns), but has shape {values.shape} "
+            f"and {np.count_nonzero(~np.isfinite(values))} that are not finite."
         )
+    return values
 
-    def initialize(self, *args: Any, **kwargs: Any) -> None:
-        """Raise: results cannot be given other parameters."""
-        raise NotImplementedError("Use model.fit(start_params=..., lam=..., maxiter=0) instead.")
+
+def published_likelihood(spec: Specification) -> Likelihood:
+    """Return the likelihood whose coordinates are the published parameters."""
+    design = spec.sample.design
+    unchanged = np.eye(design.shape[1])
+    return Likelihood(spec.problem.blocks, design, unchanged, _free(spec), spec.layout.offset)
+
+
+def row_loglikes(spec: Specification, params: Any) -> np.ndarray:
+    """Return each row's weighted log-likelihood."""
+    return np.concatenate([loglike for _, loglike, _ in _by_row(spec, params)])
+
+
+def row_scores(spec: Specification, params: Any) -> np.ndarray:
+    """Return each row's weighted score, (n, parameters)."""
+    free, design, chunks = _free(spec), spec.sample.design, _by_row(spec, params)
+    return np.vstack([row_kron(scores @ free, design[rows.group]) for rows, _, scores in chunks])
+
+
+def _free(spec: Specification) -> np.ndarray:
+    size = spec.layout.basis.size
+    return np.delete(np.eye(size), size // 2, axis=1)
+
+
+def _by_row(spec: Specification, params: Any) -> Iterator[tuple[Rows, np.ndarray, np.ndarray]]:
+    free = _free(spec)
+    coefficients = free @ read_params(spec, params).reshape(free.shape[1], -1)
+    return spec.problem.by_row(coefficients, spec.rows)

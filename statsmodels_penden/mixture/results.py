@@ -1,32 +1,36 @@
-"""The fitted model: its fit statistics and its saved form, with the mixins composed."""
+"""The fitted model as its users see it: docstrings, and delegation to functions of its record."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from .._storage import Saveable
-from .fit.sampling import CovarianceSpec
-from .fit.estimate import Estimate
-from .evaluation import EvaluationMixin
-from .parameters import ParametersMixin
-from .report import ReportMixin
-from .fit.smoothing import Update
-
-if TYPE_CHECKING:
-    from .model import PenDensity
+from .._report import Summary
+from .._storage import Saveable, saved_class
+from .covariates import read_covariates, read_one_row
+from .distribution import MixtureDistribution
+from .inference.bands import Prediction, predict_rows
+from .inference.counterfactual import Counterfactual, contrast, counterfactual, decompose
+from .inference.description import describe
+from .inference.evaluation import predict, tabulate
+from .inference.hypotheses import dominance_test, equality_tests
+from .inference.outcomes import DominanceTest, EqualityTests, TermTests
+from .inference.record import Fit
+from .inference.residuals import row_residuals
+from .report.contrast_plot import ContrastPlot
+from .report.density_plots import DensityPlots
+from .report.diagnostic_plots import DiagnosticPlots
+from .report.summary import one_line, summarize
+from .report.tables import history_table
 
 
 class PenDensityResults(
-    ReportMixin,
-    EvaluationMixin,
-    ParametersMixin,
-    Saveable,
-    LikelihoodModelResults,
+    DensityPlots, ContrastPlot, DiagnosticPlots, Saveable, LikelihoodModelResults
 ):
     """What `PenDensity.fit` returns.
 
@@ -51,26 +55,17 @@ class PenDensityResults(
     _kind = "PenDensityResults"
     llf: float = np.nan  # hides the inherited property, which needs the data
 
-    def __init__(
-        self,
-        model: PenDensity,
-        estimate: Estimate,
-        history: list[Update],
-        converged: bool,
-        spec: CovarianceSpec,
-        lam_fixed: bool,
-        params: np.ndarray | None = None,
-    ) -> None:
-        self.model, self._estimate, self._history, self._spec = model, estimate, history, spec
-        self._params = estimate.penalty.params(estimate.theta) if params is None else params.copy()
-        self._lam_fixed, self.converged = lam_fixed, converged
-        self.nobs, self.cov_type = model.nobs, estimate.cov_type
+    def __init__(self, model: Any, fit: Fit) -> None:
+        estimate = fit.estimate
+        self.model, self._fit, self.converged = model, fit, fit.converged
+        self.nobs, self.cov_type = fit.spec.nobs, estimate.cov_type
         self.llf, self.llf_penalized = estimate.loglike, estimate.penalized_loglike
-        self.edf = self.df_model = float(estimate.column_edf.sum())
+        self.edf = self.df_model = estimate.edf
         self.df_resid = self.nobs - self.edf
-        self.aic = -2 * self.llf + 2 * self.edf
-        self.bic = -2 * self.llf + float(np.log(estimate.size)) * self.edf
+        self.aic, self.bic = estimate.aic, estimate.bic
         self.scale, self.k_constant, self._use_t = 1.0, 1, False
+
+    # The fit
 
     @property
     def lam(self) -> pd.Series:
@@ -79,59 +74,380 @@ class PenDensityResults(
         Adaptive smoothing has ``Intercept[1]``, ``Intercept[2]``, ... along the response, and
         for each term one for its roughness and one for its polynomial trend.
         """
-        return pd.Series(
-            self._estimate.lam, index=self._estimate.penalty.names, name="lam", copy=True
-        )
+        estimate = self._fit.estimate
+        return pd.Series(estimate.lam, index=estimate.penalty.names, name="lam", copy=True)
 
-    @cached_property
+    @property
     def llf_marginal(self) -> float:
         """Laplace's approximation to the log marginal likelihood."""
-        return self._estimate.marginal_loglike()
+        return self._fit.estimate.marginal_loglike
 
     @property
     def history(self) -> pd.DataFrame:
         """A row per smoothing update: the fit, its Newton steps, then the smoothing parameters."""
-        frame = pd.DataFrame([vars(update) for update in self._history])
-        lam = pd.DataFrame(
-            np.stack(frame.pop("lam").tolist()), columns=self._estimate.penalty.names
+        return history_table(self._fit)
+
+    def summary(
+        self, *, coefficients: bool = False, weights: bool = False, title: str | None = None
+    ) -> Summary:
+        """Report the model, a test of each term, and each group's size and quantiles.
+
+        Of more than 20 groups the 10 largest are shown; `describe` has them all.
+
+        Parameters
+        ----------
+        coefficients : bool
+            Add `params`, with their standard errors and smoothing bias.
+        weights : bool
+            Add the mixture weights of the groups shown.
+        title : str, optional
+
+        Returns
+        -------
+        Summary
+            Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
+        """
+        return summarize(self._fit, coefficients, weights, title)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {one_line(self._fit)}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    # The distributions
+
+    def pdf(self, y: Any, exog: Any = None) -> Any:
+        """Return the density at the points `y` for each covariate row.
+
+        Parameters
+        ----------
+        y : array_like, (m,)
+            On the scale of the formula's left side: logs for ``np.log(wage) ~ ...``.
+        exog : DataFrame or dict, optional
+            Covariate values. By default the observed groups, in sorted order.
+
+        Returns
+        -------
+        DataFrame or Series
+            A row per point and a column per covariate row; a Series for ``y ~ 1``.
+        """
+        return tabulate(self._fit, y, exog, "pdf")
+
+    def logpdf(self, y: Any, exog: Any = None) -> Any:
+        """Return the logarithm of `pdf`."""
+        return tabulate(self._fit, y, exog, "logpdf")
+
+    def cdf(self, y: Any, exog: Any = None) -> Any:
+        """Return the probability below each point, laid out as in `pdf`."""
+        return tabulate(self._fit, y, exog, "cdf")
+
+    def sf(self, y: Any, exog: Any = None) -> Any:
+        """Return the probability above each point, laid out as in `pdf`."""
+        return tabulate(self._fit, y, exog, "sf")
+
+    def ppf(self, q: Any, exog: Any = None) -> Any:
+        """Return the quantiles at the probabilities `q`, laid out as in `pdf`."""
+        return tabulate(self._fit, q, exog, "ppf")
+
+    def get_distribution(self, exog: Any = None) -> MixtureDistribution:
+        """Return the density of one covariate row as a scipy-style frozen distribution."""
+        fit, design = self._fit, read_one_row(self._fit.data, exog).design
+        weights, limits = fit.estimate.weights(design)[0], fit.censoring.limits(design)
+        return MixtureDistribution(fit.basis, weights, limits)
+
+    @property
+    def mixture_weights(self) -> pd.DataFrame:
+        """The components' weights: a row per observed group, a column per component."""
+        fit, covariates = self._fit, read_covariates(self._fit.data)
+        columns = pd.RangeIndex(fit.basis.size, name="component")
+        return pd.DataFrame(fit.estimate.weights(covariates.design), covariates.labels, columns)
+
+    def predict(self, exog: Any = None, which: str = "pdf") -> pd.Series:
+        """Return one value for each row of a frame.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            By default the rows that were fitted. Rows with missing values give NaN.
+        which : {"pdf", "logpdf", "cdf", "mean", "var"}
+            The first three are taken at the row's own response, which `exog` must then hold.
+            For an interval, "pdf" is its probability and "cdf" the average over its two ends.
+        """
+        return predict(self._fit, exog, which)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The density of each row's response given its covariates, on the data's index."""
+        return self.predict().rename(None)
+
+    @property
+    def resid(self) -> pd.Series:
+        """Quantile residuals, which are standard normal if the model is right."""
+        return pd.Series(row_residuals(self._fit), index=self._fit.data.index)
+
+    # Standard errors, bands and tests
+
+    def get_prediction(self, at: Any, exog: Any = None, which: str = "pdf") -> Prediction:
+        """Return the density, distribution function or quantiles, with standard errors and bands.
+
+        Parameters
+        ----------
+        at : array_like, (m,)
+            Values of the response, or probabilities for quantiles.
+        exog : DataFrame or dict, optional
+            Covariate values. By default the observed groups, in sorted order.
+        which : {"pdf", "cdf", "quantile"}
+
+        Returns
+        -------
+        Prediction
+            Its ``summary_frame(alpha=0.05, simultaneous=False)`` has a row per group and point.
+        """
+        return predict_rows(self._fit, read_covariates(self._fit.data, exog), at, which)
+
+    def describe(self, exog: Any = None) -> pd.DataFrame:
+        """Return each group's moments, quantiles and Gini coefficient, with standard errors.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            Covariate values. By default the observed groups, in sorted order.
+
+        Returns
+        -------
+        DataFrame
+            A row per group, with `mean`, `sd`, `5%`, `25%`, `50%`, `75%`, `95%` and `gini`, then
+            the same names ending in `_se`, which follow `cov_type`. The Gini coefficient is NaN
+            if the response has negative values.
+        """
+        return describe(self._fit, read_covariates(self._fit.data, exog))
+
+    def test_equal(
+        self, exog: Any = None, adjust: str | None = "holm", *, rng: Any = None
+    ) -> EqualityTests:
+        """Test that groups have the same distribution: each pair, and all at once.
+
+        A pair's statistic is the largest gap between its distribution functions at the knots,
+        within any top and bottom codes. Under adaptive smoothing these come from a less smoothed
+        fit, because the smoothing was chosen by how much the groups seem to differ.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            The covariate rows to compare. By default the observed groups.
+        adjust : str or None
+            A method of statsmodels' `multipletests`, such as "holm", "bonferroni" or "fdr_bh".
+        rng : int or Generator, optional
+            For the draws behind the p-values, which are reproducible without it.
+
+        Returns
+        -------
+        EqualityTests
+            With `joint_pvalue` and, for up to 100 groups, the pairs in `summary_frame()`.
+        """
+        return equality_tests(self._fit, exog, adjust, rng)
+
+    def wald_test_terms(self) -> TermTests:
+        """Test, for each term of the formula, that it does not change the density.
+
+        A term that is part of an interaction is tested for its average effect.
+
+        Returns
+        -------
+        TermTests
+            Its `summary_frame()` is indexed by term, with `edf`, `statistic` and `pvalue`. The
+            statistic is referred to a weighted sum of chi-squares, not to one with `edf` degrees.
+        """
+        return TermTests(self._fit.terms)
+
+    def contrast(self, first: Any, second: Any, at: Any, which: str = "pdf") -> Prediction:
+        """Return `second` minus `first`, with standard errors and bands.
+
+        Parameters
+        ----------
+        first, second : dict, DataFrame or Counterfactual
+            One covariate row each, or what `counterfactual` returned.
+        at : array_like, (m,)
+            Values of the response, or probabilities for quantiles.
+        which : {"pdf", "cdf", "quantile"}
+            "quantile" gives quantile treatment effects.
+        """
+        return contrast(self._fit, first, second, at, which)
+
+    def test_dominance(self, first: Any, second: Any, *, rng: Any = None) -> DominanceTest:
+        """Test the null hypothesis that `first` dominates `second` at first order.
+
+        That is, that the distribution function of `first` is nowhere above that of `second`. The
+        p-value is for the least favourable case, in which the two are equal.
+
+        Parameters
+        ----------
+        first, second : dict, DataFrame or Counterfactual
+            One covariate row each, or what `counterfactual` returned.
+        rng : int or Generator, optional
+            For the draws behind the p-value, which is reproducible without it.
+        """
+        return dominance_test(self._fit, first, second, rng)
+
+    def counterfactual(
+        self, data: Any = None, *, assign: Mapping[str, Any] | None = None, weights: Any = None
+    ) -> Counterfactual:
+        """Return the density averaged over covariate rows, after setting some of their columns.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            By default the sample. Rows of the sample, known by their index and response, keep
+            their weights and clusters. Other rows count as an independent random sample. Rows
+            with a missing covariate are left out.
+        assign : dict, optional
+            One value for each covariate to set, such as ``{"union": 1}``.
+        weights : array_like, Series or column name, optional
+            Weights for the rows of `data`, which then count as an independent sample. They are
+            frequencies if the model's weights are, and otherwise sampling weights.
+
+        Returns
+        -------
+        Counterfactual
+            A distribution like `get_distribution`'s, which also has `get_prediction` and can be
+            passed to `contrast` and `test_dominance`.
+        """
+        return counterfactual(self._fit, data, assign, weights)
+
+    def decompose(self, by: str, at: Any, which: str = "quantile") -> Prediction:
+        """Split the gap between the two levels of a covariate into composition and structure.
+
+        The total is the second level's distribution minus the first's. Between them stands the
+        counterfactual with the second level's other covariates and the first's conditional
+        density: composition is that minus the first, and structure the second minus that.
+
+        Parameters
+        ----------
+        by : str
+            A covariate with two values, which are taken in sorted or categorical order.
+        at : array_like, (m,)
+            Probabilities for quantiles, and otherwise values of the response.
+        which : {"quantile", "pdf", "cdf"}
+
+        Returns
+        -------
+        Prediction
+            Its `summary_frame()` has a column `component`: "total", "composition", "structure".
+        """
+        return decompose(self._fit, by, at, which)
+
+    # The parameters, and statsmodels' tests of them
+
+    def _labelled(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, index=self._fit.spec.param_names, copy=True)
+
+    @cached_property
+    def _unlabelled(self) -> LikelihoodModelResults:
+        """statsmodels' own results on plain arrays, to which its methods are handed."""
+        covariance = self._fit.estimate.params_covariance()
+        results = LikelihoodModelResults(self.model, self._fit.params, covariance)
+        results.df_resid = self.df_resid
+        return results
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, labelled ``column[component]``."""
+        return self._labelled(self._fit.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`, under `cov_type`."""
+        return self._labelled(np.sqrt(np.maximum(self._unlabelled.cov_params().diagonal(), 0)))
+
+    @property
+    def bias(self) -> pd.Series:
+        """The estimated smoothing bias of `params`."""
+        return self._labelled(self._fit.estimate.penalty.params(self._fit.estimate.bias))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self._labelled(self._unlabelled.tvalues)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided normal p-values of `tvalues`. To test a term, use `wald_test_terms`."""
+        return self._labelled(self._unlabelled.pvalues)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The same as `cov_params()`: the model has no scale parameter."""
+        return self.cov_params()
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the labelled covariance of `params`; the arguments are statsmodels'."""
+        covariance = self._unlabelled.cov_params(r_matrix, column, scale, cov_p, other)
+        if r_matrix is not None or column is not None:
+            return covariance
+        names = self._fit.spec.param_names
+        return pd.DataFrame(covariance, index=names, columns=names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return normal confidence intervals for `params`, in the columns 0 and 1."""
+        if not 0 < alpha < 1:
+            raise ValueError(f"alpha must lie strictly between 0 and 1, not {alpha!r}.")
+        return pd.DataFrame(self._unlabelled.conf_int(alpha), index=self._fit.spec.param_names)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test each row of a linear hypothesis, such as ``"C(g)[T.b][3] = 0"``."""
+        return self._unlabelled.t_test(r_matrix, cov_p=cov_p, use_t=use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test a few linear restrictions jointly. To test a term, use `wald_test_terms`."""
+        return self._unlabelled.wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
+        """Return `wald_test` with an F distribution."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Raise: a level has a coefficient for every component. Use `test_equal`."""
+        raise NotImplementedError(
+            "t_test_pairwise compares single coefficients, but here each level has one per "
+            "component. Use test_equal() to compare the groups' densities in pairs."
         )
-        return pd.concat([frame, lam], axis=1).rename_axis("update")
+
+    def initialize(self, *args: Any, **kwargs: Any) -> None:
+        """Raise: results cannot be given other parameters."""
+        raise NotImplementedError("Use model.fit(start_params=..., lam=..., maxiter=0) instead.")
+
+    # Saving
 
     def remove_data(self) -> None:
         """Drop everything that grows with the number of rows. The fitted model keeps its own.
 
         Densities, bands, tests and the summary still work; values per row do not.
         """
-        self._absorb(self._digest())
-        self.model = self.model._without_rows()
-        self._spec = CovarianceSpec(self._spec.cov_type, self._spec.sampling_weights, None)
+        self._fit = self._fit.without_rows()
+        self.model = self.model._around(self._fit.spec)
         self.__dict__.pop("_unlabelled", None)
 
     def _to_state(self) -> dict[str, Any]:
-        return {
-            "model": self.model._to_state(),
-            "estimate": self._estimate.to_state(),
-            "history": [dict(vars(update)) for update in self._history],
-            "converged": self.converged,
-            "spec": dict(vars(self._spec)),
-            "lam_fixed": self._lam_fixed,
-            "params": self._params,
-            "digest": None if self._has_rows else self._digest(),
-        }
+        return self._fit.to_state()
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> PenDensityResults:
-        from .model import PenDensity  # the model imports this module
-
-        results = cls(
-            PenDensity._from_state(state["model"]),
-            Estimate.from_state(state["estimate"]),
-            [Update(**update) for update in state["history"]],
-            state["converged"],
-            CovarianceSpec(**state["spec"]),
-            state["lam_fixed"],
-            state["params"],
-        )
-        if state["digest"] is not None:
-            results._absorb(state["digest"])
-        return results
+        fit = Fit.from_state(state)
+        model: Any = saved_class("PenDensity")
+        return cls(model._around(fit.spec), fit)

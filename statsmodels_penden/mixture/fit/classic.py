@@ -14,9 +14,9 @@ import numpy as np
 from scipy import optimize
 
 from .likelihood import Likelihood
+from .newton import Cholesky, Optimum, maximize
 from .penalty import Penalty
 from .smoothing import LOG_LAM_RANGE, Report, Smoothed, Update, record, starting_lam
-from .newton import Cholesky, Optimum, maximize
 
 # Below this many penalized degrees of freedom the update's sign no longer changes.
 _ASYMPTOTIC_EDF = 0.02

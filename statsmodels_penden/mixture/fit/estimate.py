@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 
 from ..layout import Layout
 from .likelihood import kron_congruence, softmax
-from .penalty import Penalty
 from .newton import Cholesky
+from .penalty import Penalty
 
 
 @dataclass(frozen=True)
@@ -105,8 +105,24 @@ class Estimate:
         """The log-likelihood less the penalty."""
         return self.loglike - float(self._smoothing @ self.theta**2) / 2
 
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom."""
+        return float(self.column_edf.sum())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.loglike + 2 * self.edf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion."""
+        return -2 * self.loglike + float(np.log(self.size)) * self.edf
+
+    @cached_property
     def marginal_loglike(self) -> float:
-        """Return Laplace's approximation, with the unpenalized parameters held fixed.
+        """Laplace's approximation, with the unpenalized parameters held fixed.
 
         As in the paper, the integral runs over the parameters orthogonal to the penalty's null
         space. That is the integral over all of them, less the null space's marginal.
@@ -136,14 +152,31 @@ class Estimate:
 
     def to_state(self) -> dict[str, Any]:
         """Return plain values."""
-        state = {field.name: getattr(self, field.name) for field in fields(self)}
-        return state | {"layout": self.layout.to_state(), "penalty": self.penalty.to_state()}
+        return {
+            "layout": self.layout.to_state(),
+            "penalty": self.penalty.to_state(),
+            "theta": self.theta,
+            "lam": self.lam,
+            "loglike": self.loglike,
+            "size": self.size,
+            "information": self.information,
+            "meat": self.meat,
+            "cov_type": self.cov_type,
+            "n_clusters": self.n_clusters,
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Estimate:
-        """Rebuild an estimate from `to_state`."""
-        parts: dict[str, Any] = {
-            "layout": Layout.from_state(state["layout"]),
-            "penalty": Penalty(**state["penalty"]),
-        }
-        return cls(**state | parts)
+        """Rebuild from `to_state`."""
+        return cls(
+            layout=Layout.from_state(state["layout"]),
+            penalty=Penalty.from_state(state["penalty"]),
+            theta=state["theta"],
+            lam=state["lam"],
+            loglike=state["loglike"],
+            size=state["size"],
+            information=state["information"],
+            meat=state["meat"],
+            cov_type=state["cov_type"],
+            n_clusters=state["n_clusters"],
+        )

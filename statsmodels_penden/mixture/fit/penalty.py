@@ -93,8 +93,29 @@ class Penalty:
         return np.linalg.solve(self.whitening, rows.T).T.ravel()
 
     def to_state(self) -> dict[str, Any]:
-        """Return the constructor's arguments, which are all plain values."""
-        return dict(vars(self))
+        """Return plain values."""
+        return {
+            "directions": self.directions,
+            "whitening": self.whitening,
+            "n_trends": self.n_trends,
+            "column_terms": self.column_terms,
+            "names": self.names,
+            "loadings": self.loadings,
+            "fixed": self.fixed,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Penalty:
+        """Rebuild from `to_state`."""
+        return cls(
+            directions=state["directions"],
+            whitening=state["whitening"],
+            n_trends=state["n_trends"],
+            column_terms=state["column_terms"],
+            names=state["names"],
+            loadings=state["loadings"],
+            fixed=state["fixed"],
+        )
 
 
 def difference_matrix(positions: np.ndarray, order: int) -> np.ndarray:

@@ -2,78 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from ..._data.rows import Rows, RowSource
-from .binning import BINS_PER_INTERVAL, bin_rows
+from ..._data.rows import Rows
 from ..layout import Layout
+from .blocks import Block, make_blocks, row_values, with_rounding
 from .likelihood import Likelihood, softmax
 from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, inverse_root
-from .blocks import Block, make_blocks, row_values, with_rounding
+from .sample import Sample
 from .smoothing import starting_lam
-from .terms import Terms, factor_cells, isolate_groups, separate_terms
+from .terms import factor_cells, isolate_groups, separate_terms
 
-#: Samples up to this size are never binned.
-EXACT_ROWS = 2000
 # Fewer equal values than this barely affect the other groups.
 _HEAP_ROWS = 5
 _CHUNK_ROWS = 2**13
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The rows, and what is needed to read them.
-
-    Attributes
-    ----------
-    design : ndarray, (groups, p)
-    weight_scale : float
-        Multiplies the weights, so that they sum to the effective number of observations.
-    count : float
-        The number of observations: rows, or the sum of frequency weights.
-    sampling_weights : bool
-        Whether the weights are sampling weights, whose squares the covariance needs.
-    """
-
-    source: RowSource
-    design: np.ndarray
-    terms: Terms
-    weight_scale: float
-    count: float
-    rounding: float | None
-    binning: bool
-    sampling_weights: bool = False
-    # Binning reads every row, so its outcomes are kept: by the edges, and the weights' power.
-    _binned: dict[tuple[bytes, int], Rows] = field(default_factory=dict, repr=False)
-
-    def bins(self, layout: Layout) -> bool:
-        """Say whether the rows are binned for this layout."""
-        cells = len(self.design) * len(layout.basis.edges) * BINS_PER_INTERVAL
-        worthwhile = self.binning and self.count > EXACT_ROWS and cells < 2 * self.count
-        return worthwhile or not isinstance(self.source, Rows)
-
-    def reduced(self, layout: Layout, weight_power: int = 1) -> Rows:
-        """Return weighted rows that stand for the sample, before any rounding is applied."""
-        if self.bins(layout):
-            rows = self._bin(layout.basis.edges, weight_power)
-        else:
-            assert isinstance(self.source, Rows)
-            rows = self.source.powered(weight_power)
-        if (weights := rows.weights) is not None:
-            weights = weights * self.weight_scale**weight_power
-        return Rows(rows.y, rows.group, weights, rows.upper)
-
-    def _bin(self, edges: np.ndarray, power: int) -> Rows:
-        key = edges.tobytes()
-        if (key, power) not in self._binned:
-            powers = (1, 2) if self.sampling_weights else (power,)
-            binned = bin_rows(self.source, len(self.design), edges, powers)
-            self._binned.update(zip([(key, each) for each in powers], binned, strict=True))
-        return self._binned[key, power]
 
 
 class Problem:
@@ -95,9 +41,16 @@ class Problem:
             self.penalty = adaptive_penalty(layout, order, weights, 1 / sample.design, [BASELINE])
         else:
             self.penalty = self._conditional_penalty(order, weights, totals)
-        self.likelihood = self._likelihood(self.blocks)
-        design = self.likelihood.design
-        self._constant = np.linalg.solve((design.T * shares) @ design, shares @ design)
+        self.likelihood, self._shares = self._likelihood(self.blocks, self.penalty), shares
+
+    def with_penalty(self, penalty: Penalty) -> Problem:
+        """Return the problem in the coordinates of another penalty, such as a saved one."""
+        if penalty is self.penalty:
+            return self
+        problem = copy.copy(self)
+        problem.penalty = penalty
+        problem.likelihood = self._likelihood(self.blocks, penalty)
+        return problem
 
     def _conditional_penalty(self, order: int, weights: np.ndarray, totals: np.ndarray) -> Penalty:
         """Set apart any sizeable group with one repeated value: its spike is no one else's."""
@@ -142,24 +95,25 @@ class Problem:
 
     def start(self) -> np.ndarray:
         """Return coordinates that give every group a smoothed histogram of the whole sample."""
-        penalty = self.penalty
-        diagonal = penalty.diagonal(starting_lam(penalty, self.size))[:: len(self._constant)]
+        penalty, design = self.penalty, self.likelihood.design
+        constant = np.linalg.solve((design.T * self._shares) @ design, self._shares @ design)
+        diagonal = penalty.diagonal(starting_lam(penalty, self.size))[:: len(constant)]
         weighted = penalty.directions.T * self._counts
         logits = np.log(self._counts) - self.layout.offset
         pooled = np.linalg.solve(
             weighted @ penalty.directions + np.diag(diagonal), weighted @ logits
         )
-        theta = np.outer(pooled, self._constant).ravel()
+        theta = np.outer(pooled, constant).ravel()
         # The smooth can overshoot so far in a sparse tail that some row becomes impossible.
         return theta if np.isfinite(self.likelihood.evaluate(theta)[0]) else np.zeros_like(theta)
 
-    @cached_property
     def squared_weight_likelihood(self) -> Likelihood:
-        """The likelihood with squared weights, whose information is the design-based meat."""
-        return self._likelihood(self._blocks(self.sample.reduced(self.layout, weight_power=2)))
+        """Return the likelihood with squared weights: its information is the design-based meat."""
+        rows = self.sample.reduced(self.layout, weight_power=2)
+        return self._likelihood(self._blocks(rows), self.penalty)
 
-    def _likelihood(self, blocks: list[Block]) -> Likelihood:
-        whitening, directions = self.penalty.whitening, self.penalty.directions
+    def _likelihood(self, blocks: list[Block], penalty: Penalty) -> Likelihood:
+        whitening, directions = penalty.whitening, penalty.directions
         return Likelihood(blocks, self.sample.design, whitening, directions, self.layout.offset)
 
     def by_row(

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .sampling import CovarianceSpec, estimate_at
-from .estimate import Estimate
 from .classic import select_global
+from .estimate import Estimate
+from .newton import maximize
 from .penalty import Penalty
 from .problem import Problem
+from .sampling import Sampling
 from .smoothing import Report, Update, probe_rougher, select_adaptive
-from .newton import maximize
 
 # Stands in for an infinite lam.
 _LARGEST_LAM = 1e20
@@ -41,6 +41,24 @@ def read_lam(lam: Any, penalty: Penalty) -> np.ndarray:
     return np.minimum(values, _LARGEST_LAM)
 
 
+def estimate_at(
+    problem: Problem, theta: np.ndarray, lam: np.ndarray, sampling: Sampling
+) -> Estimate:
+    """Gather the likelihood, the information and the score's variance at `theta`."""
+    return Estimate(
+        layout=problem.layout,
+        penalty=problem.penalty,
+        theta=theta,
+        lam=lam,
+        loglike=problem.likelihood.evaluate(theta)[0],
+        size=problem.size,
+        information=problem.likelihood.outer_information(theta),
+        meat=sampling.score_variance(problem, theta),
+        cov_type=sampling.cov_type,
+        n_clusters=sampling.n_clusters,
+    )
+
+
 def solve(
     problem: Problem,
     theta: np.ndarray,
@@ -48,7 +66,7 @@ def solve(
     lam_start: float,
     maxiter: int,
     tol: float,
-    spec: CovarianceSpec,
+    sampling: Sampling,
     report: Report | None,
 ) -> tuple[Estimate, list[Update], bool]:
     """Return the estimate, the history, and whether it converged. A given `lam` is held fixed."""
@@ -59,7 +77,7 @@ def solve(
         lam, converged = read_lam(lam_start, penalty), False
     elif lam is None:
         if problem.adaptive:
-            # Each of many parameters may be as unsettled as each of a few.
+            # With thousands of parameters, a fixed tolerance costs many updates that move nothing.
             scaled = tol * max(1.0, len(theta) / 100) ** 2
             found = select_adaptive(
                 likelihood, penalty, theta, problem.size, maxiter, scaled, report
@@ -74,7 +92,7 @@ def solve(
         theta, information = found.optimum.theta, found.optimum.information
         max_steps = max(maxiter, 100)
     optimum = maximize(likelihood, penalty.diagonal(lam), theta, tol / 1e6, information, max_steps)
-    estimate = estimate_at(problem, optimum.theta, lam, spec)
+    estimate = estimate_at(problem, optimum.theta, lam, sampling)
     final = Update(
         lam, estimate.loglike, estimate.penalized_loglike, estimate.column_edf.sum(), optimum.steps
     )

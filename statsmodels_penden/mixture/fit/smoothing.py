@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .likelihood import Likelihood
-from .penalty import Penalty
 from .newton import Optimum, maximize
+from .penalty import Penalty
 
 _MAX_MOVE = 3.0
 # The search may spend this many Newton steps for each update allowed, so that it never hangs.
@@ -40,6 +41,27 @@ class Update:
     def criterion(self) -> float:
         """An estimate of the log-likelihood on new data."""
         return self.llf - _EDF_COST * self.edf
+
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values."""
+        return {
+            "lam": self.lam,
+            "llf": self.llf,
+            "llf_penalized": self.llf_penalized,
+            "edf": self.edf,
+            "newton_steps": self.newton_steps,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Update:
+        """Rebuild from `to_state`."""
+        return cls(
+            lam=state["lam"],
+            llf=state["llf"],
+            llf_penalized=state["llf_penalized"],
+            edf=state["edf"],
+            newton_steps=state["newton_steps"],
+        )
 
 
 @dataclass(frozen=True)

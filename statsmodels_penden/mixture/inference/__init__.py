@@ -1,5 +1,1 @@
-"""Standard errors, bands and tests."""
-
-from .mixin import InferenceMixin
-
-__all__ = ["InferenceMixin"]
+"""Standard errors, bands and tests: functions of one `Fit` record."""

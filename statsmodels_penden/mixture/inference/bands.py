@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,15 +14,18 @@ import pandas as pd
 from ..._arguments import one_of
 from ..._data import response_array
 from ..._report import Summary
+from ..covariates import Covariates
 from ..quantiles import paired_quantiles
-from .delta import Linearized, Mixtures, linearize
+from .delta import Linearized, Mixtures, conditional_mixtures, linearize
 from .null_distributions import pointwise_critical, read_seed, simultaneous_critical
+from .populations import Population, joint_mixtures
+from .record import Fit
 
 # The curves are smooth, so more points than this do not raise their largest error.
 _MAX_JOINT_POINTS = 256
 _COLUMNS = ("at", "estimate", "se", "lower", "upper")
 _NAMES = {"pdf": "density", "cdf": "distribution function", "quantile": "quantiles"}
-SINGLE = np.ones((1, 1))
+SINGLE, DIFFERENCE = np.ones((1, 1)), np.array([[-1.0, 1.0]])
 
 
 def read_points(at: Any, which: str) -> np.ndarray:
@@ -43,15 +46,14 @@ def read_points(at: Any, which: str) -> np.ndarray:
 class Curves:
     """Combinations `signs`, (curves, parts), of the `which` of sets of mixtures.
 
-    `mixtures(relaxed)` yields those of the fit, or of the relaxed fit.
+    `targets` are design rows, each a set of its own, or populations that form one set.
     """
 
-    support: tuple[float, float]
-    mixtures: Callable[[bool], Iterable[Mixtures]]
+    fit: Fit
+    targets: np.ndarray | Sequence[Population]
     signs: np.ndarray
     at: np.ndarray
     which: str
-    df: float
     _kept: dict[bool, tuple[Mixtures, Linearized]] = field(default_factory=dict, repr=False)
 
     @property
@@ -59,13 +61,24 @@ class Curves:
         """Whether the values are differences between distributions."""
         return self.signs.shape[1] > 1
 
+    def _mixtures(self, relaxed: bool) -> Iterable[Mixtures]:
+        estimate, covariance = self.fit.with_covariance(relaxed)
+        if isinstance(self.targets, np.ndarray):
+            return conditional_mixtures(estimate, covariance, self.targets, len(self.at))
+        return [joint_mixtures(self.fit, self.targets, estimate, covariance)]
+
+    @cached_property
+    def values_and_se(self) -> np.ndarray:
+        """The estimates and their standard errors, (2, curves, points)."""
+        return np.hstack([[part.values, part.se] for _, part in self.linearized(False)])
+
     def linearized(self, relaxed: bool) -> Iterator[tuple[Mixtures, Linearized]]:
         """Yield chunks of the curves, with the mixtures they come from; a lone chunk is kept."""
         if relaxed in self._kept:
             yield self._kept[relaxed]
             return
         count = 0
-        for mixtures in self.mixtures(relaxed):
+        for mixtures in self._mixtures(relaxed):
             chunk = mixtures, linearize(mixtures, self.signs, self.at, self.which)
             count += 1
             yield chunk
@@ -75,12 +88,14 @@ class Curves:
     def critical(self, curves: Linearized, alpha: float, seed: int | None) -> np.ndarray:
         """Return each curve's critical value as a column; simultaneous if there is a `seed`."""
         if seed is None:
-            return np.full((len(curves.values), 1), pointwise_critical(alpha, self.df))
+            return np.full((len(curves.values), 1), pointwise_critical(alpha, self.fit.estimate.df))
         points = np.unique(self.at, return_index=True)[1]
         count = min(len(points), _MAX_JOINT_POINTS)
         points = points[np.linspace(0, len(points) - 1, count).round().astype(int)]
         values = [
-            simultaneous_critical(curves.curve_covariance(curve, points), alpha, self.df, seed)
+            simultaneous_critical(
+                curves.curve_covariance(curve, points), alpha, self.fit.estimate.df, seed
+            )
             for curve in range(len(curves.values))
         ]
         return np.array(values).reshape(-1, 1)
@@ -128,7 +143,8 @@ class Curves:
         """The range of possible values."""
         if self.is_difference:
             return (-1.0, 1.0) if self.which == "cdf" else (-np.inf, np.inf)
-        return {"pdf": (0.0, np.inf), "cdf": (0.0, 1.0), "quantile": self.support}[self.which]
+        support = self.fit.basis.support
+        return {"pdf": (0.0, np.inf), "cdf": (0.0, 1.0), "quantile": support}[self.which]
 
 
 def _wilson_band(probability: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -145,15 +161,11 @@ class Prediction:
     def __init__(self, curves: Curves, labels: pd.DataFrame) -> None:
         self._curves, self._labels = curves, labels
 
-    @cached_property
-    def _values_and_se(self) -> np.ndarray:
-        return np.hstack([[part.values, part.se] for _, part in self._curves.linearized(False)])
-
     def _plain_band(self, alpha: float, seed: int | None) -> np.ndarray:
         curves = self._curves
-        values, se = self._values_and_se
+        values, se = self._curves.values_and_se
         if seed is None:
-            reach = se * pointwise_critical(alpha, curves.df)
+            reach = se * pointwise_critical(alpha, curves.fit.estimate.df)
         else:
             parts = curves.linearized(False)
             reach = se * np.vstack([curves.critical(part, alpha, seed) for _, part in parts])
@@ -167,7 +179,7 @@ class Prediction:
                 for mixtures, part in curves.linearized(True)
             ]
         )
-        values = self._values_and_se[0]
+        values = self._curves.values_and_se[0]
         return np.stack([np.minimum(lower, values), np.maximum(upper, values)])
 
     def summary_frame(
@@ -202,7 +214,7 @@ class Prediction:
             raise ValueError(f"alpha must lie strictly between 0 and 1, not {alpha!r}.")
         seed, at = read_seed(rng) if simultaneous else None, self._curves.at
         band = self._bias_aware_band if bias_aware else self._plain_band
-        numbers_ = [*self._values_and_se, *np.clip(band(alpha, seed), *self._curves.bounds)]
+        numbers_ = [*self._curves.values_and_se, *np.clip(band(alpha, seed), *self._curves.bounds)]
         rows = np.repeat(np.arange(len(self._labels)), len(at))
         table = {
             f"{name}_" if name in _COLUMNS else name: column.array.take(rows)
@@ -220,3 +232,11 @@ class Prediction:
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
+
+
+def predict_rows(fit: Fit, covariates: Covariates, at: Any, which: str) -> Prediction:
+    """Return the curve of each covariate row."""
+    curves = Curves(fit, covariates.design, SINGLE, read_points(at, which), which)
+    limits = fit.censoring.limits(covariates.design)
+    limits.check_values(which, curves.at, curves.values_and_se[0].T)
+    return Prediction(curves, covariates.frame)

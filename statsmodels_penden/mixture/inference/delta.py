@@ -62,7 +62,7 @@ class Linearized:
         return gradient @ self.covariance[curve] @ gradient.T
 
 
-def _slopes(estimate: Estimate, weights: np.ndarray) -> np.ndarray:
+def weight_slopes(estimate: Estimate, weights: np.ndarray) -> np.ndarray:
     """Return A, (G, K, K - 1): the Jacobian of row g's weights is kron(A[g], its whitened row)."""
     directions = estimate.penalty.directions
     return weights[:, :, None] * (directions - (weights @ directions)[:, None])
@@ -89,7 +89,7 @@ def conditional_mixtures(
     for rows in chunks(len(design), max(size * max(size, n_values), p * p)):
         weights, white = estimate.weights(design[rows]), design[rows] @ estimate.penalty.whitening
         own = (row_kron(white, white) @ pairs).reshape(-1, size - 1, size - 1)
-        slope = _slopes(estimate, weights)
+        slope = weight_slopes(estimate, weights)
         yield Mixtures(
             estimate.layout.basis, weights[:, None], slope @ own @ slope.transpose(0, 2, 1)
         )
@@ -107,19 +107,24 @@ def average_jacobian(estimate: Estimate, design: np.ndarray, shares: np.ndarray)
     return total
 
 
+def values_and_gradient(
+    basis: Basis, weights: np.ndarray, at: np.ndarray, which: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a pdf, cdf or quantile of each mixture, (G, m), and its gradient in the weights."""
+    values = evaluate(basis, weights, at, which).T
+    if which != "quantile":
+        # The weights sum to one, so a constant may be taken off; it would cost digits.
+        return values, getattr(basis, which)(at) - values[:, :, None]
+    shape = (*values.shape, basis.size)
+    density = np.einsum("gmk,gk->gm", basis.pdf(values.ravel()).reshape(shape), weights)
+    gradient = at[:, None] - basis.cdf(values.ravel()).reshape(shape)
+    return values, gradient / np.where(density > 0, density, np.nan)[:, :, None]
+
+
 def linearize(mixtures: Mixtures, signs: np.ndarray, at: np.ndarray, which: str) -> Linearized:
     """Return each set's combinations `signs`, (curves, parts), of a pdf, cdf or quantile."""
     basis, (sets, parts, size) = mixtures.basis, mixtures.weights.shape
-    weights = mixtures.weights.reshape(-1, size)
-    values = evaluate(basis, weights, at, which).T
-    if which == "quantile":
-        shape = (*values.shape, size)
-        density = np.einsum("gmk,gk->gm", basis.pdf(values.ravel()).reshape(shape), weights)
-        gradient = at[:, None] - basis.cdf(values.ravel()).reshape(shape)
-        gradient /= np.where(density > 0, density, np.nan)[:, :, None]
-    else:
-        # The weights sum to one, so a constant may be taken off; it would cost digits.
-        gradient = getattr(basis, which)(at) - values[:, :, None]
+    values, gradient = values_and_gradient(basis, mixtures.weights.reshape(-1, size), at, which)
     values = values.reshape(sets, parts, len(at))
     stacked = np.einsum("cp,gpmk->gcmpk", signs, gradient.reshape(sets, parts, len(at), size))
     return Linearized(

@@ -16,7 +16,7 @@ from ..censoring import Limits
 from ..fit.estimate import Estimate
 from ..fit.likelihood import row_kron
 from ..fit.penalty import inverse_root
-from .delta import by_column_pairs, chunks
+from .delta import by_column_pairs, chunks, values_and_gradient, weight_slopes
 from .null_distributions import maximum_pvalue, quadratic_pvalue
 
 _FEWEST_ROWS = 10
@@ -66,10 +66,9 @@ class Comparison:
 
     def _cdf(self, rows: slice | list[int], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values, (G, m), and their slopes in the directions, (G, m, K - 1)."""
-        components, weights = self.estimate.layout.basis.cdf(points), self._weights[rows]
-        values = weights @ components.T
-        centred = (components - values[:, :, None]) * weights[:, None]
-        return values, centred @ self.estimate.penalty.directions
+        weights = self._weights[rows]
+        values, gradient = values_and_gradient(self.estimate.layout.basis, weights, points, "cdf")
+        return values, gradient @ weight_slopes(self.estimate, weights)
 
     @cached_property
     def pairs(self) -> np.ndarray:

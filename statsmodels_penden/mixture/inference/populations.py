@@ -16,7 +16,7 @@ from ...exceptions import DataError, DensityWarning
 from ..fit.estimate import Estimate
 from .delta import Mixtures, average_jacobian
 from .overlap import warn_if_no_overlap
-from .state import InferenceState
+from .record import Fit
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Population:
 
 
 def joint_mixtures(
-    results: InferenceState,
+    fit: Fit,
     populations: Sequence[Population],
     estimate: Estimate,
     covariance: np.ndarray,
@@ -81,14 +81,14 @@ def joint_mixtures(
         if key is not None:
             cells, unit_cells = _refine(cells)
         elif any(member.origin == "rows" for member in members):
-            group = results.model._rows.group
+            group = fit.spec.rows.group
             by_row = [m.cells if m.origin == "rows" else m.cells[group] for m in members]
             (*cells, _), unit_cells = _refine([*by_row, group])
         values = np.hstack([m.influence(estimate)[c] for m, c in zip(members, cells, strict=True)])
         if unit_cells is not None and key is not None:
             variance = (values.T * np.bincount(unit_cells, members[0].variances)) @ values
         else:
-            variance, cross = results._total_moments(estimate, values, unit_cells)
+            variance, cross = fit.total_variance(estimate, values, unit_cells)
             linked = jacobian @ (estimate.posterior_covariance @ cross)
             total[:, place] += linked
             total[place] += linked.T

@@ -8,24 +8,20 @@ gives each term and the baseline more degrees of freedom than they chose, so non
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import optimize, special
 
 from ..._warn import warn
 from ...exceptions import ConvergenceWarning
-from ..fit.sampling import CovarianceSpec, estimate_at
 from ..fit.estimate import Estimate
-from ..fit.search import solve
-from ..options import read_options
-from ..fit.penalty import BASELINE
-from ..knots.placement import MAX_PARAMS, place_knots
-from ..fit.problem import Problem
 from ..fit.newton import maximize
-
-if TYPE_CHECKING:
-    from ..model import PenDensity
+from ..fit.penalty import BASELINE
+from ..fit.problem import Problem
+from ..fit.sampling import Sampling
+from ..fit.search import estimate_at, solve
+from ..knots.placement import MAX_PARAMS, place_knots
+from ..specification import Specification
 
 # Trends are in standard deviations, so this only keeps those of a tiny group finite.
 _TREND_LAM = 0.1
@@ -37,32 +33,34 @@ _SMALLEST_REFIT = 25
 _MAX_STEPS = 300
 
 
-def resolve(model: PenDensity, estimate: Estimate) -> tuple[Problem, Estimate]:
+def resolve(spec: Specification, estimate: Estimate) -> tuple[Problem, Estimate]:
     """Return the problem and its fit: on automatic knots if the user's are too far apart.
 
     No amount of relaxing removes the bias of components that are wider than the density's peak.
     """
-    data, options = model._data, model._options
+    data, options = spec.data, spec.options
     automatic = isinstance(options.knots, str) and options.knots == "auto" and not options.n_basis
     typical = estimate.weights(np.average(data.group_design, 0, data.group_weights)[None])[0]
     first, third = np.interp([0.25, 0.75], np.cumsum(typical), np.arange(len(typical)))
     coarse = third - first < _COMPONENTS_IN_BULK * (estimate.size / 100) ** (1 / 7)
     if automatic or not coarse or _SMALLEST_REFIT * data.group_design.shape[1] > MAX_PARAMS:
-        return model._problem, estimate
+        return spec.problem.with_penalty(estimate.penalty), estimate
     defaults = replace(
-        read_options({}),
-        support=options.support,
-        rounding=options.rounding,
-        binning=options.binning,
+        options,
+        basis="bspline",
+        n_basis=None,
+        order=3,
+        penalty_order=3,
+        border=0,
+        knots="auto",
     )
-    sample = model._sample
-    layout = place_knots(sample, model._pooled, defaults)
+    sample = spec.sample
+    layout = place_knots(sample, spec.pooled, defaults)
     problem = Problem(sample, layout, defaults.penalty_order, True)
-    plain = CovarianceSpec("sandwich", False, None)
-    return problem, solve(problem, problem.start(), None, 500, 200, 1e-5, plain, None)[0]
+    return problem, solve(problem, problem.start(), None, 500, 200, 1e-5, Sampling(), None)[0]
 
 
-def relax(problem: Problem, estimate: Estimate, spec: CovarianceSpec) -> Estimate:
+def relax(problem: Problem, estimate: Estimate, sampling: Sampling) -> Estimate:
     """Refit with less smoothing. The result's information is the observed one."""
     lam = _relaxed_lam(estimate)
     diagonal = estimate.penalty.diagonal(lam)
@@ -73,7 +71,7 @@ def relax(problem: Problem, estimate: Estimate, spec: CovarianceSpec) -> Estimat
             "steps, so they are unreliable. Lower n_basis, or merge small groups.",
             ConvergenceWarning,
         )
-    relaxed = estimate_at(problem, optimum.theta, lam, spec)
+    relaxed = estimate_at(problem, optimum.theta, lam, sampling)
     return replace(relaxed, information=optimum.information, meat=relaxed.score_variance)
 
 

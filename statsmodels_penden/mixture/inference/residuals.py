@@ -1,4 +1,4 @@
-"""Weighted quantile residuals of a bounded number of rows, for the diagnostic plots."""
+"""Quantile residuals, which are standard normal if the model is right."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ import numpy as np
 from scipy import special
 
 from ..._data.rows import Rows, RowSource
-from ..covariates import ResultsBase
 from ..fit.binning import concatenate
 from ..fit.blocks import with_rounding
+from .evaluation import by_row
+from .record import Fit
 
 _MOST_ROWS = 100_000
-_CHUNK_ROWS = 2**13
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -33,35 +33,46 @@ class Residuals:
         return self.values[np.searchsorted(np.cumsum(self.shares)[:-1], levels)]
 
 
-def quantile_residuals(results: ResultsBase, source: RowSource) -> Residuals:
-    """Return the residuals of the rows, or of a random share of them if they are many."""
-    model, estimate = results.model, results._estimate
-    share = min(_MOST_ROWS / model._data.n_rows, 1.0)
-    rows = with_rounding(source.reduce(partial(_thin, share), concatenate), model._options.rounding)
+def row_residuals(fit: Fit) -> np.ndarray:
+    """Return a residual for each row; that of an interval is at its middle probability."""
+    return _normal_scores(_tails(fit, fit.spec.rows), fit.estimate.size)
+
+
+def spread_residuals(fit: Fit, source: RowSource) -> Residuals:
+    """Return the weighted residuals of the rows, or of a random share of them if they are many."""
+    estimate, share = fit.estimate, min(_MOST_ROWS / fit.data.n_rows, 1.0)
+    rows = with_rounding(source.reduce(partial(_thin, share), concatenate), fit.options.rounding)
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     size = estimate.size if share == 1 else weights.sum() ** 2 / (weights @ weights)
 
-    def cdf(chunk: Rows) -> np.ndarray:
-        basis = estimate.layout.basis
-        mixtures = estimate.weights(model._data.group_design[chunk.group])
-        ends = (chunk.y, chunk.y if chunk.upper is None else chunk.upper)
-        return np.array([np.einsum("ik,ik->i", basis.cdf(end), mixtures) for end in ends])
-
-    low, high = np.hstack([cdf(chunk) for chunk in rows.chunks(_CHUNK_ROWS)])
+    low = high = _tails(fit, Rows(rows.y, rows.group))
+    if rows.upper is not None:
+        high = _tails(fit, Rows(rows.upper, rows.group))
     # Within its interval a row's probability is uniform, so it is spread over staggered points.
     # Heavy rows get more of them, as when a table of brackets has a row for a million people.
     weights = weights / weights.sum()
-    copies = np.where(high > low, np.ceil(2 * _MOST_ROWS * weights), 1).astype(np.intp)
+    copies = np.where(high[0] > low[0], np.ceil(2 * _MOST_ROWS * weights), 1).astype(np.intp)
     row = np.repeat(np.arange(len(rows)), copies)
     step = np.arange(len(row)) - (np.cumsum(copies) - copies)[row]
-    levels = low[row] + (high - low)[row] * (step + (0.5 + _GOLDEN * row) % 1) / copies[row]
+    along = (step + (0.5 + _GOLDEN * row) % 1) / copies[row]
     if (copies > 1).any():
         size = min(size, _MOST_ROWS)
-    # A row on a bound of the support has no mass beyond it; it counts as half a row, as in resid.
-    edge = 0.5 / max(estimate.size, 1.0)
-    levels = np.where(levels <= 0, edge, np.where(levels >= 1 - 1e-15, 1 - edge, levels))
-    order = np.argsort(levels)
-    return Residuals(special.ndtri(levels[order]), (weights / copies)[row][order], size, share < 1)
+    values = _normal_scores(low[:, row] + (high - low)[:, row] * along, estimate.size)
+    order = np.argsort(values)
+    return Residuals(values[order], (weights / copies)[row][order], size, share < 1)
+
+
+def _tails(fit: Fit, rows: Rows) -> np.ndarray:
+    """Return the probabilities below and above each row, (2, rows)."""
+    design = fit.data.group_design
+    return np.array([by_row(fit.estimate, rows, design, which) for which in ("cdf", "sf")])
+
+
+def _normal_scores(tails: np.ndarray, size: float) -> np.ndarray:
+    smaller = tails.min(axis=0)
+    # A row on a bound of the support has no mass beyond it; it counts as half a row.
+    smaller[smaller <= 0] = 0.5 / max(size, 1.0)
+    return np.sign(tails[1] - tails[0]) * special.ndtri(smaller)
 
 
 def _thin(share: float, rows: Rows) -> Rows:

@@ -7,8 +7,8 @@ import numpy as np
 from ..._data import ModelData
 from ..fit.estimate import Estimate
 from ..fit.likelihood import kron_congruence
-from ..fit.penalty import BASELINE
 from ..fit.newton import Cholesky
+from ..fit.penalty import BASELINE
 from ..fit.terms import Terms, separate_terms
 from .null_distributions import quadratic_pvalue
 

@@ -9,13 +9,14 @@ import numpy as np
 from ..._data.rows import Rows
 from ...exceptions import DataError, ModelSizeError
 from ..fit.binning import bin_rows
-from ..layout import End, Layout, Warp, breakpoint_layout, gaussian_layout, spaced_layout
-from ..options import CLASSIC_SIZE, Options
-from .outliers import reach_outliers, without_outliers
-from .pooled import Pooled
-from ..fit.problem import Problem, Sample
+from ..fit.problem import Problem
+from ..fit.sample import Sample
 from ..fit.smoothing import Smoothed, probe_rougher, select_adaptive
 from ..fit.terms import Terms
+from ..layout import End, Layout, Warp, breakpoint_layout, gaussian_layout, spaced_layout
+from ..options import Options
+from .outliers import reach_outliers, without_outliers
+from .pooled import Pooled
 from .warps import linear_warp, normalizing_warp, sinh_warp
 
 MAX_PARAMS = 6000
@@ -47,10 +48,7 @@ class _Plan:
 
 def check_size(options: Options, n_columns: int) -> None:
     """Refuse a model with more parameters than the dense solver can hold."""
-    if not isinstance(options.knots, str):
-        size = len(options.knots) + options.order - 2
-    else:
-        size = options.n_basis or (CLASSIC_SIZE if options.knots == "equal" else _SMALLEST_SIZE)
+    size = options.fixed_size or _SMALLEST_SIZE
     if (size - 1) * n_columns > MAX_PARAMS:
         raise ModelSizeError(
             f"The model has {(size - 1) * n_columns:,} parameters ({n_columns} design columns "
@@ -63,14 +61,12 @@ def place_knots(sample: Sample, pooled: Pooled, options: Options) -> Layout:
     """Return the layout that the options ask for, or that suits the data."""
     if not isinstance(options.knots, str):
         return _given_layout(options.knots, pooled, options)
-    if options.knots == "equal":
-        plan = _Plan("equal", linear_warp(pooled))
-        return _layout(plan, options.n_basis or CLASSIC_SIZE, pooled, options)
-
     p = sample.design.shape[1]
-    if options.n_basis is not None:
-        plan = _best_trial(options.n_basis, pooled, options, p).plan
-        return _layout(plan, options.n_basis, pooled, options)
+    if (size := options.fixed_size) is not None:
+        plan = _Plan("equal", linear_warp(pooled))
+        if options.knots != "equal":
+            plan = _best_trial(size, pooled, options, p).plan
+        return _layout(plan, size, pooled, options)
 
     bulk = (
         without_outliers(pooled, sample.source, sample.sampling_weights)

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._report import get_axes, group_styles, legend, panel_grid, plain_text
-from .grid import Range
 from .panels import MOST_OVERLAID, Selection
+from .ranges import Range
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

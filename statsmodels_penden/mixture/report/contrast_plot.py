@@ -9,14 +9,14 @@ import numpy as np
 from ..._arguments import one_of
 from ..._data import response_array
 from ..._report import get_axes, legend, plain_text
+from ..covariates import read_one_row
 from ..distribution import MixtureDistribution
-from ..inference import InferenceMixin
-from ..inference.counterfactual import population_limits
+from ..inference.counterfactual import contrast, population_limits, read_pair
+from ..inference.record import Fit
 from ..values import evaluate
 from .canvas import draw_band, draw_curve, ink, next_styles, require_flags, shade_censored
-from .curves import within
-from .grid import Range, drawing_grid, view
 from .panels import describe_rows
+from .ranges import Range, drawing_grid, view, within
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,8 +26,10 @@ _LEVELS = (0.05, 0.95)
 _MOST_DOTS = 15
 
 
-class ContrastMixin(InferenceMixin):
+class ContrastPlot:
     """The plot of `contrast`."""
+
+    _fit: Fit
 
     def plot_contrast(
         self,
@@ -57,15 +59,16 @@ class ContrastMixin(InferenceMixin):
         -------
         Figure
         """
+        fit = self._fit
         one_of("which", which, ("pdf", "cdf", "quantile"))
         require_flags(simultaneous=simultaneous)
         if first is None or second is None:
-            first, second = self._only_pair(first, second)
+            first, second = _only_pair(fit, first, second)
         if at is None:
-            points, span = self._contrast_points(first, second, which)
+            points, span = _contrast_points(fit, first, second, which)
         else:
             points, span = np.unique(response_array(at, "at")), None
-        table = self.contrast(first, second, points, which).summary_frame(alpha, simultaneous)
+        table = contrast(fit, first, second, points, which).summary_frame(alpha, simultaneous)
 
         figure, axes = get_axes(ax, fig)
         (style,) = next_styles(axes, 1)
@@ -81,50 +84,52 @@ class ContrastMixin(InferenceMixin):
             axes.axhline(0, color=ink(), linewidth=0.8, alpha=0.6, zorder=1.5, gid="zero")
         if span is not None:
             shade_censored(axes, span, (points[0], points[-1]))
-        name = plain_text(self.model.endog_names)
+        name = plain_text(fit.data.response_name)
         kind = {"pdf": "density", "cdf": "cumulative probability", "quantile": name}[which]
         axes.set_xlabel(f"quantile of {name}" if which == "quantile" else name)
         axes.set_ylabel(f"difference in {kind}")
-        legend(axes, [line], [self._contrast_label(first, second)])
+        legend(axes, [line], [_contrast_label(fit, first, second)])
         return figure
 
-    def _only_pair(self, first: Any, second: Any) -> tuple[Any, Any]:
-        groups = self.model._data.groups
-        if first is not None or second is not None or groups is None or len(groups) != 2:
-            raise TypeError(
-                "plot_contrast needs both first and second, each one row of covariate values such "
-                "as a dict. They may be left out together only if the model has two groups."
-            )
-        return groups.iloc[:1], groups.iloc[1:]
 
-    def _contrast_points(self, first: Any, second: Any, which: str) -> tuple[np.ndarray, Range]:
-        """Return points at which both sides are known, and the range to show."""
-        basis, populations = self._estimate.layout.basis, self._pair(first, second)
-        pair = np.array([population.weights(self._estimate) for population in populations])
-        limits = population_limits(self, populations)
-        if which == "quantile":
-            below, above = (
-                evaluate(basis, pair, ends, "cdf").diagonal()
-                for ends in (limits.bottom, limits.top)
-            )
-            known = (below.max() + 1e-6, above.min() - 1e-6)
-            return np.linspace(*within(_LEVELS, known), 91), _LEVELS
-        common = limits.common()
-        span = view(basis, pair, common, self.model._options.support, None)
-        return drawing_grid(basis, *within(span, (common.bottom[0], common.top[0]))), span
+def _only_pair(fit: Fit, first: Any, second: Any) -> tuple[Any, Any]:
+    groups = fit.data.groups
+    if first is not None or second is not None or groups is None or len(groups) != 2:
+        raise TypeError(
+            "plot_contrast needs both first and second, each one row of covariate values such "
+            "as a dict. They may be left out together only if the model has two groups."
+        )
+    return groups.iloc[:1], groups.iloc[1:]
 
-    def _contrast_label(self, first: Any, second: Any) -> str:
-        """Name the difference; what both rows have in common is said once."""
-        sides = {"second": second, "first": first}
-        rows = {
-            name: self._one_row(side, name).frame
-            for name, side in sides.items()
-            if not isinstance(side, MixtureDistribution)
-        }
-        same: list[str] = []
-        if len(rows) == 2:
-            same = [n for n in rows["first"] if rows["first"][n].item() == rows["second"][n].item()]
-            same *= len(same) < rows["first"].shape[1]
-        texts = {name: describe_rows(frame.drop(columns=same))[0] for name, frame in rows.items()}
-        label = " minus ".join(f"({texts[name]})" if texts.get(name) else name for name in sides)
-        return f"{label} at {describe_rows(rows['first'][same])[0]}" if same else label
+
+def _contrast_points(fit: Fit, first: Any, second: Any, which: str) -> tuple[np.ndarray, Range]:
+    """Return points at which both sides are known, and the range to show."""
+    basis, populations = fit.basis, read_pair(fit, first, second)
+    pair = np.array([population.weights(fit.estimate) for population in populations])
+    limits = population_limits(fit, populations)
+    if which == "quantile":
+        below, above = (
+            evaluate(basis, pair, ends, "cdf").diagonal() for ends in (limits.bottom, limits.top)
+        )
+        known = (below.max() + 1e-6, above.min() - 1e-6)
+        return np.linspace(*within(_LEVELS, known), 91), _LEVELS
+    common = limits.common()
+    span = view(basis, pair, common, fit.options.support, None)
+    return drawing_grid(basis, *within(span, (common.bottom[0], common.top[0]))), span
+
+
+def _contrast_label(fit: Fit, first: Any, second: Any) -> str:
+    """Name the difference; what both rows have in common is said once."""
+    sides = {"second": second, "first": first}
+    rows = {
+        name: read_one_row(fit.data, side, name).frame
+        for name, side in sides.items()
+        if not isinstance(side, MixtureDistribution)
+    }
+    same: list[str] = []
+    if len(rows) == 2:
+        same = [n for n in rows["first"] if rows["first"][n].item() == rows["second"][n].item()]
+        same *= len(same) < rows["first"].shape[1]
+    texts = {name: describe_rows(frame.drop(columns=same))[0] for name, frame in rows.items()}
+    label = " minus ".join(f"({texts[name]})" if texts.get(name) else name for name in sides)
+    return f"{label} at {describe_rows(rows['first'][same])[0]}" if same else label

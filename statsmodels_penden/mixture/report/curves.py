@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..covariates import Covariates
-from ..inference import InferenceMixin
+from ..inference.bands import predict_rows
+from ..inference.record import Fit
 from ..values import evaluate
-from .grid import Range, drawing_grid, view
+from .ranges import Range, drawing_grid, view, within
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Fitted:
 
 
 def fit_curves(
-    results: InferenceMixin,
+    fit: Fit,
     covariates: Covariates,
     which: str,
     band: tuple[float, bool] | None,
@@ -49,9 +50,9 @@ def fit_curves(
     marks: Any = (),
 ) -> Fitted:
     """Evaluate the "pdf" or "cdf"; `band` is the `alpha` and `simultaneous` of any bands."""
-    basis, weights = results._estimate.layout.basis, results._estimate.weights(covariates.design)
-    limits = results._censoring.limits(covariates.design)
-    span = view(basis, weights, limits, results.model._options.support, xlim, marks)
+    basis, weights = fit.basis, fit.estimate.weights(covariates.design)
+    limits = fit.censoring.limits(covariates.design)
+    span = view(basis, weights, limits, fit.options.support, xlim, marks)
     codes = np.column_stack([limits.bottom, limits.top])
     grid = drawing_grid(basis, *within(span, (codes[:, 0].min(), codes[:, 1].max())))
     grid = np.union1d(grid, codes[(codes > grid[0]) & (codes < grid[-1])])
@@ -66,20 +67,9 @@ def fit_curves(
     for pair in np.unique(codes, axis=0):
         curves = np.flatnonzero((codes == pair).all(axis=1))
         points = np.flatnonzero(known[curves[0]])
-        prediction = results.get_prediction(grid[points], covariates.frame.iloc[curves], which)
+        prediction = predict_rows(fit, covariates[curves], grid[points], which)
         ends = prediction.summary_frame(*band)[["lower", "upper"]].to_numpy()
         bands[np.ix_(curves, np.arange(2), points)] = ends.reshape(len(curves), -1, 2).swapaxes(
             1, 2
         )
     return Fitted(covariates, span, grid, known, weights, values, bands)
-
-
-def within(span: Range, known: Range) -> Range:
-    """Return the part of `span` that is not censored."""
-    low, high = max(span[0], known[0]), min(span[1], known[1])
-    if not low < high:
-        raise ValueError(
-            f"A group is censored over all of the range from {span[0]:g} to {span[1]:g}, so there "
-            "is nothing to draw for it. Choose another range or other groups."
-        )
-    return low, high

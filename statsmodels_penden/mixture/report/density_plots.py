@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._data import response_array
-from ..covariates import Covariates
-from ..inference import InferenceMixin
+from ..covariates import Covariates, read_covariates
+from ..inference.record import Fit
 from .canvas import Canvas, cut_spike, draw_band, ink, require_flags, shade_censored
 from .curves import Fitted, fit_curves
-from .grid import spike_ceiling
 from .overlays import EMPIRICAL_STYLE, KERNEL_STYLE, Overlays, make_room_for_rugs
 from .panels import MOST_OVERLAID, Selection, default_panels, select
+from .ranges import spike_ceiling
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,8 +25,10 @@ _MOST_RUGS = 12
 _STOP_STYLE: dict[str, Any] = {"marker": "x", "linestyle": "none"}
 
 
-class CurvesMixin(InferenceMixin):
+class DensityPlots:
     """Every plot takes `ax=` or `fig=`, returns the Figure, and never calls ``show``."""
+
+    _fit: Fit
 
     def plot_density(
         self,
@@ -82,26 +84,27 @@ class CurvesMixin(InferenceMixin):
         -------
         Figure
         """
+        fit = self._fit
         require_flags(rug=rug, kde=kde, components=components)
         marks = np.empty(0) if mark is None else response_array(mark, "mark")
         if not np.isfinite(marks).all():
             raise ValueError(f"mark must be finite values of the response, not {mark!r}.")
         binned = np.ndim(histogram) > 0 or bool(histogram)
         most = 1 if components else _MOST_FILLED if binned or kde else MOST_OVERLAID
-        covariates, selection = self._select(exog, panels, most, ax, fig)
+        covariates, selection = _select(fit, exog, panels, most, ax, fig)
         stacked = max(len(panel.curves) for panel in selection.panels)
         if rug and stacked > _MOST_RUGS:
             raise ValueError(
                 f"A panel has room for {_MOST_RUGS} rugs, not {stacked}. Pass panels=True or exog."
             )
         room = stacked == 1 if binned else _has_room(selection)
-        band = _read_band(bands, room and not self._is_coarsely_rounded, alpha, simultaneous)
-        fitted = fit_curves(self, covariates, "pdf", band, xlim, marks)
+        band = _read_band(bands, room and not _is_coarsely_rounded(fit), alpha, simultaneous)
+        fitted = fit_curves(fit, covariates, "pdf", band, xlim, marks)
         wanted = {"histogram": binned, "rug": rug, "kde": kde}
         if what := " and ".join(name for name in wanted if wanted[name]):
-            data = Overlays(self, fitted, exog, what, histogram if binned else False)
+            data = Overlays(fit, fitted, exog, what, histogram if binned else False)
 
-        canvas, basis = self._draw(fitted, selection, ax, fig), self._estimate.layout.basis
+        canvas, basis = _draw(fit, fitted, selection, ax, fig), fit.basis
         rugs = dict.fromkeys(canvas.axes, 0)
         for curve, axes, color in canvas.curves():
             x, weights = fitted.x(curve), fitted.weights[curve]
@@ -128,7 +131,7 @@ class CurvesMixin(InferenceMixin):
                 canvas.make_room_for_legend(axes)
             if rug:
                 make_room_for_rugs(axes, stacked)
-        return canvas.finish(self.model.endog_names, "density")
+        return canvas.finish(fit.data.response_name, "density")
 
     def plot_cdf(
         self,
@@ -158,17 +161,18 @@ class CurvesMixin(InferenceMixin):
         -------
         Figure
         """
-        covariates, selection = self._select(exog, panels, MOST_OVERLAID, ax, fig)
+        fit = self._fit
+        covariates, selection = _select(fit, exog, panels, MOST_OVERLAID, ax, fig)
         if empirical is None:
-            in_memory = self.model._data.selection is not None
+            in_memory = fit.data.selection is not None
             empirical = exog is None and in_memory and _has_room(selection)
         require_flags(empirical=empirical)
-        room = _has_room(selection) and not self._is_coarsely_rounded
+        room = _has_room(selection) and not _is_coarsely_rounded(fit)
         band = _read_band(bands, room, alpha, simultaneous)
-        fitted = fit_curves(self, covariates, "cdf", band, xlim)
+        fitted = fit_curves(fit, covariates, "cdf", band, xlim)
         if empirical:
-            data = Overlays(self, fitted, exog, "the empirical CDF")
-        canvas = self._draw(fitted, selection, ax, fig)
+            data = Overlays(fit, fitted, exog, "the empirical CDF")
+        canvas = _draw(fit, fitted, selection, ax, fig)
         if empirical:
             for curve, axes, color in canvas.curves():
                 data.empirical_cdf(curve, axes, color)
@@ -176,46 +180,7 @@ class CurvesMixin(InferenceMixin):
         for axes in canvas.axes:
             axes.update_datalim([(fitted.grid[0], 1)])
             axes.autoscale_view()
-        return canvas.finish(self.model.endog_names, "cumulative probability")
-
-    @property
-    def _is_coarsely_rounded(self) -> bool:
-        """The shape between rounded values is then unknown, and its bands would fill the plot."""
-        spacing = np.median(np.diff(self._estimate.layout.basis.edges))
-        return bool((self.model._options.rounding or 0) > 1.5 * spacing)
-
-    def _select(
-        self, exog: Any, panels: Any, most: int, ax: Any, fig: Figure | None
-    ) -> tuple[Covariates, Selection]:
-        """Read the rows; by default `most` curves share a panel, unless the caller has axes."""
-        covariates = self._covariates(exog)
-        if panels is None:
-            given = np.size(ax) if ax is not None else 0 if fig is None else len(fig.axes)
-            count = len(covariates.design)
-            panels = given > 1 or (given == 0 and count > most)
-            if panels and given != count and most == MOST_OVERLAID:
-                panels = default_panels(covariates.frame, list(self.model._data.design.levels))
-        return covariates, select(covariates, panels)
-
-    def _draw(self, fitted: Fitted, selection: Selection, ax: Any, fig: Figure | None) -> Canvas:
-        canvas = Canvas(selection, list(self.model._data.design.levels), ax, fig)
-        for curve, axes, color in canvas.curves():
-            x, known = fitted.x(curve), fitted.known[curve]
-            canvas.draw_fit(curve, axes, x, fitted.values[curve, known])
-            if fitted.bands is not None:
-                lower, upper = fitted.bands[curve][:, known]
-                draw_band(axes, x, lower, upper, color, 1.6 * fitted.values.max())
-        for panel, axes in zip(selection.panels, canvas.axes, strict=True):
-            drawn = fitted.grid[fitted.known[panel.curves].any(axis=0)]
-            shade_censored(axes, fitted.span, (drawn[0], drawn[-1]))
-            for curve in panel.curves:
-                # A curve that stops before the shading does has a code of its own.
-                ends = np.flatnonzero(fitted.known[curve])[[0, -1]]
-                if len(ends := ends[fitted.grid[ends] != drawn[[0, -1]]]):
-                    heights, color = fitted.values[curve, ends], canvas.color(curve)
-                    axes.plot(fitted.grid[ends], heights, color=color, **_STOP_STYLE)
-                    canvas.explain("censored beyond", **_STOP_STYLE)
-        return canvas
+        return canvas.finish(fit.data.response_name, "cumulative probability")
 
 
 def _has_room(selection: Selection) -> bool:
@@ -234,3 +199,44 @@ def _read_band(
 def _draw_marks(ax: Axes, at: np.ndarray, heights: np.ndarray, color: Any) -> None:
     ax.vlines(at, 0, heights, color=color, linestyle=":", linewidth=1)
     ax.plot(at, heights, "o", color=color, markersize=4, zorder=4, gid="mark")
+
+
+def _is_coarsely_rounded(fit: Fit) -> bool:
+    """The shape between rounded values is then unknown, and its bands would fill the plot."""
+    spacing = np.median(np.diff(fit.basis.edges))
+    return bool((fit.options.rounding or 0) > 1.5 * spacing)
+
+
+def _select(
+    fit: Fit, exog: Any, panels: Any, most: int, ax: Any, fig: Figure | None
+) -> tuple[Covariates, Selection]:
+    """Read the rows; by default `most` curves share a panel, unless the caller has axes."""
+    covariates = read_covariates(fit.data, exog)
+    if panels is None:
+        given = np.size(ax) if ax is not None else 0 if fig is None else len(fig.axes)
+        count = len(covariates.design)
+        panels = given > 1 or (given == 0 and count > most)
+        if panels and given != count and most == MOST_OVERLAID:
+            panels = default_panels(covariates.frame, list(fit.data.design.levels))
+    return covariates, select(covariates, panels)
+
+
+def _draw(fit: Fit, fitted: Fitted, selection: Selection, ax: Any, fig: Figure | None) -> Canvas:
+    canvas = Canvas(selection, list(fit.data.design.levels), ax, fig)
+    for curve, axes, color in canvas.curves():
+        x, known = fitted.x(curve), fitted.known[curve]
+        canvas.draw_fit(curve, axes, x, fitted.values[curve, known])
+        if fitted.bands is not None:
+            lower, upper = fitted.bands[curve][:, known]
+            draw_band(axes, x, lower, upper, color, 1.6 * fitted.values.max())
+    for panel, axes in zip(selection.panels, canvas.axes, strict=True):
+        drawn = fitted.grid[fitted.known[panel.curves].any(axis=0)]
+        shade_censored(axes, fitted.span, (drawn[0], drawn[-1]))
+        for curve in panel.curves:
+            # A curve that stops before the shading does has a code of its own.
+            ends = np.flatnonzero(fitted.known[curve])[[0, -1]]
+            if len(ends := ends[fitted.grid[ends] != drawn[[0, -1]]]):
+                heights, color = fitted.values[curve, ends], canvas.color(curve)
+                axes.plot(fitted.grid[ends], heights, color=color, **_STOP_STYLE)
+                canvas.explain("censored beyond", **_STOP_STYLE)
+    return canvas

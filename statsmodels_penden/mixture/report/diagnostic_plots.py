@@ -8,27 +8,24 @@ import numpy as np
 from scipy import special, stats
 
 from ..._report import get_axes, group_styles, panel_grid, plain_text
-from ..covariates import ResultsBase
+from ..inference.record import Fit
+from ..inference.residuals import Residuals, spread_residuals
 from .canvas import draw_band, draw_curve, ink
-from .grid import bulk, drawing_grid, read_xlim
 from .overlays import require_rows
-from ..inference.residuals import Residuals, quantile_residuals
+from .ranges import bulk, drawing_grid, read_xlim
+from .tables import history_table
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _QQ_POINTS = 500
 
 
-class DiagnosticsMixin(ResultsBase):
+class DiagnosticPlots:
     """Plots of how the model was built and how well it fits."""
 
-    if TYPE_CHECKING:
-
-        @property
-        def history(self) -> pd.DataFrame: ...
+    _fit: Fit
 
     def plot_basis(
         self, *, xlim: Any = None, ax: Axes | None = None, fig: Figure | None = None
@@ -48,11 +45,12 @@ class DiagnosticsMixin(ResultsBase):
         -------
         Figure
         """
-        layout, basis = self._estimate.layout, self._estimate.layout.basis
+        fit = self._fit
+        layout, basis = fit.estimate.layout, fit.basis
         whole = (basis.edges[0], basis.edges[-1])
         # The first whitened column is the constant, so this is the mixture of the average row.
-        average = np.linalg.inv(self._estimate.penalty.whitening)[:1]
-        body = bulk(basis, self._estimate.weights(average), self._censoring.limits(average))
+        average = np.linalg.inv(fit.estimate.penalty.whitening)[:1]
+        body = bulk(basis, fit.estimate.weights(average), fit.censoring.limits(average))
         low, high = read_xlim(xlim, whole if np.ptp(whole) < 4 * np.ptp(body) else body)
         grid = drawing_grid(basis, low, high, 600)
         peaks = basis.pdf(np.union1d(grid, drawing_grid(basis, *whole, 600))).max(axis=0)
@@ -69,7 +67,7 @@ class DiagnosticsMixin(ResultsBase):
         axes.vlines(knots, -0.05, -0.01, color=ink(), linewidth=0.8, gid="knots")
         part = f" ({len(shown)} in view)" if len(shown) < basis.size else ""
         axes.set_title(f"{basis}{part}; knots: {layout.description}", size="medium")
-        axes.set_xlabel(plain_text(self.model.endog_names))
+        axes.set_xlabel(plain_text(fit.data.response_name))
         axes.set(xlim=(low, high), ylabel="relative height")
         return figure
 
@@ -90,48 +88,16 @@ class DiagnosticsMixin(ResultsBase):
         -------
         Figure
         """
-        residuals = quantile_residuals(self, require_rows(self, "the residuals"))
+        fit = self._fit
+        residuals = spread_residuals(fit, require_rows(fit, "the residuals"))
         figure, panels = panel_grid(4, ax=ax, fig=fig)
-        if ax is None and fig is None and len(set(self._estimate.penalty.column_terms)) > 1:
+        if ax is None and fig is None and len(set(fit.estimate.penalty.column_terms)) > 1:
             figure.set_figwidth(1.2 * figure.get_figwidth())  # for the legend
         color = group_styles(1)[0]["color"]
         _draw_quantiles(panels[0], residuals, color)
         _draw_histogram(panels[1], residuals, color)
-        self._draw_history(panels[3], panels[2], color)
+        _draw_history(fit, panels[3], panels[2], color)
         return figure
-
-    def _draw_history(self, lam_axes: Axes, edf_axes: Axes, color: Any) -> None:
-        from matplotlib.lines import Line2D
-        from matplotlib.ticker import MaxNLocator
-
-        history, penalty = self.history, self._estimate.penalty
-        lam = history.iloc[:, -len(penalty.names) :]
-        terms = list(dict.fromkeys(penalty.column_terms))
-        colours = {t: s["color"] for t, s in zip(terms, group_styles(len(terms)), strict=True)}
-        dots: dict[str, Any] = {"marker": "o", "markersize": 3}
-        entries: dict[str, Line2D] = {}
-        # The first coordinate that a smoothing parameter acts on tells which term it belongs to.
-        columns = (penalty.loadings != 0).argmax(axis=0) % len(penalty.column_terms)
-        columns[penalty.is_anchor] = 0
-        for (_, values), column, trend in zip(lam.items(), columns, penalty.is_trend, strict=True):
-            term = penalty.column_terms[column]
-            style = {"color": colours[term], "linestyle": "--" if trend else "-"}
-            (line,) = lam_axes.plot(values.index, values, linewidth=1, **style, **dots)
-            entries.setdefault(term, line)
-        if (lam.to_numpy() > 0).any():
-            lam_axes.set_yscale("log", nonpositive="mask")
-        if penalty.is_trend.any():
-            entries["a term's trend"] = Line2D([], [], color=ink(), linestyle="--", linewidth=1)
-        if len(terms) > 1:
-            labels = [plain_text(label) for label in entries]
-            place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
-            lam_axes.legend(list(entries.values()), labels, fontsize="small", **place)
-        edf_axes.plot(history.index, history["edf"], color=color, **dots)
-        fixed = "Smoothing (held fixed)" if self._lam_fixed else "Smoothing parameters"
-        for axes, title, label in ((lam_axes, fixed, "lam"), (edf_axes, "Complexity", "edf")):
-            axes.set(xlabel="update", ylabel=label)
-            axes.set_title(title, size="medium")
-            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
 
 
 def _draw_quantiles(ax: Axes, residuals: Residuals, color: Any) -> None:
@@ -160,3 +126,37 @@ def _draw_histogram(ax: Axes, residuals: Residuals, color: Any) -> None:
     draw_curve(ax, z, stats.norm.pdf(z), color=ink(), linewidth=1)
     ax.set(xlabel="quantile residual", ylabel="density")
     ax.set_title("Residuals and the standard normal", size="medium")
+
+
+def _draw_history(fit: Fit, lam_axes: Axes, edf_axes: Axes, color: Any) -> None:
+    from matplotlib.lines import Line2D
+    from matplotlib.ticker import MaxNLocator
+
+    history, penalty = history_table(fit), fit.estimate.penalty
+    lam = history.iloc[:, -len(penalty.names) :]
+    terms = list(dict.fromkeys(penalty.column_terms))
+    colours = {t: s["color"] for t, s in zip(terms, group_styles(len(terms)), strict=True)}
+    dots: dict[str, Any] = {"marker": "o", "markersize": 3}
+    entries: dict[str, Line2D] = {}
+    # The first coordinate that a smoothing parameter acts on tells which term it belongs to.
+    columns = (penalty.loadings != 0).argmax(axis=0) % len(penalty.column_terms)
+    columns[penalty.is_anchor] = 0
+    for (_, values), column, trend in zip(lam.items(), columns, penalty.is_trend, strict=True):
+        term = penalty.column_terms[column]
+        style = {"color": colours[term], "linestyle": "--" if trend else "-"}
+        (line,) = lam_axes.plot(values.index, values, linewidth=1, **style, **dots)
+        entries.setdefault(term, line)
+    if (lam.to_numpy() > 0).any():
+        lam_axes.set_yscale("log", nonpositive="mask")
+    if penalty.is_trend.any():
+        entries["a term's trend"] = Line2D([], [], color=ink(), linestyle="--", linewidth=1)
+    if len(terms) > 1:
+        labels = [plain_text(label) for label in entries]
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+        lam_axes.legend(list(entries.values()), labels, fontsize="small", **place)
+    edf_axes.plot(history.index, history["edf"], color=color, **dots)
+    fixed = "Smoothing (held fixed)" if fit.lam_fixed else "Smoothing parameters"
+    for axes, title, label in ((lam_axes, fixed, "lam"), (edf_axes, "Complexity", "edf")):
+        axes.set(xlabel="update", ylabel=label)
+        axes.set_title(title, size="medium")
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..._data.rows import Rows, RowSource
 from ..fit.blocks import with_rounding
-from .grid import Range
+from .ranges import Range
 
 _CELLS = 2000
 _MOST_ENDS = 2000

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..._arguments import whole_number
 from ...exceptions import DataError
-from ..covariates import ResultsBase
+from ..inference.record import Fit
 from ..values import evaluate, mean_and_variance
-from .empirical import bracket_ends, cell_edges, choose_bins, tabulate
 from .curves import Fitted
+from .empirical import bracket_ends, cell_edges, choose_bins, tabulate
 from .panels import match_groups
 
 if TYPE_CHECKING:
@@ -24,9 +24,9 @@ EMPIRICAL_STYLE: dict[str, Any] = {"linestyle": "-", "linewidth": 0.8, "alpha": 
 _RUG_HEIGHT = 0.025
 
 
-def require_rows(results: ResultsBase, what: str) -> RowSource:
+def require_rows(fit: Fit, what: str) -> RowSource:
     """Return the rows, or say that `what` cannot be drawn without them."""
-    if (source := results.model._data.rows) is None:
+    if (source := fit.data.rows) is None:
         raise DataError(
             f"The data are needed for {what}, but these results have none: remove_data() was "
             "called, or they were saved without them. Fit the model again to draw this."
@@ -47,14 +47,14 @@ class Overlays:
 
     def __init__(
         self,
-        results: ResultsBase,
+        fit: Fit,
         fitted: Fitted,
         exog: Any,
         what: str,
         histogram: Any = False,
     ) -> None:
-        source, data = require_rows(results, what), results.model._data
-        estimate, rounding = results._estimate, results.model._options.rounding
+        source, data = require_rows(fit, what), fit.data
+        estimate, rounding = fit.estimate, fit.options.rounding
         sample_of_group, samples = match_groups(data, fitted.covariates, exog)
         totals = np.bincount(sample_of_group + 1, data.group_weights)
         sizes = np.maximum(estimate.size * totals[samples + 1] / totals.sum(), 1)
@@ -78,7 +78,7 @@ class Overlays:
         peaks = np.maximum(fitted.values.max(axis=1), 0.54 / spread)
         width = float(np.median(2 * np.maximum(0.54 / peaks, spread / 4) * sizes ** (-1 / 3)))
         self._bins = _read_bins(histogram, span, width, ends)
-        limits = results._censoring.limits(fitted.covariates.design)
+        limits = fit.censoring.limits(fitted.covariates.design)
         self._codes = np.column_stack([limits.bottom, limits.top])
         codes = self._codes[np.isfinite(self._codes)]
         edges = cell_edges(grid, margin, self._bins, ends, codes, np.array(span))

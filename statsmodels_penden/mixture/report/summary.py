@@ -2,90 +2,64 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._data.columns import count_rows, listing
 from ..._report import Summary
-from ..inference import InferenceMixin
+from ..covariates import has_listable_groups, read_covariates
+from ..inference.outcomes import TermTests
+from ..inference.record import Fit
 from .tables import coefficient_table, count_text, group_table, weight_table
-
-if TYPE_CHECKING:
-    from ..results import PenDensityResults
 
 _TITLE = "Penalized Mixture Density"
 # A smoothing parameter above this has left nothing for its penalty to remove.
 _INFINITE_LAM = 1e15
 
 
-class SummaryMixin(InferenceMixin):
-    """The summary, which is also how a notebook shows the results."""
-
-    def summary(
-        self, *, coefficients: bool = False, weights: bool = False, title: str | None = None
-    ) -> Summary:
-        """Report the model, a test of each term, and each group's size and quantiles.
-
-        Of more than 20 groups the 10 largest are shown; `describe` has them all.
-
-        Parameters
-        ----------
-        coefficients : bool
-            Add `params`, with their standard errors and smoothing bias.
-        weights : bool
-            Add the mixture weights of the groups shown.
-        title : str, optional
-
-        Returns
-        -------
-        Summary
-            Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
-        """
-        results = cast("PenDensityResults", self)
-        tables: dict[str, pd.DataFrame] = {}
-        notes = _notes(results)
-        if len(self.model.exog_names) > 1:
-            tables["Does the term change the density?"] = self.wald_test_terms().summary_frame()
-        if self._has_listable_groups:
-            heading, tables[heading] = group_table(results)
-        elif weights:
-            self._covariates()
-        else:
-            notes.append(
-                "The covariates have too many values to list. For the mean and the quantiles at "
-                "chosen values, use describe(exog)."
-            )
-        if coefficients:
-            tables["Coefficients"] = coefficient_table(results)
-        if weights:
-            tables["Mixture weights"] = weight_table(results)
-        return Summary(_TITLE if title is None else str(title), _facts(results), tables, notes)
-
-    def __repr__(self) -> str:
-        model, results = self.model, cast("PenDensityResults", self)
-        state = "" if results.converged else ", not converged"
-        return (
-            f"<{type(self).__name__}: {model.formula or model.endog_names}, "
-            f"{count_text(model.nobs)} observations, edf {results.edf:.2f}{state}>"
+def summarize(fit: Fit, coefficients: bool, weights: bool, title: str | None) -> Summary:
+    """Return the summary, with the tables of `coefficients` and `weights` if asked for."""
+    tables: dict[str, pd.DataFrame] = {}
+    notes = _notes(fit)
+    if len(fit.data.design.column_names) > 1:
+        tables["Does the term change the density?"] = TermTests(fit.terms).summary_frame()
+    if has_listable_groups(fit.data):
+        heading, tables[heading] = group_table(fit)
+    elif weights:
+        read_covariates(fit.data)
+    else:
+        notes.append(
+            "The covariates have too many values to list. For the mean and the quantiles at "
+            "chosen values, use describe(exog)."
         )
+    if coefficients:
+        tables["Coefficients"] = coefficient_table(fit)
+    if weights:
+        tables["Mixture weights"] = weight_table(fit)
+    return Summary(_TITLE if title is None else str(title), _facts(fit), tables, notes)
 
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+
+def one_line(fit: Fit) -> str:
+    """Return the model, its size and its degrees of freedom."""
+    state = "" if fit.converged else ", not converged"
+    return (
+        f"{fit.data.design.formula or fit.data.response_name}, "
+        f"{count_text(fit.spec.nobs)} observations, edf {fit.estimate.edf:.2f}{state}"
+    )
 
 
-def _facts(results: PenDensityResults) -> dict[str, Any]:
-    model, estimate = results.model, results._estimate
-    data, options = model._data, model._options
-    facts: dict[str, Any] = {"Dep. Variable": model.endog_names}
-    if model.formula is not None:
-        facts = {"Formula": model.formula}
+def _facts(fit: Fit) -> dict[str, Any]:
+    data, options, estimate = fit.data, fit.options, fit.estimate
+    facts: dict[str, Any] = {"Dep. Variable": data.response_name}
+    if data.design.formula is not None:
+        facts = {"Formula": data.design.formula}
     facts |= {
         "Basis": str(estimate.layout.basis),
         "Knots": estimate.layout.description,
-        "Smoothing": f"{options.smoothing}, {'fixed' if results._lam_fixed else 'estimated'}",
-        "lam": _lam_text(results.lam.to_numpy()),
+        "Smoothing": f"{options.smoothing}, {'fixed' if fit.lam_fixed else 'estimated'}",
+        "lam": _lam_text(estimate.lam),
         "Penalty": f"differences of order {options.penalty_order}",
     }
     if np.isfinite(options.support).any():
@@ -97,21 +71,21 @@ def _facts(results: PenDensityResults) -> dict[str, Any]:
     facts["Covariance"] = estimate.cov_type
     if estimate.n_clusters is not None:
         facts["Clusters"] = count_text(estimate.n_clusters)
-    facts["No. Observations"] = count_text(results.nobs)
+    facts["No. Observations"] = count_text(fit.spec.nobs)
     if data.weight_kind == "frequency":
         facts["Rows"] = count_text(data.n_rows)
     elif data.weight_kind == "sampling":
         facts["Effective size"] = f"{estimate.size:.1f}"
     figures = {
-        "Effective df": results.edf,
-        "Log-Likelihood": results.llf,
-        "Penalized LL": results.llf_penalized,
-        "Marginal LL": results.llf_marginal,
-        "AIC": results.aic,
-        "BIC": results.bic,
+        "Effective df": estimate.edf,
+        "Log-Likelihood": estimate.loglike,
+        "Penalized LL": estimate.penalized_loglike,
+        "Marginal LL": estimate.marginal_loglike,
+        "AIC": estimate.aic,
+        "BIC": estimate.bic,
     }
     facts |= {name: f"{value:.2f}" for name, value in figures.items()}
-    return facts | {"Converged": "yes" if results.converged else "NO"}
+    return facts | {"Converged": "yes" if fit.converged else "NO"}
 
 
 def _lam_text(lam: np.ndarray) -> str:
@@ -119,9 +93,9 @@ def _lam_text(lam: np.ndarray) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _notes(results: PenDensityResults) -> list[str]:
-    data, notes = results.model._data, []
-    if not results.converged:
+def _notes(fit: Fit) -> list[str]:
+    data, notes = fit.data, []
+    if not fit.converged:
         notes.append(
             "The fit did not converge, so these figures may be far from the estimate's. Raise "
             "maxiter, or hold the smoothing fixed with lam=."
@@ -135,7 +109,7 @@ def _notes(results: PenDensityResults) -> list[str]:
             "The likelihoods use the sampling weights, scaled to sum to the effective size; n "
             "counts rows."
         )
-    if sides := _censored_sides(results):
+    if sides := _censored_sides(fit):
         notes.append(
             f"The response is censored {' and '.join(sides)}. The data do not determine the "
             "quantiles there, nor the mean or the standard deviation."
@@ -145,8 +119,8 @@ def _notes(results: PenDensityResults) -> list[str]:
     return notes
 
 
-def _censored_sides(results: PenDensityResults) -> list[str]:
-    codes = np.vstack([[-np.inf, np.inf], *(table["codes"] for table in results._censoring.tables)])
+def _censored_sides(fit: Fit) -> list[str]:
+    codes = np.vstack([[-np.inf, np.inf], *(table["codes"] for table in fit.censoring.tables)])
     sides = []
     for side, column in zip(("below", "above"), codes.T, strict=True):
         if len(found := np.unique(column[np.isfinite(column)])) == 1:

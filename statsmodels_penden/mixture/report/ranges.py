@@ -46,6 +46,17 @@ def view(
     return read_xlim(xlim, (max(low, support[0]), min(high, support[1])))
 
 
+def within(span: Range, known: Range) -> Range:
+    """Return the part of `span` that is not censored."""
+    low, high = max(span[0], known[0]), min(span[1], known[1])
+    if not low < high:
+        raise ValueError(
+            f"A group is censored over all of the range from {span[0]:g} to {span[1]:g}, so there "
+            "is nothing to draw for it. Choose another range or other groups."
+        )
+    return low, high
+
+
 def read_xlim(xlim: Any, default: Range) -> Range:
     """Check a range, and fill in its missing ends."""
     try:

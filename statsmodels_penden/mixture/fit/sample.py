@@ -1,0 +1,67 @@
+"""The rows of a fit with their design, and the few weighted rows that stand for many."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..._data.rows import Rows, RowSource
+from ..layout import Layout
+from .binning import BINS_PER_INTERVAL, bin_rows
+from .terms import Terms
+
+#: Samples up to this size are never binned.
+EXACT_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows, and what is needed to read them.
+
+    Attributes
+    ----------
+    design : ndarray, (groups, p)
+    weight_scale : float
+        Multiplies the weights, so that they sum to the effective number of observations.
+    count : float
+        The number of observations: rows, or the sum of frequency weights.
+    sampling_weights : bool
+        Whether the weights are sampling weights, whose squares the covariance needs.
+    """
+
+    source: RowSource
+    design: np.ndarray
+    terms: Terms
+    weight_scale: float
+    count: float
+    rounding: float | None
+    binning: bool
+    sampling_weights: bool = False
+    # Binning reads every row, so its outcomes are kept: by the edges, and the weights' power.
+    _binned: dict[tuple[bytes, int], Rows] = field(default_factory=dict, repr=False)
+
+    def bins(self, layout: Layout) -> bool:
+        """Say whether the rows are binned for this layout."""
+        cells = len(self.design) * len(layout.basis.edges) * BINS_PER_INTERVAL
+        worthwhile = self.binning and self.count > EXACT_ROWS and cells < 2 * self.count
+        return worthwhile or not isinstance(self.source, Rows)
+
+    def reduced(self, layout: Layout, weight_power: int = 1) -> Rows:
+        """Return weighted rows that stand for the sample, before any rounding is applied."""
+        if self.bins(layout):
+            rows = self._bin(layout.basis.edges, weight_power)
+        else:
+            assert isinstance(self.source, Rows)
+            rows = self.source.powered(weight_power)
+        if (weights := rows.weights) is not None:
+            weights = weights * self.weight_scale**weight_power
+        return Rows(rows.y, rows.group, weights, rows.upper)
+
+    def _bin(self, edges: np.ndarray, power: int) -> Rows:
+        key = edges.tobytes()
+        if (key, power) not in self._binned:
+            powers = (1, 2) if self.sampling_weights else (power,)
+            binned = bin_rows(self.source, len(self.design), edges, powers)
+            self._binned.update(zip([(key, each) for each in powers], binned, strict=True))
+        return self._binned[key, power]

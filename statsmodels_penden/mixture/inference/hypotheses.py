@@ -1,0 +1,63 @@
+"""The tests of equality and dominance, from what the caller gives to their outcomes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._arguments import one_of
+from ...exceptions import DataError
+from ..covariates import level_labels, read_covariates
+from .bands import DIFFERENCE
+from .counterfactual import population_limits, read_pair
+from .delta import linearize
+from .equality import Comparison, comparison_points, warn_if_few_rows
+from .null_distributions import maximum_pvalue, read_seed
+from .outcomes import DominanceTest, EqualityTests
+from .populations import joint_mixtures
+from .record import Fit
+
+_ADJUSTMENTS = (
+    "holm",
+    "bonferroni",
+    "sidak",
+    "holm-sidak",
+    "simes-hochberg",
+    "hommel",
+    "fdr_bh",
+    "fdr_by",
+)
+
+
+def equality_tests(fit: Fit, exog: Any, adjust: str | None, rng: Any) -> EqualityTests:
+    """Compare the covariate rows in pairs, and all at once."""
+    if adjust is not None:
+        one_of("adjust", adjust, _ADJUSTMENTS)
+    covariates = read_covariates(fit.data, exog)
+    design, labels = covariates.design, covariates.labels
+    if len(design) < 2:
+        raise DataError(
+            f"test_equal needs at least two groups, but there is {len(design)}. Put a factor "
+            "in the formula, and give exog, if at all, several rows."
+        )
+    if np.isnan(design).any():
+        raise DataError("exog has a missing value.")
+    if exog is not None and covariates.frame.shape[1]:
+        labels = level_labels(covariates.frame)
+    warn_if_few_rows(fit.data, design)
+    groups = Comparison(fit.tested, design, fit.censoring.limits(design), read_seed(rng))
+    return EqualityTests(labels, groups, adjust)
+
+
+def dominance_test(fit: Fit, first: Any, second: Any, rng: Any) -> DominanceTest:
+    """Test that the distribution function of `first` is nowhere above that of `second`."""
+    pair, tested = read_pair(fit, first, second), fit.tested
+    warn_if_few_rows(fit.data, np.array([one.shares @ one.design for one in pair]))
+    points = comparison_points(tested.layout.basis, population_limits(fit, pair))
+    mixtures = joint_mixtures(fit, pair, tested, tested.sandwich)
+    gaps = linearize(mixtures, -DIFFERENCE, points, "cdf")
+    statistic = max(float(gaps.values.max()), 0.0)
+    covariance = gaps.curve_covariance(0, np.arange(len(points)))
+    pvalue = maximum_pvalue(statistic, covariance, tested.df, read_seed(rng), False)
+    return DominanceTest(statistic, pvalue)

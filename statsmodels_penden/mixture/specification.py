@@ -1,0 +1,142 @@
+"""A model before it is fitted: its data, its options and its components."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._data import ModelData, Rows
+from ..exceptions import DataError
+from . import checks
+from .fit.problem import Problem
+from .fit.sample import Sample
+from .fit.terms import Terms, constant_combination
+from .knots.placement import check_size, place_knots
+from .knots.pooled import Pooled, pool
+from .layout import Layout
+from .options import Options
+
+
+@dataclass(frozen=True)
+class Specification:
+    """All that a `PenDensity` holds. What follows from the rows is computed on first use.
+
+    Attributes
+    ----------
+    weight_scale : float
+        Multiplies the weights, so that they sum to the effective number of observations.
+    nobs : float
+        The number of rows, or the sum of the frequency weights.
+    """
+
+    data: ModelData
+    options: Options
+    layout: Layout
+    weight_scale: float
+    nobs: float
+    # Choosing the knots has already read the rows into these.
+    _read: tuple[Sample, Pooled] | None = field(default=None, repr=False)
+
+    @classmethod
+    def choose(cls, data: ModelData, options: Options) -> Specification:
+        """Check the data, and place the components."""
+        assert data.rows is not None
+        check_size(options, data.group_design.shape[1])
+        if constant_combination(data.group_design) is None:
+            raise DataError(
+                "The design has no constant, which would force a flat density where the "
+                "covariates are zero. Keep the formula's intercept, or use sm.add_constant(exog)."
+            )
+        frequencies = data.weight_kind == "frequency"
+        nobs = float(data.group_weights.sum()) if frequencies else data.n_rows
+        checks.check_count(nobs)
+        pooled = pool(data.rows, data.weight_kind == "sampling")
+        checks.check_response(data, pooled, options)
+        sample = _sample(data, options, pooled.weight_scale, nobs)
+        layout = place_knots(sample, pooled, options)
+        checks.warn_if_uninformative(data.response_name, pooled)
+        checks.warn_if_discrete(data.response_name, pooled, layout, options.rounding)
+        checks.warn_if_rounded_before_transform(data, options.rounding)
+        checks.warn_if_unresolved(data.response_name, pooled, layout)
+        return cls(data, options, layout, pooled.weight_scale, nobs, (sample, pooled))
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The rows with their design."""
+        if self._read is not None:
+            return self._read[0]
+        return _sample(self.data, self.options, self.weight_scale, self.nobs)
+
+    @cached_property
+    def pooled(self) -> Pooled:
+        """The response's distribution over all groups."""
+        if self._read is not None:
+            return self._read[1]
+        return pool(self.sample.source, self.sample.sampling_weights)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The penalized likelihood."""
+        adaptive = self.options.smoothing == "adaptive"
+        return Problem(self.sample, self.layout, self.options.penalty_order, adaptive)
+
+    @property
+    def rows(self) -> Rows:
+        """The rows, which must be in memory."""
+        rows = self.sample.source
+        if not isinstance(rows, Rows):
+            raise DataError(
+                "The rows of a Dask frame stay on the workers, so there is no value per row. "
+                "Use predict() on a pandas frame, for example inside map_partitions."
+            )
+        return rows
+
+    @cached_property
+    def param_names(self) -> list[str]:
+        """``column[component]`` for every component but the reference."""
+        size, columns = self.layout.basis.size, self.data.design.column_names
+        components = np.delete(np.arange(size), size // 2)
+        return [f"{column}[{k}]" for k in components for column in columns]
+
+    def without_rows(self) -> Specification:
+        """Return a copy that holds nothing whose size grows with the number of rows."""
+        return replace(self, data=self.data.without_rows(), _read=None)
+
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values."""
+        return {
+            "data": self.data.to_state(),
+            "options": self.options.to_state(),
+            "layout": self.layout.to_state(),
+            "weight_scale": float(self.weight_scale),
+            "nobs": self.nobs,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Specification:
+        """Rebuild from `to_state`."""
+        return cls(
+            data=ModelData.from_state(state["data"]),
+            options=Options.from_state(state["options"]),
+            layout=Layout.from_state(state["layout"]),
+            weight_scale=state["weight_scale"],
+            nobs=state["nobs"],
+        )
+
+
+def _sample(data: ModelData, options: Options, weight_scale: float, nobs: float) -> Sample:
+    if data.rows is None:
+        raise DataError("This needs the data, which were removed or were in a Dask frame.")
+    return Sample(
+        data.rows,
+        data.group_design,
+        Terms(data.design.terms, data.design.term_factors),
+        weight_scale,
+        nobs,
+        options.rounding,
+        options.binning,
+        data.weight_kind == "sampling",
+    )
