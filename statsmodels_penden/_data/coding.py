@@ -15,7 +15,7 @@ from statsmodels_penden._data.columns import Column, listing
 from statsmodels_penden._data.expression import Block, Expression
 from statsmodels_penden._data.formula import INTERCEPT
 from statsmodels_penden._data.levels import factor_levels, factor_options, is_factor
-from statsmodels_penden._data.plain import from_plain, to_plain
+from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
 
 # Factors to multiply, each with whether it is reduced: coded without the part that is constant.
@@ -79,13 +79,13 @@ class Coding:
         return self.matrices[reduced][prepared]
 
     def to_state(self) -> dict[str, Any]:
-        state = {"expression": self.expression.to_state(), "levels": to_plain(self.levels)}
+        state = {"expression": self.expression.to_state(), "levels": encode_value(self.levels)}
         return vars(self) | state
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Coding:
         expression = Expression.from_state(state["expression"])
-        return cls(expression, from_plain(state["levels"]), state["names"], state["matrices"])
+        return cls(expression, decode_value(state["levels"]), state["names"], state["matrices"])
 
 
 def _apply_contrasts(

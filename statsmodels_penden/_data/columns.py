@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_penden._data.plain import from_plain, to_plain
 from statsmodels_penden._data.rows import CHUNK_ROWS
+from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
 
 _NUMBER_LIKE = re.compile(r"\s*[-+−(]?\s*[$€£¥]?\s*-?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?[\s%$€£)]*")  # noqa: RUF001
@@ -245,11 +245,11 @@ class Column:
 
     def to_state(self) -> dict[str, Any]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return fields | {"levels": to_plain(self.levels)}
+        return fields | {"levels": encode_value(self.levels)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Column:
-        return cls(**{**state, "levels": from_plain(state["levels"])})
+        return cls(**{**state, "levels": decode_value(state["levels"])})
 
 
 def find_column(frame: pd.DataFrame, name: Any) -> pd.Series:

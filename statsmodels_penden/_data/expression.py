@@ -17,7 +17,8 @@ from formulaic.transforms import TRANSFORMS
 
 from statsmodels_penden._data.columns import Column, complete_rows, count_rows, find_column
 from statsmodels_penden._data.inputs import as_vector
-from statsmodels_penden._data.plain import Unavailable, from_plain, to_plain
+from statsmodels_penden._storage.copying import copy_or_share
+from statsmodels_penden._storage.value_codec import Unavailable, decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
 
 Columns = Mapping[str, Column]
@@ -81,8 +82,24 @@ class Expression:
 
     def copy(self) -> Expression:
         """A copy that can learn without changing this one; it shares the constants' values."""
-        learnt = {name: copy.deepcopy(vars(self)[name]) for name in ("slots", "states", "computed")}
-        return dataclasses.replace(self, constants=dict(self.constants), **learnt)
+        return dataclasses.replace(
+            self,
+            slots=dict(self.slots),
+            constants=dict(self.constants),
+            states=copy.deepcopy(self.states),
+            computed=list(self.computed),
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Expression:
+        """The constants come from the caller's scope, so they may be modules."""
+        return dataclasses.replace(
+            self,
+            slots=dict(self.slots),
+            constants={name: copy_or_share(value, memo) for name, value in self.constants.items()},
+            states=[copy_or_share(state, memo) for state in self.states],
+            computed=list(self.computed),
+            options=copy.deepcopy(self.options, memo),
+        )
 
     def slot(self, column: str) -> ast.Name:
         """The identifier that stands for a column in the code."""
@@ -220,12 +237,12 @@ class Expression:
         )
 
     def to_state(self) -> dict[str, Any]:
-        learnt = {"constants": to_plain(self.constants), "states": to_plain(self.states)}
+        learnt = {"constants": encode_value(self.constants), "states": encode_value(self.states)}
         return {name: v for name, v in vars(self).items() if name != "options"} | learnt
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Expression:
-        return cls(**state | {name: from_plain(state[name]) for name in ("constants", "states")})
+        return cls(**state | {name: decode_value(state[name]) for name in ("constants", "states")})
 
 
 def is_data(value: Any) -> bool:

@@ -14,10 +14,10 @@ from statsmodels_penden._data.expression import Expression, read_new_rows
 from statsmodels_penden._data.formula import parse
 from statsmodels_penden._data.inputs import as_frame, as_new_frame, is_table, response_array
 from statsmodels_penden._data.levels import factor_levels, is_factor
-from statsmodels_penden._data.plain import from_plain, to_plain
 from statsmodels_penden._data.response import require_variation
 from statsmodels_penden._data.sample import RowOptions, draw_sample, no_rows_left
 from statsmodels_penden._data.selection import Selection
+from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
 
 
@@ -76,7 +76,7 @@ class Variables:
 
     def to_state(self) -> dict[str, Any]:
         return vars(self) | {
-            "levels": to_plain(self.levels),
+            "levels": encode_value(self.levels),
             "expressions": {name: e.to_state() for name, e in self.expressions.items()},
             "templates": {name: column.to_state() for name, column in self.templates.items()},
         }
@@ -84,7 +84,7 @@ class Variables:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Variables:
         restored = {
-            "levels": from_plain(state["levels"]),
+            "levels": decode_value(state["levels"]),
             "expressions": {n: Expression.from_state(e) for n, e in state["expressions"].items()},
             "templates": {n: Column.from_state(c) for n, c in state["templates"].items()},
         }

@@ -14,9 +14,9 @@ from statsmodels_penden._data.columns import Column, count_rows
 from statsmodels_penden._data.design import Design
 from statsmodels_penden._data.expression import Columns
 from statsmodels_penden._data.grouping import group_rows
-from statsmodels_penden._data.plain import from_plain, to_plain
 from statsmodels_penden._data.rows import Rows, RowSource
 from statsmodels_penden._data.selection import Selection
+from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
 
 # Beyond these, the groups are nearly the rows, and go when the rows go.
@@ -128,7 +128,7 @@ class ModelData:
         """Builtins and plain arrays. The rows of a Dask frame stay where they are, unsaved."""
         return {name: getattr(self, name) for name in (*_SCALARS, *_GROUP_ARRAYS)} | {
             "rows": dict(vars(self.rows)) if isinstance(self.rows, Rows) else None,
-            "groups": to_plain(self.groups),
+            "groups": encode_value(self.groups),
             "design": self.design.to_state(),
             "selection": None if self.selection is None else self.selection.to_state(),
         }
@@ -139,7 +139,7 @@ class ModelData:
         return cls(
             **{name: state[name] for name in (*_SCALARS, *_GROUP_ARRAYS)},
             rows=None if state["rows"] is None else Rows(**state["rows"]),
-            groups=from_plain(state["groups"]),
+            groups=decode_value(state["groups"]),
             design=Design.from_state(state["design"]),
             selection=None if selection is None else Selection.from_state(selection),
         )

@@ -99,6 +99,10 @@ class PartitionedRows:
     read: Callable[[pd.DataFrame], Rows | None]
     known_range: tuple[float, float] | None
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> PartitionedRows:
+        """Nothing here changes, and copying a graph would copy any data that it holds."""
+        return self
+
     def reduce(
         self, tabulate: Callable[[Rows], Table], combine: Callable[[Table, Table], Table]
     ) -> Table:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from statsmodels_penden._data.columns import Column, count_rows, find_column
 from statsmodels_penden._data.inputs import as_vector
-from statsmodels_penden._data.plain import from_plain, to_plain
+from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
 
 
@@ -97,11 +97,11 @@ class Selection:
         return Column.read(align(values, self.frame.index, self.which, what), what)
 
     def to_state(self) -> dict[str, Any]:
-        return {"index": to_plain(self.frame.index), "which": self.which}
+        return {"index": encode_value(self.frame.index), "which": self.which}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Selection:
-        return cls(pd.DataFrame(index=from_plain(state["index"])), state["which"])
+        return cls(pd.DataFrame(index=decode_value(state["index"])), state["which"])
 
 
 def align(values: Any, index: pd.Index, which: np.ndarray | None, what: str) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._data import JointData, response_array
+from .._storage.copying import copy_or_share
 from ..exceptions import DataError, ModelSizeError
 from .basis import Points, count
 from .crossval import Bias
@@ -60,6 +61,9 @@ class Sampling:
     function: Callable[[Any, pd.DataFrame], Any] | None
     t: list[Any]
     shares: np.ndarray
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Sampling":
+        return Sampling(copy_or_share(self.function, memo), list(self.t), self.shares.copy())
 
     @classmethod
     def read(cls, bias: Any, data: JointData) -> "Sampling":

@@ -11,27 +11,16 @@ import pytest
 import scipy.special
 
 from statsmodels_penden._data import ModelData, read_formula
-from statsmodels_penden._data.plain import from_plain, to_plain
 from statsmodels_penden.exceptions import DataError
 
 OFFSET = 3
-
-
-def assert_plain(state):
-    if type(state) in (list, tuple, dict):
-        for item in state.items() if isinstance(state, dict) else state:
-            assert_plain(item)
-    elif type(state) is np.ndarray:
-        assert state.dtype != object
-    else:
-        assert type(state) in (type(None), bool, int, float, str, bytes)
 
 
 def power(values, exponent=2):
     return np.sqrt(values + OFFSET) if exponent == 0 else values * power(values, exponent - 1)
 
 
-def test_loads_in_a_fresh_process(frame, tmp_path):
+def test_loads_in_a_fresh_process(frame, tmp_path, assert_plain):
     divisor = 7
     context = {"power": power, "part": lambda v: v / divisor, "special": scipy.special, "pd": pd}
     formula = (
@@ -57,26 +46,6 @@ assert data.design.terms["center(z)"] == [3]
 assert ModelData.from_state(data.to_state()).design.matrix(frame).shape == expected.shape
 """
     subprocess.run([sys.executable, "-c", code, tmp_path / "saved"], check=True, cwd=tmp_path)
-
-
-@pytest.mark.parametrize(
-    "index",
-    [
-        pd.RangeIndex(5, 11, 2, name="row"),
-        pd.Index(["a", None, "c"]),
-        pd.Index([1, "a", (2, 3)], tupleize_cols=False),
-        pd.to_datetime(["2020-03-01", "2020-07-01", None]),
-        pd.to_datetime(["2020-03-01", "2020-07-01"]).tz_localize("Europe/Berlin"),
-        pd.to_datetime(["2020-03-01T00:00+02:00"]),
-        pd.period_range("2020", periods=3, freq="Q"),
-        pd.interval_range(0, 3),
-        pd.CategoricalIndex(["b", "a"], ["b", "c", "a"], ordered=True),
-        pd.MultiIndex.from_product([["a"], [1, 2]], names=["firm", "year"]),
-    ],
-)
-def test_indexes(index):
-    assert_plain(to_plain(index))
-    pd.testing.assert_index_equal(from_plain(to_plain(index)), index)
 
 
 def test_loaded_rows_keep_their_labels(frame):

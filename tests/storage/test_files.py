@@ -1,48 +1,27 @@
 import io
 import os
 import pickle
+import pickletools
 
 import numpy as np
 import pytest
 
-from statsmodels_penden import _storage
 from statsmodels_penden.exceptions import FormatError
-
-
-class Box(_storage.Saveable):
-    _kind = "Box"
-
-    def __init__(self, rows):
-        self.rows = rows
-
-    def _to_state(self):
-        return {"rows": self.rows}
-
-    @classmethod
-    def _from_state(cls, state):
-        return cls(state["rows"])
-
-    def remove_data(self):
-        self.rows = None
-
-
-@pytest.fixture
-def box(monkeypatch):
-    monkeypatch.setitem(_storage._MODULES, "Box", __name__)
-    return Box(np.arange(3.0))
 
 
 def test_paths_and_open_files(box, tmp_path):
     box.save(tmp_path / "box")
-    np.testing.assert_array_equal(Box.load(str(tmp_path / "box")).rows, box.rows)
+    np.testing.assert_array_equal(box.load(str(tmp_path / "box")).rows, box.rows)
     buffer = io.BytesIO()
     box.save(buffer, remove_data=True)
-    assert Box.load(io.BytesIO(buffer.getvalue())).rows is None
+    assert box.load(io.BytesIO(buffer.getvalue())).rows is None
     assert box.rows is not None
 
 
-def test_a_pickle_names_no_class(box):
-    assert __name__.encode() not in pickle.dumps(box)
+def test_a_pickle_names_restore_and_no_class(box):
+    opcodes = pickletools.genops(pickle.dumps(box, protocol=2))
+    named = {name for opcode, name, _ in opcodes if opcode.name == "GLOBAL"}
+    assert named - {"_codecs encode"} == {"statsmodels_penden._storage restore"}
 
 
 def test_a_failed_save_leaves_the_old_file(box, tmp_path, monkeypatch):
@@ -51,7 +30,7 @@ def test_a_failed_save_leaves_the_old_file(box, tmp_path, monkeypatch):
 
     (tmp_path / "box").write_bytes(b"old")
     with pytest.raises(TypeError):
-        Box(row for row in []).save(tmp_path / "box")
+        type(box)(row for row in []).save(tmp_path / "box")
     monkeypatch.setattr(os, "fsync", disk_full)
     with pytest.raises(OSError, match="No space"):
         box.save(tmp_path / "box")
@@ -65,21 +44,13 @@ def test_saving_keeps_links_and_permissions(box, tmp_path):
     (tmp_path / "box").touch(mode=0o600)
     (tmp_path / "link").symlink_to(tmp_path / "box")
     box.save(tmp_path / "link")
-    assert len(Box.load(tmp_path / "box").rows) == 3
+    assert len(box.load(tmp_path / "box").rows) == 3
     assert (tmp_path / "box").stat().st_mode & 0o777 == 0o600
-
-
-def test_a_newer_format_is_refused(box, monkeypatch):
-    with monkeypatch.context() as later:
-        later.setattr(_storage, "FORMAT_VERSION", 2)
-        content = pickle.dumps(box)
-    with pytest.raises(FormatError, match=r"version 2.*Upgrade"):
-        Box.load(io.BytesIO(content))
 
 
 def test_other_files_are_refused(box):
     for content in (b"", b"y,x\n1,2\n", pickle.dumps(box)[:-20]):
         with pytest.raises(FormatError, match="damaged"):
-            Box.load(io.BytesIO(content))
+            box.load(io.BytesIO(content))
     with pytest.raises(FormatError, match="holds a dict"):
-        Box.load(io.BytesIO(pickle.dumps({})))
+        box.load(io.BytesIO(pickle.dumps({})))

@@ -33,30 +33,30 @@ class Unavailable:
         raise DataError(self.reason)
 
 
-def to_plain(value: Any, enclosing: tuple[Any, ...] = ()) -> Any:
+def encode_value(value: Any, enclosing: tuple[Any, ...] = ()) -> Any:
     """Encode a value. `enclosing` lists the functions being encoded, to notice recursion."""
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if isinstance(value, np.number | np.bool_ | np.str_):
         return value.item()
     if type(value) is np.ndarray:
-        return value if value.dtype.kind != "O" else ("objects", to_plain(value.tolist()))
+        return value if value.dtype.kind != "O" else ("objects", encode_value(value.tolist()))
     if type(value) in (list, tuple):
-        items = [item if type(item) is str else to_plain(item, enclosing) for item in value]
+        items = [item if type(item) is str else encode_value(item, enclosing) for item in value]
         return items if type(value) is list else ("tuple", items)
     if type(value) is dict:
-        return ("dict", to_plain(list(value)), to_plain(list(value.values()), enclosing))
+        return ("dict", encode_value(list(value)), encode_value(list(value.values()), enclosing))
     if isinstance(value, pd.Index):
-        return _plain_index(value)
+        return _encode_index(value)
     if isinstance(value, pd.Series):
-        return ("series", _plain_index(pd.Index(value)), _plain_index(value.index))
+        return ("series", _encode_index(pd.Index(value)), _encode_index(value.index))
     if isinstance(value, pd.DataFrame):
-        columns = [_plain_index(pd.Index(column)) for _, column in value.items()]
-        return ("frame", columns, _plain_index(value.columns), _plain_index(value.index))
+        columns = [_encode_index(pd.Index(column)) for _, column in value.items()]
+        return ("frame", columns, _encode_index(value.columns), _encode_index(value.index))
     if isinstance(value, pd.Timestamp):
-        return ("first", _plain_index(pd.Index([value])))
+        return ("first", _encode_index(pd.Index([value])))
     if isinstance(value, pd.Interval):
-        return ("interval", to_plain(value.left), to_plain(value.right), value.closed)
+        return ("interval", encode_value(value.left), encode_value(value.right), value.closed)
     if isinstance(value, pd.Period):
         return ("period", value.ordinal, value.freqstr)
     if isinstance(value, types.ModuleType):
@@ -64,29 +64,29 @@ def to_plain(value: Any, enclosing: tuple[Any, ...] = ()) -> Any:
     if isinstance(value, Unavailable):
         return ("unavailable", value.reason)
     if isinstance(value, np.vectorize):
-        return ("vectorize", to_plain(value.pyfunc, enclosing), value.otypes)
+        return ("vectorize", encode_value(value.pyfunc, enclosing), value.otypes)
     if isinstance(value, types.FunctionType) and not _is_installed(value):
         if value in enclosing:
             return ("enclosing", enclosing.index(value))
-        return _plain_function(value, (*enclosing, value))
+        return _encode_function(value, (*enclosing, value))
     try:
         return ("pickle", pickle.dumps(value, protocol=4))
     except Exception as error:
         return ("unavailable", f"a {type(value).__name__} could not be saved ({error})")
 
 
-def from_plain(plain: Any, enclosing: tuple[Any, ...] = ()) -> Any:
-    """Decode what `to_plain` made."""
+def decode_value(plain: Any, enclosing: tuple[Any, ...] = ()) -> Any:
+    """Decode what `encode_value` made."""
     if isinstance(plain, list):
-        return [item if type(item) is str else from_plain(item, enclosing) for item in plain]
+        return [item if type(item) is str else decode_value(item, enclosing) for item in plain]
     if not isinstance(plain, tuple):
         return plain
     tag, *parts = plain
     if tag == "enclosing":
         return enclosing[parts[0]]
     if tag == "function":
-        return _restore_function(enclosing, *parts)
-    parts = from_plain(parts, enclosing)
+        return _decode_function(enclosing, *parts)
+    parts = decode_value(parts, enclosing)
     if tag not in ("module", "pickle"):
         return _DECODERS[tag](*parts)
     try:
@@ -95,24 +95,29 @@ def from_plain(plain: Any, enclosing: tuple[Any, ...] = ()) -> Any:
         return Unavailable(f"it could not be loaded ({error})")
 
 
-def _plain_index(index: pd.Index) -> tuple[Any, ...]:
-    name = to_plain(index.name)
+def _encode_index(index: pd.Index) -> tuple[Any, ...]:
+    name = encode_value(index.name)
     if isinstance(index, pd.RangeIndex):
         return ("range", index.start, index.stop, index.step, name)
     if isinstance(index, pd.MultiIndex):
-        levels = [_plain_index(level) for level in index.levels]
-        return ("multi", levels, [np.array(c) for c in index.codes], to_plain(list(index.names)))
+        levels = [_encode_index(level) for level in index.levels]
+        return (
+            "multi",
+            levels,
+            [np.array(c) for c in index.codes],
+            encode_value(list(index.names)),
+        )
     if isinstance(index, pd.CategoricalIndex):
-        categories = _plain_index(index.categories)
+        categories = _encode_index(index.categories)
         return ("categorical", np.array(index.codes), categories, bool(index.ordered), name)
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         return ("zoned", index.tz_convert(None).to_numpy(), str(index.tz), name)
     if isinstance(index.dtype, np.dtype) and index.dtype.kind != "O":
         return ("index", np.array(index), name)
-    return ("index", to_plain(index.tolist()), name)
+    return ("index", encode_value(index.tolist()), name)
 
 
-def _restore_frame(columns: list[pd.Index], names: pd.Index, index: pd.Index) -> pd.DataFrame:
+def _decode_frame(columns: list[pd.Index], names: pd.Index, index: pd.Index) -> pd.DataFrame:
     frame = pd.DataFrame({i: column.array for i, column in enumerate(columns)}, index=index)
     return frame.set_axis(names, axis=1)
 
@@ -129,7 +134,7 @@ _DECODERS: dict[str, Callable[..., Any]] = {
     ),
     "zoned": lambda utc, zone, name: pd.DatetimeIndex(utc, tz="UTC", name=name).tz_convert(zone),
     "series": lambda values, index: pd.Series(values.array, index=index, name=values.name),
-    "frame": _restore_frame,
+    "frame": _decode_frame,
     "first": lambda index: index[0],
     "interval": pd.Interval,
     "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
@@ -154,7 +159,7 @@ def _global_names(code: types.CodeType) -> set[str]:
     return loaded.union(*map(_global_names, inner))
 
 
-def _plain_function(function: types.FunctionType, enclosing: tuple[Any, ...]) -> tuple[Any, ...]:
+def _encode_function(function: types.FunctionType, enclosing: tuple[Any, ...]) -> tuple[Any, ...]:
     """A user's function by value: its code, and the variables that the code reads."""
     names = sorted(_global_names(function.__code__) & function.__globals__.keys())
     parts = {
@@ -165,16 +170,16 @@ def _plain_function(function: types.FunctionType, enclosing: tuple[Any, ...]) ->
         "attributes": dict(vars(function)),
     }
     code = marshal.dumps(function.__code__)
-    return ("function", sys.implementation.cache_tag, code, to_plain(parts, enclosing))
+    return ("function", sys.implementation.cache_tag, code, encode_value(parts, enclosing))
 
 
-def _restore_function(enclosing: tuple[Any, ...], python: str, compiled: bytes, plain: Any) -> Any:
+def _decode_function(enclosing: tuple[Any, ...], python: str, compiled: bytes, plain: Any) -> Any:
     if python != sys.implementation.cache_tag:
         return Unavailable(f"it is a function saved by another version of Python ({python})")
     code = marshal.loads(compiled)
     cells = tuple(types.CellType() for _ in code.co_freevars)
     function = types.FunctionType(code, {"__builtins__": builtins}, closure=cells)
-    parts = from_plain(plain, (*enclosing, function))
+    parts = decode_value(plain, (*enclosing, function))
     function.__globals__.update(parts["globals"])
     function.__defaults__, function.__kwdefaults__ = parts["defaults"], parts["kwdefaults"]
     vars(function).update(parts["attributes"])

@@ -1,0 +1,10 @@
+"""Saving in a versioned format that holds builtins and plain arrays."""
+
+from statsmodels_penden._storage.migrations import FORMAT_VERSION
+from statsmodels_penden._storage.restoring import restore, saved_class
+from statsmodels_penden._storage.saveable import Saveable
+
+# Pickle writes a function's __module__ into the file, and every release looks for it here.
+restore.__module__ = __name__
+
+__all__ = ["FORMAT_VERSION", "Saveable", "restore", "saved_class"]

@@ -1,0 +1,32 @@
+import sys
+import types
+
+import numpy as np
+import pytest
+
+from statsmodels_penden._storage import Saveable, restoring
+
+
+class Box(Saveable):
+    _kind = "Box"
+
+    def __init__(self, rows):
+        self.rows = rows
+
+    def _to_state(self):
+        return {"rows": self.rows}
+
+    @classmethod
+    def _from_state(cls, state):
+        return cls(state["rows"])
+
+    def remove_data(self):
+        self.rows = None
+
+
+@pytest.fixture
+def box(monkeypatch):
+    """A small Saveable that `restore` knows."""
+    monkeypatch.setitem(sys.modules, "boxes", types.SimpleNamespace(Box=Box))
+    monkeypatch.setitem(restoring.MODULES, "Box", "boxes")
+    return Box(np.arange(3.0))
