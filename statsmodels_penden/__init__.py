@@ -1,18 +1,32 @@
 """Density estimation with formulas."""
 
 from . import datasets, exceptions
+from ._report import Summary
+from .mixture.distribution import MixtureDistribution
+from .mixture.inference.bands import Prediction
+from .mixture.inference.counterfactual import Counterfactual
+from .mixture.inference.outcomes import DominanceTest, EqualityTests, TermTests
 from .mixture.model import PenDensity
 from .mixture.results import PenDensityResults
-from .ssanova import Kernel, SamplingBias, SSDensity, SSDensityResults
+from .ssanova import Distribution, Kernel, Projection, SamplingBias, SSDensity, SSDensityResults
 
 __version__ = "0.1.0"
 __all__ = [
+    "Counterfactual",
+    "Distribution",
+    "DominanceTest",
+    "EqualityTests",
     "Kernel",
+    "MixtureDistribution",
     "PenDensity",
     "PenDensityResults",
+    "Prediction",
+    "Projection",
     "SSDensity",
     "SSDensityResults",
     "SamplingBias",
+    "Summary",
+    "TermTests",
     "datasets",
     "exceptions",
 ]

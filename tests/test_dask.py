@@ -68,7 +68,7 @@ def test_worker_processes_give_the_pandas_fit(data, tmp_path):
             for name, options in SETTINGS.items()
         }
         loaded = {name: reloaded(results) for name, results in spread.items()}
-        rows = spread["defaults"].model._data.rows
+        rows = spread["defaults"].model._spec.data.rows
         assert os.getpid() not in rows.reduce(lambda _: {os.getpid()}, operator.or_)
     for name, options in SETTINGS.items():
         expected = PenDensity.from_formula(FORMULA, data, **options).fit()

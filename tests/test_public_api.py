@@ -3,26 +3,24 @@
 import inspect
 from pathlib import Path
 
+import numpy as np
+
 import statsmodels_penden
-from statsmodels_penden import datasets, exceptions
-from statsmodels_penden._report import Summary
-from statsmodels_penden.mixture.distribution import MixtureDistribution
-from statsmodels_penden.mixture.inference import bands, counterfactual, outcomes
-from statsmodels_penden.ssanova import distribution, projection
+from statsmodels_penden import PenDensity, SamplingBias, SSDensity, datasets, exceptions
 
 PINNED = Path(__file__).with_name("public_api.txt")
-RETURNED = [
-    Summary,
-    MixtureDistribution,
-    counterfactual.Counterfactual,
-    bands.Prediction,
-    outcomes.EqualityTests,
-    outcomes.TermTests,
-    outcomes.DominanceTest,
-    distribution.Distribution,
-    projection.Projection,
-]
-CONSTRUCTED = [statsmodels_penden.PenDensity, statsmodels_penden.SamplingBias]
+CONSTRUCTED = [PenDensity, SSDensity, SamplingBias]
+
+
+def instances():
+    """One object of each class that sets public attributes when it is made."""
+    rng = np.random.default_rng(0)
+    data = {"y": rng.normal(size=100), "g": ["a", "b"] * 50}
+    mixture = PenDensity.from_formula("y ~ g", data).fit()
+    joint = SSDensity.from_formula("~ y * g", data).fit()
+    yield from (mixture, mixture.model, mixture.summary(), mixture.test_equal())
+    yield mixture.test_dominance({"g": "a"}, {"g": "b"})
+    yield from (joint, joint.model, joint.marginal("y"), joint.project(["y", "g"]))
 
 
 def signature(function):
@@ -44,8 +42,13 @@ def public_api():
     exported = [getattr(statsmodels_penden, name) for name in statsmodels_penden.__all__]
     yield from statsmodels_penden.__all__
     yield from (cls.__name__ + signature(cls) for cls in CONSTRUCTED)
-    for cls in [*filter(inspect.isclass, exported), *RETURNED]:
+    for cls in filter(inspect.isclass, exported):
         yield from members(cls)
+    for instance in instances():
+        cls = type(instance)
+        assert cls in exported
+        own = [name for name in vars(instance) if name[0] != "_" and not hasattr(cls, name)]
+        yield from (f"{cls.__name__}.{name}" for name in sorted(own))
     for module in (datasets, exceptions):
         for name, value in vars(module).items():
             if name[0] != "_" and getattr(value, "__module__", None) == module.__name__:
@@ -55,3 +58,14 @@ def public_api():
 
 def test_public_names_and_signatures_are_as_pinned():
     assert list(public_api()) == PINNED.read_text().splitlines()
+
+
+def test_every_option_is_named_and_typed():
+    for function in (PenDensity, PenDensity.from_formula, SSDensity, SSDensity.from_formula):
+        for parameter in inspect.signature(function).parameters.values():
+            assert parameter.kind is not parameter.VAR_KEYWORD
+            assert parameter.annotation is not parameter.empty
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(public_api()) + "\n")

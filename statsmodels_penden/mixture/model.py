@@ -179,7 +179,7 @@ class PenDensity(Saveable, LikelihoodModel):
     @classmethod
     def _around(cls, spec: Specification, drops_missing: bool = True) -> PenDensity:
         model = cls.__new__(cls)
-        model._hold(spec, drops_missing)
+        PenDensity._hold(model, spec, drops_missing)
         return model
 
     def _hold(self, spec: Specification, drops_missing: bool) -> None:

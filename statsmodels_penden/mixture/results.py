@@ -440,7 +440,7 @@ class PenDensityResults(
         Densities, bands, tests and the summary still work; values per row do not.
         """
         self._fit = self._fit.without_rows()
-        self.model = self.model._around(self._fit.spec)
+        self.model = self.model._around(self._fit.spec)  # noqa: SLF001
         self.__dict__.pop("_unlabelled", None)
 
     def _to_state(self) -> dict[str, Any]:
@@ -450,4 +450,4 @@ class PenDensityResults(
     def _from_state(cls, state: dict[str, Any]) -> PenDensityResults:
         fit = Fit.from_state(state)
         model: Any = saved_class("PenDensity")
-        return cls(model._around(fit.spec), fit)
+        return cls(model._around(fit.spec), fit)  # noqa: SLF001

@@ -118,8 +118,8 @@ def read_pair(fit: Fit, first: Any, second: Any) -> list[Population]:
     for name, given in (("first", first), ("second", second)):
         if not isinstance(given, Counterfactual):
             populations.append(Population(read_one_row(fit.data, given, name).design, np.ones(1)))
-        elif given._fit.estimate is fit.estimate:
-            populations.append(given._population)
+        elif given._fit.estimate is fit.estimate:  # noqa: SLF001
+            populations.append(given._population)  # noqa: SLF001
         else:
             raise DataError(f"{name} is a counterfactual of another fit; make it from this one.")
     return populations

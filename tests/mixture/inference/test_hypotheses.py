@@ -9,7 +9,7 @@ from statsmodels.stats.multitest import multipletests
 
 from statsmodels_penden import PenDensity
 from statsmodels_penden.exceptions import DataError, ModelSizeError, SmallGroupWarning
-from statsmodels_penden.mixture.inference import reference
+from statsmodels_penden.mixture.inference import null_distributions
 
 A, C = {"g": "a", "u": 0}, {"g": "c", "u": 0}
 
@@ -17,25 +17,25 @@ A, C = {"g": "a", "u": 0}, {"g": "c", "u": 0}
 @pytest.mark.parametrize("bar", [1.0, 2.5, 9.0])
 def test_maximum_of_independent_and_of_identical_normals(bar):
     tail = stats.norm.sf(bar)
-    independent = reference.maximum_pvalue(bar, np.eye(6), np.inf, 0, True)
+    independent = null_distributions.maximum_pvalue(bar, np.eye(6), np.inf, 0, True)
     assert independent == pytest.approx(-np.expm1(6 * np.log1p(-2 * tail)), rel=0.03, abs=0)
-    identical = reference.maximum_pvalue(bar, np.ones((6, 6)), 10, 0, False)
+    identical = null_distributions.maximum_pvalue(bar, np.ones((6, 6)), 10, 0, False)
     assert identical == pytest.approx(stats.t(10).sf(bar), rel=0.01, abs=0)
 
 
 def test_simultaneous_critical_value_of_independent_normals():
-    found = reference.simultaneous_critical(np.diag([1.0, 4, 9, 0]), 0.05, np.inf, 0)
+    found = null_distributions.simultaneous_critical(np.diag([1.0, 4, 9, 0]), 0.05, np.inf, 0)
     assert found == pytest.approx(stats.norm.isf((1 - 0.95 ** (1 / 3)) / 2), rel=0.015)
 
 
 def test_quadratic_forms():
-    assert reference.quadratic_pvalue(18, 2 * np.eye(4), np.inf) == pytest.approx(
+    assert null_distributions.quadratic_pvalue(18, 2 * np.eye(4), np.inf) == pytest.approx(
         stats.chi2(4).sf(9)
     )
-    assert reference.quadratic_pvalue(6, np.eye(1), 12) == pytest.approx(stats.f(1, 12).sf(6))
+    assert null_distributions.quadratic_pvalue(6, np.eye(1), 12) == pytest.approx(stats.f(1, 12).sf(6))
     weights = np.array([1, 0.5, 0.2, 0.05])
     bar = np.quantile(np.random.default_rng(0).chisquare(1, (200_000, 4)) @ weights, 0.95)
-    assert reference.quadratic_pvalue(bar, np.diag(weights), np.inf) == pytest.approx(
+    assert null_distributions.quadratic_pvalue(bar, np.diag(weights), np.inf) == pytest.approx(
         0.05, abs=0.003
     )
 

@@ -46,7 +46,7 @@ def test_facts_are_those_of_the_fit(two):
     }
     assert {name: float(shown[name]) for name in figures} == pytest.approx(figures, abs=0.005)
     assert shown["Basis"] == "24 B-splines of order 3"
-    assert shown["Knots"] == two._estimate.layout.description
+    assert shown["Knots"] == two._fit.estimate.layout.description
     assert (shown["Smoothing"], shown["Converged"]) == ("adaptive, fixed", "yes")
     assert not {"Weights", "Clusters", "Support", "Rounding"} & set(shown)
     assert two.summary().notes == []

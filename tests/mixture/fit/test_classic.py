@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 from statsmodels_penden import PenDensity, datasets
 
-FOLDER = Path(__file__).parents[1] / "reference" / "pendensity"
+FOLDER = Path(__file__).parents[2] / "reference" / "pendensity"
 SYNTHETIC = sorted(path.stem for path in FOLDER.glob("*.json"))
 
 
@@ -35,7 +36,7 @@ def case(request):
         case["formula"], case["data"], knots="equal", smoothing="global", **case["options"]
     )
     at = case["at_params"]
-    groups = model._data.group_design.tolist()
+    groups = model._spec.data.group_design.tolist()
     return case | {
         "model": model,
         "fixed": model.fit(at["params"], lam=at["lam"], maxiter=0),
@@ -58,7 +59,7 @@ def test_knots(case):
 
 
 @pytest.mark.parametrize(
-    "name", ["params", "llf", "llf_penalized", "llf_marginal", "edf", "aic", "bse", "bias"]
+    "name", ["llf", "llf_penalized", "llf_marginal", "edf", "aic", "bse", "bias"]
 )
 def test_quantity_at_r_parameters(case, name):
     assert_close(getattr(case["fixed"], name), case["at_params"][name])
@@ -73,14 +74,28 @@ def test_pdf_at_r_parameters(case):
     assert_close(by_group(case["fixed"].pdf(at["grid"]), case), at["pdf"])
 
 
-def test_score_at_r_parameters(case):
-    at, model = case["at_params"], case["model"]
-    size, exog = model.n_basis, model.exog
+def penalized_score(case, params):
+    """The gradient of the paper's objective, with its penalty written out."""
+    size, exog = case["model"].n_basis, case["model"].exog
     differences = np.diff(np.eye(size), case["options"]["penalty_order"], axis=0)
     differences = np.delete(differences, size // 2, axis=1)
     penalty = np.kron(differences.T @ differences, exog.T @ exog / len(exog))
-    penalized = model.score(at["params"]) - at["lam"] * penalty @ at["params"]
-    assert_close(penalized, at["score_penalized"])
+    return case["model"].score(params) - case["at_params"]["lam"] * penalty @ params
+
+
+def test_score_at_r_parameters(case):
+    at = case["at_params"]
+    assert_close(penalized_score(case, at["params"]), at["score_penalized"])
+
+
+def test_fitted_params_maximize_the_papers_objective_in_rs_order(case):
+    results = case["model"].fit(lam=case["at_params"]["lam"])
+    params, size = results.params.to_numpy(), case["model"].n_basis
+    assert np.abs(penalized_score(case, params)).max() < 1e-3
+    assert results.llf_penalized >= case["at_params"]["llf_penalized"] - 1e-6
+    logits = np.insert(params.reshape(size - 1, -1), size // 2, 0, axis=0)
+    weights = special.softmax(case["design_rows"] @ logits.T, axis=1)
+    assert_close(results.mixture_weights.iloc[case["order"]], weights)
 
 
 @pytest.mark.parametrize("lam_start", [1, 500, 1e7])

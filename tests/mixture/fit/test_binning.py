@@ -38,7 +38,7 @@ def test_binning_moves_the_density_by_less_than_a_thousandth_of_its_peak(respons
         PenDensity.from_formula(f"{response} ~ C(g)", sample(8000), binning=on, **options).fit()
         for on in (True, False)
     )
-    assert len(binned.model._problem.rows) < 4000 < len(exact.model._problem.rows)
+    assert len(binned.model._spec.problem.rows) < 4000 < len(exact.model._spec.problem.rows)
     grid = np.linspace(-2, 6, 500)
     peak = exact.pdf(grid).to_numpy().max()
     assert_allclose(binned.pdf(grid), exact.pdf(grid), atol=1e-3 * peak)
@@ -80,7 +80,7 @@ def test_many_dummies_are_summed_sparsely(response):
     data = {"g": np.arange(400) % 20, "x": rng.random(400), "y": rng.normal(size=400)}
     model = PenDensity.from_formula(f"{response} ~ C(g) + x", data, knots="equal", n_basis=6)
     results = model.fit(lam=1.0, cov_type="bayesian")
-    assert model._problem.likelihood._dummies is not None
+    assert model._spec.problem.likelihood._dummies is not None
     scores = model.score_obs(results.params)
     assert_allclose(model.information(results.params), scores.T @ scores, atol=1e-10)
     assert np.trace(results.cov_params() @ (scores.T @ scores)) == pytest.approx(results.edf)
@@ -92,6 +92,6 @@ def test_many_groups_are_summed_over_blocks():
     model = PenDensity.from_formula("y ~ x", data, knots="equal", n_basis=8)
     params = rng.normal(size=14)
     scores = model.score_obs(params)
-    assert len(model._problem.blocks) > 1
+    assert len(model._spec.problem.blocks) > 1
     assert_allclose(model.score(params), scores.sum(axis=0))
     assert_allclose(model.information(params), scores.T @ scores)
