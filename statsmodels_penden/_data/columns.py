@@ -244,12 +244,23 @@ class Column:
         return np.array([known[_type_of(value), value] for value in values], dtype=np.intp)[codes]
 
     def to_state(self) -> dict[str, Any]:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return fields | {"levels": encode_value(self.levels)}
+        return {
+            "name": self.name,
+            "kind": self.kind,
+            "values": self.values,
+            "levels": encode_value(self.levels),
+            "ordered": self.ordered,
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Column:
-        return cls(**{**state, "levels": decode_value(state["levels"])})
+        return cls(
+            name=state["name"],
+            kind=state["kind"],
+            values=state["values"],
+            levels=decode_value(state["levels"]),
+            ordered=state["ordered"],
+        )
 
 
 def find_column(frame: pd.DataFrame, name: Any) -> pd.Series:

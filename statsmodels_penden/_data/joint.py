@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_penden._data.columns import Column, listing
-from statsmodels_penden._data.expression import Expression, read_new_rows
-from statsmodels_penden._data.formula import parse
+from statsmodels_penden._data.formula.expression import Expression, read_new_rows
+from statsmodels_penden._data.formula.levels import factor_levels, is_factor
+from statsmodels_penden._data.formula.parsing import parse
+from statsmodels_penden._data.formula.response import require_variation
 from statsmodels_penden._data.inputs import as_frame, as_new_frame, is_table, response_array
-from statsmodels_penden._data.levels import factor_levels, is_factor
-from statsmodels_penden._data.response import require_variation
-from statsmodels_penden._data.sample import RowOptions, draw_sample, no_rows_left
+from statsmodels_penden._data.kept_rows import RowOptions, keep_rows, no_rows_left
 from statsmodels_penden._data.selection import Selection
 from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
@@ -75,20 +75,29 @@ class Variables:
         )
 
     def to_state(self) -> dict[str, Any]:
-        return vars(self) | {
+        return {
+            "formula": self.formula,
+            "terms": self.terms,
             "levels": encode_value(self.levels),
+            "ordered": self.ordered,
             "expressions": {name: e.to_state() for name, e in self.expressions.items()},
             "templates": {name: column.to_state() for name, column in self.templates.items()},
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Variables:
-        restored = {
-            "levels": decode_value(state["levels"]),
-            "expressions": {n: Expression.from_state(e) for n, e in state["expressions"].items()},
-            "templates": {n: Column.from_state(c) for n, c in state["templates"].items()},
-        }
-        return cls(**state | restored)
+        return cls(
+            formula=state["formula"],
+            terms=state["terms"],
+            levels=decode_value(state["levels"]),
+            ordered=state["ordered"],
+            expressions={
+                name: Expression.from_state(e) for name, e in state["expressions"].items()
+            },
+            templates={
+                name: Column.from_state(column) for name, column in state["templates"].items()
+            },
+        )
 
 
 @dataclass
@@ -137,25 +146,25 @@ def read_variables(
     for expression in parsed.factors.values():
         if (other := expressions.setdefault(expression.name, expression)) is not expression:
             raise DataError(f"{other.label} and {expression.label} are the same variable. Use one.")
-    sample = draw_sample(parsed, frame, options)
-    if (size := len(sample)) == 0:
-        raise no_rows_left(len(frame), sample.lost)
+    kept = keep_rows(parsed, frame, options)
+    if (size := len(kept)) == 0:
+        raise no_rows_left(len(frame), kept.lost)
 
     terms = {
         term: tuple(parsed.factors[label].name for label in labels)
         for term, labels in parsed.terms.items()
         if labels
     }
-    templates = {name: column.template() for name, column in sample.columns.items()}
+    templates = {name: column.template() for name, column in kept.columns.items()}
     variables = Variables(formula, terms, {}, [], expressions, templates)
-    n_observations, table = options.n_observations(size, sample.weights), {}
+    n_observations, table = options.n_observations(size, kept.weights), {}
     for name, expression in expressions.items():
-        column = expression.evaluate_column(sample.columns, size)
+        column = expression.evaluate_column(kept.columns, size)
         if is_factor(expression, column):
             variables.levels[name] = factor_levels(expression, column, n_observations)
             variables.ordered += [name] if column.ordered else []
         else:
             require_variation(name, column.extent * 2)
         table[name] = variables.encode(name, column, np.ones(size, dtype=bool))
-    kept = pd.DataFrame(table, copy=False)
-    return JointData(kept, sample.weights, sample.n_dropped, variables, sample.selection)
+    values = pd.DataFrame(table, copy=False)
+    return JointData(values, kept.weights, kept.n_dropped, variables, kept.selection)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_penden._data.columns import Column, count_rows
-from statsmodels_penden._data.design import Design
-from statsmodels_penden._data.expression import Columns
+from statsmodels_penden._data.formula.design import Design
+from statsmodels_penden._data.formula.expression import Columns
 from statsmodels_penden._data.grouping import group_rows
 from statsmodels_penden._data.rows import Rows, RowSource
 from statsmodels_penden._data.selection import Selection
@@ -22,9 +22,6 @@ from statsmodels_penden.exceptions import DataError
 # Beyond these, the groups are nearly the rows, and go when the rows go.
 MAX_KEPT_GROUPS = 1000
 MAX_KEPT_VALUES = 50
-
-_GROUP_ARRAYS = ("group_design", "group_rows", "group_weights")
-_SCALARS = ("response_name", "n_rows", "n_dropped", "weight_kind")
 
 
 @dataclass
@@ -121,13 +118,20 @@ class ModelData:
             if len(self.groups) > MAX_KEPT_GROUPS or any(
                 self.groups[name].nunique() > MAX_KEPT_VALUES for name in numeric
             ):
-                removed |= dict.fromkeys(("groups", *_GROUP_ARRAYS))
+                removed |= dict.fromkeys(("groups", "group_design", "group_rows", "group_weights"))
         return dataclasses.replace(self, **removed)
 
     def to_state(self) -> dict[str, Any]:
         """Builtins and plain arrays. The rows of a Dask frame stay where they are, unsaved."""
-        return {name: getattr(self, name) for name in (*_SCALARS, *_GROUP_ARRAYS)} | {
-            "rows": dict(vars(self.rows)) if isinstance(self.rows, Rows) else None,
+        return {
+            "response_name": self.response_name,
+            "n_rows": self.n_rows,
+            "n_dropped": self.n_dropped,
+            "weight_kind": self.weight_kind,
+            "group_design": self.group_design,
+            "group_rows": self.group_rows,
+            "group_weights": self.group_weights,
+            "rows": self.rows.to_state() if isinstance(self.rows, Rows) else None,
             "groups": encode_value(self.groups),
             "design": self.design.to_state(),
             "selection": None if self.selection is None else self.selection.to_state(),
@@ -135,13 +139,20 @@ class ModelData:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> ModelData:
-        selection = state["selection"]
         return cls(
-            **{name: state[name] for name in (*_SCALARS, *_GROUP_ARRAYS)},
-            rows=None if state["rows"] is None else Rows(**state["rows"]),
+            response_name=state["response_name"],
+            n_rows=state["n_rows"],
+            n_dropped=state["n_dropped"],
+            weight_kind=state["weight_kind"],
+            group_design=state["group_design"],
+            group_rows=state["group_rows"],
+            group_weights=state["group_weights"],
+            rows=None if state["rows"] is None else Rows.from_state(state["rows"]),
             groups=decode_value(state["groups"]),
             design=Design.from_state(state["design"]),
-            selection=None if selection is None else Selection.from_state(selection),
+            selection=None
+            if state["selection"] is None
+            else Selection.from_state(state["selection"]),
         )
 
 

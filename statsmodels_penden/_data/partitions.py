@@ -16,16 +16,16 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_penden._data.columns import Column, code_type, find_column
-from statsmodels_penden._data.design import Design
-from statsmodels_penden._data.expression import Columns, Expression
-from statsmodels_penden._data.formula import Parsed, parse_conditional
+from statsmodels_penden._data.formula.design import Design
+from statsmodels_penden._data.formula.expression import Columns, Expression
+from statsmodels_penden._data.formula.levels import MAX_COLUMNS, is_factor, screen_factor
+from statsmodels_penden._data.formula.parsing import ParsedFormula, parse_conditional
+from statsmodels_penden._data.formula.response import Extent, Response, require_variation
 from statsmodels_penden._data.grouping import Grouping, group_rows, look_up
 from statsmodels_penden._data.inputs import is_dask
-from statsmodels_penden._data.levels import MAX_COLUMNS, is_factor, screen_factor
+from statsmodels_penden._data.kept_rows import KeptRows, RowOptions, keep_rows, no_rows_left
 from statsmodels_penden._data.model_data import ModelData, describe_groups
-from statsmodels_penden._data.response import Extent, Response, require_variation
 from statsmodels_penden._data.rows import Rows, Table, combine_any
-from statsmodels_penden._data.sample import RowOptions, Sample, draw_sample, no_rows_left
 from statsmodels_penden.exceptions import DataError, ModelSizeError
 
 # The table of groups comes to the client, so it must stay far smaller than the rows.
@@ -39,15 +39,16 @@ def read_partitions(
     formula: str, data: Any, context: Mapping[str, Any] | None, options: RowOptions
 ) -> ModelData:
     """Read a formula from a Dask frame, in one pass that finds and counts the groups."""
-    if not isinstance(getattr(data, "_meta", None), pd.DataFrame):
+    meta = getattr(data, "_meta", None)  # Dask's empty frame with the columns' types
+    if not isinstance(meta, pd.DataFrame):
         raise DataError(f"The data must be a Dask DataFrame, not a Dask {type(data).__name__}.")
-    parsed = parse_conditional(formula, data._meta.copy(), context)
+    parsed = parse_conditional(formula, meta.copy(), context)
     for expression in parsed.expressions:
         if expression.states:
             raise _not_by_row(expression)
     for expression in parsed.factors.values():
         column = expression.column
-        if column and not expression.marked and find_column(data._meta, column).dtype.kind in "iuf":
+        if column and not expression.marked and find_column(meta, column).dtype.kind in "iuf":
             raise _not_a_factor(expression)
     if is_dask(options.subset):
         if options.subset.dtype.kind != "b":
@@ -62,7 +63,7 @@ def read_partitions(
         )
     names = list(dict.fromkeys([*(n for e in parsed.expressions for n in e.columns), *named]))
     for name in names:
-        find_column(data._meta, name)
+        find_column(meta, name)
     partitions = data[names]
 
     census = _reduce(partitions, functools.partial(_take_census, parsed, options), _merge_censuses)
@@ -178,26 +179,26 @@ class _Census:
     groups: _Groups | None
 
 
-def _draw(parsed: Parsed, options: RowOptions, frame: pd.DataFrame) -> Sample:
+def _keep(parsed: ParsedFormula, options: RowOptions, frame: pd.DataFrame) -> KeptRows:
     """A partition's kept rows, provided that no expression had to learn from them."""
     own = parsed.copy()
-    sample = draw_sample(own, frame, options)
+    kept = keep_rows(own, frame, options)
     for expression in own.expressions:
         if expression.computed or expression.has_summaries:
             raise _not_by_row(expression)
-    return sample
+    return kept
 
 
-def _group(parsed: Parsed, sample: Sample) -> Grouping:
-    return group_rows([sample.columns[name] for name in parsed.covariates], len(sample))
+def _group(parsed: ParsedFormula, kept: KeptRows) -> Grouping:
+    return group_rows([kept.columns[name] for name in parsed.covariates], len(kept))
 
 
-def _take_census(parsed: Parsed, options: RowOptions, frame: pd.DataFrame) -> _Census:
-    sample = _draw(parsed, options, frame)
-    census = _Census(len(frame), sample.n_dropped, Counter(sample.lost), None)
-    if len(sample):
-        response = Response.evaluate(parsed.response, sample.columns, len(sample))
-        grouping = _group(parsed, sample)
+def _take_census(parsed: ParsedFormula, options: RowOptions, frame: pd.DataFrame) -> _Census:
+    kept = _keep(parsed, options, frame)
+    census = _Census(len(frame), kept.n_dropped, Counter(kept.lost), None)
+    if len(kept):
+        response = Response.evaluate(parsed.response, kept.columns, len(kept))
+        grouping = _group(parsed, kept)
         for expression in parsed.factors.values():
             value = expression.evaluate(grouping.columns, len(grouping.counts))
             if not isinstance(value, Column) or not is_factor(expression, value):
@@ -207,10 +208,10 @@ def _take_census(parsed: Parsed, options: RowOptions, frame: pd.DataFrame) -> _C
         census.groups = _Groups(
             grouping.columns,
             grouping.counts,
-            grouping.totals(sample.weights),
+            grouping.totals(kept.weights),
             response.extent,
             response.is_exact,
-            {name: column.template() for name, column in sample.columns.items()},
+            {name: column.template() for name, column in kept.columns.items()},
         )
     return census
 
@@ -260,24 +261,24 @@ def _keys(groups: Columns) -> list[tuple[Any, ...]]:
 
 
 def _read_rows(
-    parsed: Parsed,
+    parsed: ParsedFormula,
     options: RowOptions,
     positions: dict[tuple[Any, ...], int],
     exact: bool,
     frame: pd.DataFrame,
 ) -> Rows | None:
-    sample = _draw(parsed, options, frame)
-    if len(sample) == 0:
+    kept = _keep(parsed, options, frame)
+    if len(kept) == 0:
         return None
-    response = Response.evaluate(parsed.response, sample.columns, len(sample))
-    grouping = _group(parsed, sample)
+    response = Response.evaluate(parsed.response, kept.columns, len(kept))
+    grouping = _group(parsed, kept)
     try:
         table = [positions[key] for key in _keys(grouping.columns)]
     except KeyError:
         raise _changed() from None
     group = look_up(np.array(table, dtype=code_type(len(positions))), grouping.codes)
     upper = None if exact else response.upper.values
-    return Rows(response.lower.values, group, sample.weights, upper)
+    return Rows(response.lower.values, group, kept.weights, upper)
 
 
 def _require_few(grouping: Grouping) -> None:

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_penden._data.columns import Column, listing
-from statsmodels_penden._data.design import Design
-from statsmodels_penden._data.expression import Expression
-from statsmodels_penden._data.formula import INTERCEPT, Parsed, parse_conditional
+from statsmodels_penden._data.formula.design import Design
+from statsmodels_penden._data.formula.expression import Expression
+from statsmodels_penden._data.formula.parsing import INTERCEPT, ParsedFormula, parse_conditional
+from statsmodels_penden._data.formula.response import Response, require_variation
 from statsmodels_penden._data.grouping import group_rows
 from statsmodels_penden._data.inputs import as_frame, as_vector, is_dask, is_table
+from statsmodels_penden._data.kept_rows import KeptRows, RowOptions, keep_rows, no_rows_left, owned
 from statsmodels_penden._data.model_data import ModelData, describe_groups
-from statsmodels_penden._data.response import Response, require_variation
 from statsmodels_penden._data.rows import Rows
-from statsmodels_penden._data.sample import RowOptions, Sample, draw_sample, no_rows_left, owned
 from statsmodels_penden._data.selection import align
 from statsmodels_penden.exceptions import DataError
 
@@ -40,7 +40,7 @@ def read_formula(
         return read_partitions(formula, data, context, options)
     frame = as_frame(data)
     parsed = parse_conditional(formula, frame, context)
-    return _assemble(parsed, _draw(parsed, frame, options), options)
+    return _assemble(parsed, _keep(parsed, frame, options), options)
 
 
 def read_arrays(
@@ -65,11 +65,11 @@ def read_arrays(
     frame = pd.DataFrame(columns, index=index, copy=False)
 
     factors = {column: Expression.of_column(column) for column in table}
-    parsed = Parsed(None, name, [Expression.of_column(name)], factors, {})
-    sample = _draw(parsed, frame, options)
+    parsed = ParsedFormula(None, name, [Expression.of_column(name)], factors, {})
+    kept = _keep(parsed, frame, options)
     for column in table:
-        values = _numeric(sample.columns[column])
-        sample.columns[column] = values
+        values = _numeric(kept.columns[column])
+        kept.columns[column] = values
         constant = values.values.min() == values.values.max() != 0
         parsed.terms[INTERCEPT if constant and INTERCEPT not in parsed.terms else column] = (
             column,
@@ -77,7 +77,7 @@ def read_arrays(
     if len(parsed.terms) < len(table):
         raise DataError(f"Only the first constant column of exog may be named {INTERCEPT!r}.")
     parsed.terms = parsed.terms or {INTERCEPT: ()}
-    return _assemble(parsed, sample, options)
+    return _assemble(parsed, kept, options)
 
 
 def _exog_table(exog: Any) -> dict[str, Any]:
@@ -115,32 +115,32 @@ def _numeric(column: Column) -> Column:
     return column if column.kind == "number" else column.as_numbers()
 
 
-def _draw(parsed: Parsed, frame: pd.DataFrame, options: RowOptions) -> Sample:
-    sample = draw_sample(parsed, frame, options)
-    if len(sample) == 0:
-        raise no_rows_left(len(frame), sample.lost)
-    return sample
+def _keep(parsed: ParsedFormula, frame: pd.DataFrame, options: RowOptions) -> KeptRows:
+    kept = keep_rows(parsed, frame, options)
+    if len(kept) == 0:
+        raise no_rows_left(len(frame), kept.lost)
+    return kept
 
 
-def _assemble(parsed: Parsed, sample: Sample, options: RowOptions) -> ModelData:
-    size, selection = len(sample), sample.selection
-    response = Response.evaluate(parsed.response, sample.columns, size)
+def _assemble(parsed: ParsedFormula, kept: KeptRows, options: RowOptions) -> ModelData:
+    size, selection = len(kept), kept.selection
+    response = Response.evaluate(parsed.response, kept.columns, size)
     require_variation(parsed.response_name, response.extent)
     y = response.lower.values
     y = y if parsed.response[0].column is None else owned(y, selection)
     upper = None if response.is_exact else owned(response.upper.values, selection)
 
-    grouping = group_rows([sample.columns[name] for name in parsed.covariates], size)
-    totals = grouping.totals(sample.weights)
+    grouping = group_rows([kept.columns[name] for name in parsed.covariates], size)
+    totals = grouping.totals(kept.weights)
     n_observations = options.n_observations(size, totals)
     design, matrix = Design.learn(
-        parsed, sample.columns, grouping.columns, len(totals), n_observations
+        parsed, kept.columns, grouping.columns, len(totals), n_observations
     )
     return ModelData(
         response_name=parsed.response_name,
-        rows=Rows(y, grouping.codes, sample.weights, upper),
+        rows=Rows(y, grouping.codes, kept.weights, upper),
         n_rows=size,
-        n_dropped=sample.n_dropped,
+        n_dropped=kept.n_dropped,
         weight_kind=options.weight_kind,
         groups=describe_groups(design, grouping.columns, len(totals)),
         group_design=matrix,

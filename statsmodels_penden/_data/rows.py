@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 
@@ -81,3 +81,20 @@ class Rows:
     ) -> Table:
         """Apply `tabulate` to every chunk, and merge the tables with `combine`."""
         return functools.reduce(combine, map(tabulate, self.chunks()))
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "y": self.y,
+            "group": self.group,
+            "weights": self.weights,
+            "upper": self.upper,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Rows:
+        return cls(
+            y=state["y"],
+            group=state["group"],
+            weights=state["weights"],
+            upper=state["upper"],
+        )

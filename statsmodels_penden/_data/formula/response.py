@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from statsmodels_penden._data.columns import Column, count_rows
-from statsmodels_penden._data.expression import Columns, Expression
+from statsmodels_penden._data.formula.expression import Columns, Expression
 from statsmodels_penden.exceptions import DataError
 
 # The lowest and highest of the lower ends, then of the upper ends.

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_penden._data.aliasing import Aliasing, find_aliasing
-from statsmodels_penden._data.coding import (
+from statsmodels_penden._data.columns import Column, count_rows, listing
+from statsmodels_penden._data.formula.aliasing import Aliasing, find_aliasing
+from statsmodels_penden._data.formula.coding import (
     Coding,
     Product,
     build_matrix,
@@ -18,12 +19,16 @@ from statsmodels_penden._data.coding import (
     product_names,
     product_width,
 )
-from statsmodels_penden._data.columns import Column, count_rows, listing
-from statsmodels_penden._data.expression import Columns, Expression, columns_of, read_new_rows
-from statsmodels_penden._data.formula import INTERCEPT, Parsed
+from statsmodels_penden._data.formula.expression import (
+    Columns,
+    Expression,
+    columns_of,
+    read_new_rows,
+)
+from statsmodels_penden._data.formula.levels import MAX_COLUMNS
+from statsmodels_penden._data.formula.parsing import INTERCEPT, ParsedFormula
+from statsmodels_penden._data.formula.response import Response
 from statsmodels_penden._data.inputs import as_new_frame, is_table
-from statsmodels_penden._data.levels import MAX_COLUMNS
-from statsmodels_penden._data.response import Response
 from statsmodels_penden._warn import warn
 from statsmodels_penden.exceptions import AliasedColumnsWarning, DataError, ModelSizeError
 
@@ -56,7 +61,12 @@ class Design:
 
     @classmethod
     def learn(
-        cls, parsed: Parsed, templates: Columns, groups: Columns, size: int, n_observations: float
+        cls,
+        parsed: ParsedFormula,
+        templates: Columns,
+        groups: Columns,
+        size: int,
+        n_observations: float,
     ) -> tuple[Design, np.ndarray]:
         """The design of `size` distinct covariate rows, and its matrix."""
         values = {label: e.evaluate(groups, size) for label, e in parsed.factors.items()}
@@ -169,18 +179,22 @@ class Design:
             "ends": [end.to_state() for end in self.ends],
             "codings": {label: coding.to_state() for label, coding in self.codings.items()},
             "templates": {name: column.to_state() for name, column in self.templates.items()},
-            "aliasing": None if self.aliasing is None else dict(vars(self.aliasing)),
+            "aliasing": None if self.aliasing is None else self.aliasing.to_state(),
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Design:
         return cls(
-            state["formula"],
-            [Expression.from_state(end) for end in state["ends"]],
-            {label: Coding.from_state(coding) for label, coding in state["codings"].items()},
-            state["products"],
-            {name: Column.from_state(column) for name, column in state["templates"].items()},
-            None if state["aliasing"] is None else Aliasing(**state["aliasing"]),
+            formula=state["formula"],
+            products=state["products"],
+            ends=[Expression.from_state(end) for end in state["ends"]],
+            codings={
+                label: Coding.from_state(coding) for label, coding in state["codings"].items()
+            },
+            templates={
+                name: Column.from_state(column) for name, column in state["templates"].items()
+            },
+            aliasing=None if state["aliasing"] is None else Aliasing.from_state(state["aliasing"]),
         )
 
     @property

@@ -14,7 +14,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from statsmodels_penden._data.columns import Column, are_whole, complete_rows
-from statsmodels_penden._data.expression import Columns, Expression, has_rows, is_data
+from statsmodels_penden._data.formula.expression import Columns, Expression, has_rows, is_data
 from statsmodels_penden.exceptions import DataError
 
 # Frequency weights that add up to more rows than this are scaled down for learning.
@@ -38,7 +38,7 @@ def isolate(expression: Expression, columns: dict[str, Column], *, repeated: boo
         if (complete := complete_rows(list(inputs.values()))) is not None:
             inputs = _take(inputs, complete)
         if len(inputs[part.columns[0]]):
-            learn(part, inputs)
+            freeze(part, inputs)
         if not _sees_missing(node):
             if not part.columns or _acts_by_row(part, inputs):
                 return node
@@ -58,7 +58,7 @@ def isolate(expression: Expression, columns: dict[str, Column], *, repeated: boo
     _rewrite(expression, visit)
 
 
-def learn(expression: Expression, columns: Columns, counts: np.ndarray | None = None) -> None:
+def freeze(expression: Expression, columns: Columns, counts: np.ndarray | None = None) -> None:
     """Fix an expression's summaries and states on complete rows, each repeated `counts` times."""
     if expression.column is not None:
         return

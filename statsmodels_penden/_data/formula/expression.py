@@ -237,12 +237,30 @@ class Expression:
         )
 
     def to_state(self) -> dict[str, Any]:
-        learnt = {"constants": encode_value(self.constants), "states": encode_value(self.states)}
-        return {name: v for name, v in vars(self).items() if name != "options"} | learnt
+        """Without `options`, which are needed only until the levels are coded."""
+        return {
+            "label": self.label,
+            "name": self.name,
+            "code": self.code,
+            "slots": self.slots,
+            "constants": encode_value(self.constants),
+            "states": encode_value(self.states),
+            "computed": self.computed,
+            "marked": self.marked,
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Expression:
-        return cls(**state | {name: decode_value(state[name]) for name in ("constants", "states")})
+        return cls(
+            label=state["label"],
+            name=state["name"],
+            code=state["code"],
+            slots=state["slots"],
+            constants=decode_value(state["constants"]),
+            states=decode_value(state["states"]),
+            computed=state["computed"],
+            marked=state["marked"],
+        )
 
 
 def is_data(value: Any) -> bool:

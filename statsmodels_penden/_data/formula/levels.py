@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_penden._data.columns import Column, are_whole, count_rows, listing
-from statsmodels_penden._data.expression import Expression
+from statsmodels_penden._data.formula.expression import Expression
 from statsmodels_penden._warn import warn
 from statsmodels_penden.exceptions import DataError, ModelSizeError, SimilarLevelsWarning
 

@@ -12,9 +12,9 @@ import numpy as np
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from statsmodels_penden._data.columns import Column, listing
-from statsmodels_penden._data.expression import Block, Expression
-from statsmodels_penden._data.formula import INTERCEPT
-from statsmodels_penden._data.levels import factor_levels, factor_options, is_factor
+from statsmodels_penden._data.formula.expression import Block, Expression
+from statsmodels_penden._data.formula.levels import factor_levels, factor_options, is_factor
+from statsmodels_penden._data.formula.parsing import INTERCEPT
 from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
 
@@ -79,13 +79,21 @@ class Coding:
         return self.matrices[reduced][prepared]
 
     def to_state(self) -> dict[str, Any]:
-        state = {"expression": self.expression.to_state(), "levels": encode_value(self.levels)}
-        return vars(self) | state
+        return {
+            "expression": self.expression.to_state(),
+            "levels": encode_value(self.levels),
+            "names": self.names,
+            "matrices": self.matrices,
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Coding:
-        expression = Expression.from_state(state["expression"])
-        return cls(expression, decode_value(state["levels"]), state["names"], state["matrices"])
+        return cls(
+            expression=Expression.from_state(state["expression"]),
+            levels=decode_value(state["levels"]),
+            names=state["names"],
+            matrices=state["matrices"],
+        )
 
 
 def _apply_contrasts(

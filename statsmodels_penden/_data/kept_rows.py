@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_penden._data.columns import Column, complete_rows, count_rows, find_column
-from statsmodels_penden._data.expression import columns_of
-from statsmodels_penden._data.formula import Parsed
-from statsmodels_penden._data.learning import isolate, learn
-from statsmodels_penden._data.levels import screen_factor
-from statsmodels_penden._data.response import Response
+from statsmodels_penden._data.formula.expression import columns_of
+from statsmodels_penden._data.formula.levels import screen_factor
+from statsmodels_penden._data.formula.parsing import ParsedFormula
+from statsmodels_penden._data.formula.response import Response
+from statsmodels_penden._data.formula.rowwise import freeze, isolate
 from statsmodels_penden._data.selection import Selection
 from statsmodels_penden._warn import warn
 from statsmodels_penden.exceptions import DataError, DensityWarning
@@ -54,7 +54,7 @@ class RowOptions:
 
 
 @dataclass
-class Sample:
+class KeptRows:
     """The kept rows. `lost` counts each column's missing values among the others."""
 
     selection: Selection
@@ -67,7 +67,7 @@ class Sample:
         return len(self.selection)
 
 
-def draw_sample(parsed: Parsed, frame: pd.DataFrame, options: RowOptions) -> Sample:
+def keep_rows(parsed: ParsedFormula, frame: pd.DataFrame, options: RowOptions) -> KeptRows:
     """Apply the subset, the weights and the missing values, and let the expressions learn."""
     selection, weights = _weigh(Selection.of_subset(frame, options.subset), options)
     _screen(parsed, selection)
@@ -96,11 +96,11 @@ def draw_sample(parsed: Parsed, frame: pd.DataFrame, options: RowOptions) -> Sam
     values = None if weights is None else owned(weights.values, selection)
     if len(selection):
         for expression in parsed.expressions:
-            learn(expression, columns, values if repeated else None)
-    return Sample(selection, columns, values, n_dropped, lost)
+            freeze(expression, columns, values if repeated else None)
+    return KeptRows(selection, columns, values, n_dropped, lost)
 
 
-def _warn_of_missing_ends(parsed: Parsed, columns: dict[str, Column]) -> None:
+def _warn_of_missing_ends(parsed: ParsedFormula, columns: dict[str, Column]) -> None:
     """Other software reads a missing end as open, and dropping those rows cuts off a tail."""
     names = columns_of(parsed.response)
     if [len(end.columns) for end in parsed.response] != [1, 1] or len(names) != 2:
@@ -116,7 +116,7 @@ def _warn_of_missing_ends(parsed: Parsed, columns: dict[str, Column]) -> None:
 
 
 def _unbounded_rows(
-    parsed: Parsed, columns: dict[str, Column], complete: np.ndarray | None
+    parsed: ParsedFormula, columns: dict[str, Column], complete: np.ndarray | None
 ) -> np.ndarray:
     """The positions of the intervals that are open at both ends, which are missing values."""
     if len(parsed.response) != 2 or not (names := columns_of(parsed.response)):
@@ -128,7 +128,7 @@ def _unbounded_rows(
         return np.empty(0, np.intp)
     ends = [end.copy() for end in parsed.response]
     for end in ends:
-        learn(end, inputs)
+        freeze(end, inputs)
     response = Response.evaluate(ends, inputs, size)
     found = np.flatnonzero(np.isneginf(response.lower.values) & np.isposinf(response.upper.values))
     return found if complete is None else np.flatnonzero(complete)[found]
@@ -176,7 +176,7 @@ def _weigh(selection: Selection, options: RowOptions) -> tuple[Selection, Column
     return selection.narrow(values != 0), weights[values != 0]
 
 
-def _screen(parsed: Parsed, selection: Selection) -> None:
+def _screen(parsed: ParsedFormula, selection: Selection) -> None:
     """Refuse an ID column from a few rows, before the slow work of coding it."""
     plain = [e for e in parsed.factors.values() if e.column is not None]
     if len(selection.frame) < 2 * SCREENED_ROWS or not plain:

@@ -15,8 +15,8 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Token
 
-from statsmodels_penden._data.binding import Binder
-from statsmodels_penden._data.expression import Expression, columns_of
+from statsmodels_penden._data.formula.binding import Binder
+from statsmodels_penden._data.formula.expression import Expression, columns_of
 from statsmodels_penden.exceptions import DataError
 
 INTERCEPT = "Intercept"
@@ -26,7 +26,7 @@ _DOT = re.compile(r"[~+(*:]\s*\.\s*($|[-+)*:])")
 
 
 @dataclass
-class Parsed:
+class ParsedFormula:
     """A formula whose names are resolved.
 
     Attributes
@@ -53,14 +53,14 @@ class Parsed:
     def covariates(self) -> list[str]:
         return columns_of(list(self.factors.values()))
 
-    def copy(self) -> Parsed:
+    def copy(self) -> ParsedFormula:
         """A copy that can learn from data without changing this one."""
         response = [end.copy() for end in self.response]
         factors = {label: factor.copy() for label, factor in self.factors.items()}
-        return Parsed(self.text, self.response_name, response, factors, self.terms)
+        return ParsedFormula(self.text, self.response_name, response, factors, self.terms)
 
 
-def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) -> Parsed:
+def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) -> ParsedFormula:
     """Parse `formula`. Arrays that it takes from `context` become columns of `frame`."""
     if not isinstance(formula, str):
         raise TypeError(
@@ -98,12 +98,12 @@ def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) 
     terms = {":".join(term) or INTERCEPT: term for term in labels}
     if len(terms) < len(labels):
         raise DataError(f"Two terms of {formula!r} have the same name. Rename the column.")
-    return Parsed(formula, name, response, {e.label: e for e in bound.values()}, terms)
+    return ParsedFormula(formula, name, response, {e.label: e for e in bound.values()}, terms)
 
 
 def parse_conditional(
     formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None
-) -> Parsed:
+) -> ParsedFormula:
     """As `parse`, for a formula that must have a response."""
     parsed = parse(formula, frame, context)
     if not parsed.response:

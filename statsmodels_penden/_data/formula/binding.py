@@ -16,7 +16,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from statsmodels_penden._data.columns import missing_column
-from statsmodels_penden._data.expression import Expression, has_rows, is_data
+from statsmodels_penden._data.formula.expression import Expression, has_rows, is_data
 from statsmodels_penden._data.selection import align
 from statsmodels_penden.exceptions import DataError
 
