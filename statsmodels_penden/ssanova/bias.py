@@ -11,7 +11,7 @@ from .._data import JointData, response_array
 from .._storage.copying import copy_or_share
 from ..exceptions import DataError, ModelSizeError
 from .basis import Points, count
-from .crossval import Bias
+from .fit.crossval import Bias
 from .quadrature import MOST_ENTRIES
 from .space import Space
 
@@ -92,6 +92,10 @@ class Sampling:
         kept = [None] if t is None else distinct[shares > 0].tolist()
         return cls(bias.function, kept, shares[shares > 0])
 
+    def without_function(self) -> "Sampling":
+        """What saved results keep: the function is often a lambda, and they do not need it."""
+        return Sampling(None, [None], np.ones(1))
+
     def _call(self, t: Any, frame: pd.DataFrame) -> np.ndarray:
         if self.function is None:
             raise ValueError(
@@ -146,3 +150,10 @@ class Sampling:
             f"The sampling-bias function is zero, for every t, at {len(rows):,} row(s), "
             f"such as {rows.iloc[0].to_dict()}. They could not have been sampled."
         )
+
+    def to_state(self) -> dict[str, Any]:
+        return {"function": self.function, "t": self.t, "shares": self.shares}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Sampling":
+        return cls(function=state["function"], t=state["t"], shares=state["shares"])

@@ -7,11 +7,11 @@ import numpy as np
 from .._warn import warn
 from ..exceptions import DataError, DiscreteDataWarning, ResolutionWarning, SmallGroupWarning
 from .knots import FEWEST_KNOTS
-from .sample import Sample
 from .space import Space
+from .weighted_points import WeightedPoints
 
 
-def require_distinct_variables(space: Space, sample: Sample) -> None:
+def require_distinct_variables(space: Space, sample: WeightedPoints) -> None:
     """Raise if one variable is a linear function of others, or one factor relabels another."""
     linear = [v for v, levels in enumerate(sample.n_levels) if levels <= 2]
     if len(linear) > 1:
@@ -38,7 +38,7 @@ def require_distinct_variables(space: Space, sample: Sample) -> None:
                 )
 
 
-def warn_of_heaps(space: Space, sample: Sample) -> None:
+def warn_of_heaps(space: Space, sample: WeightedPoints) -> None:
     """Warn of numeric variables that are not continuous, or fill a sliver of their domain."""
     for v in sample.numeric:
         margin, name = sample.margin(v), space.names[v]
@@ -80,7 +80,7 @@ def warn_of_heaps(space: Space, sample: Sample) -> None:
             )
 
 
-def screen_groups(space: Space, sample: Sample) -> Sample | None:
+def screen_groups(space: Space, sample: WeightedPoints) -> WeightedPoints | None:
     """Warn of cells of an interaction that the data say too little about.
 
     A cell that repeats one value would draw cross-validation towards a spike, and make every other

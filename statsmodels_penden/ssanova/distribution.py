@@ -1,20 +1,17 @@
 """The joint, marginal and conditional distributions of a fit."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicHermiteSpline
 
 from .._data import response_array
 from .._data.inputs import as_new_frame, is_table
-from ..exceptions import DataError, ModelSizeError
-from .basis import Points, count, take
-from .quadrature import Axes, Rules
+from ..exceptions import DataError
+from .basis import Points, take
 from .space import Space, variable_name
-from .surface import Surface, accurate_rules
+from .unit_density import UnitDensity
 
 Values: TypeAlias = float | np.ndarray | pd.Series
 
@@ -27,36 +24,9 @@ class Distribution:
     a number.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        surface: Surface,
-        axes: Axes,
-        free: list[int],
-        given: Points,
-        log_total: float | None = None,
-    ) -> None:
-        self._space, self._surface, self._axes = space, surface, axes
-        self._free, self._given = free, given
-        hidden = [v for v in axes if v not in free and v not in given]
-        self._hidden = self._rules(hidden, 8)
-        if log_total is None:
-            log_total = surface.log_integrals(given, self._rules(sorted(free + hidden), 16))[0]
-        self._log_total = log_total
-
-    def _rules(self, which: list[int], order: int) -> Rules:
-        found = accurate_rules(self._surface, {v: self._axes[v] for v in which}, order)
-        if found is None:
-            raise ModelSizeError(
-                f"Integrating over {self._space.listing(which)} needs a quadrature too large to "
-                "hold. Give values for more of the variables."
-            )
-        return found
-
-    def _log_density(self, points: Points) -> np.ndarray:
-        """On the unit cube."""
-        given = {v: x.repeat(count(points)) for v, x in self._given.items()}
-        return self._surface.log_integrals(points | given, self._hidden) - self._log_total
+    def __init__(self, density: UnitDensity) -> None:
+        self._density, self._space = density, density.space
+        self._free, self._given = density.free, density.given
 
     def _read(self, points: Any) -> tuple[Points, pd.Index]:
         names = [self._space.names[v] for v in self._free]
@@ -94,12 +64,12 @@ class Distribution:
         coordinates, index = self._read(points)
         missing, inside = np.zeros(len(index), dtype=bool), np.ones(len(index), dtype=bool)
         for v, x in coordinates.items():
-            is_factor = self._axes[v].is_factor
+            is_factor = self._density.axes[v].is_factor
             missing |= x < 0 if is_factor else np.isnan(x)
             inside &= x >= 0 if is_factor else (x >= 0) & (x <= 1)
         values = np.where(missing, np.nan, -np.inf)
         if inside.any():
-            logs = self._log_density(take(coordinates, inside))
+            logs = self._density.logpdf(take(coordinates, inside))
             values[inside] = logs - self._space.log_volume(self._free)
         return _like(points, values, index)
 
@@ -116,37 +86,16 @@ class Distribution:
             values = np.exp(self.logpdf(points))
         return float(values) if np.ndim(values) == 0 else values
 
-    @cached_property
-    def _cumulative(self) -> CubicHermiteSpline:
-        """The distribution function on [0, 1], from Simpson's rule on short cells."""
-        if len(self._free) != 1 or self._axes[self._free[0]].is_factor:
-            raise ValueError(
-                f"cdf and ppf need one numeric variable, not {self._space.listing(self._free)}. "
-                "Use conditional() or marginal() to get one."
-            )
-        (v,) = self._free
-        axis = self._axes[v].cut(self._surface.basis.knots[v]).divide(6 if self._hidden else 24)
-        edges, widths = axis.breaks, np.diff(axis.breaks)
-        logs = self._log_density({v: np.append(edges, edges[:-1] + widths / 2)})
-        ends, middles = np.split(np.exp(logs - logs.max()), [len(edges)])
-        heights = (ends[:-1] + 4 * middles + ends[1:]) / 6
-        masses = np.append(0, np.cumsum(heights * widths))
-        # Slopes within three times the mean on either side keep the curve from falling.
-        slopes = np.minimum(
-            ends, 3 * np.minimum(np.append(heights, np.inf), np.append(np.inf, heights))
-        )
-        return CubicHermiteSpline(edges, masses / masses[-1], slopes / masses[-1])
-
     def cdf(self, points: Any) -> Values:
         """The distribution function, where a single numeric variable remains."""
-        curve = self._cumulative
+        curve = self._density.cumulative
         coordinates, index = self._read(points)
         x = np.clip(coordinates[self._free[0]], 0, 1)
         return _like(points, np.where(x == 1, 1.0, np.clip(curve(x), 0, 1)), index)
 
     def ppf(self, q: Any) -> Values:
         """Quantiles at the probabilities `q`, where a single numeric variable remains."""
-        curve, wanted = self._cumulative, response_array(q, "q")
+        curve, wanted = self._density.cumulative, response_array(q, "q")
         if len(outside := wanted[(wanted < 0) | (wanted > 1)]):
             raise ValueError(f"q must be between 0 and 1, not {outside[0]:g}.")
         cell = np.searchsorted(curve.c[-1][1:], wanted)

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .basis import Basis, Product, Term
-from .pseudo import marginal_rules
+from .fit.pseudo import marginal_rules
+from .fit.solver import Control, Problem
 from .quadrature import Axes, Grid, rules
-from .solver import Control, Problem
 from .surface import Surface
 
 _SWEEPS = 500

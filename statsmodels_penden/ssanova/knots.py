@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .basis import Term
-from .sample import Sample
+from .weighted_points import WeightedPoints
 
 FEWEST_KNOTS = 30
 _CANDIDATES = 20_000
@@ -14,7 +14,7 @@ _PER_CURVE = 8
 _MOST_FOR_CELLS = 300
 
 
-def default_count(sample: Sample, terms: Sequence[Term]) -> int:
+def default_count(sample: WeightedPoints, terms: Sequence[Term]) -> int:
     """max(30, 10 n^(2/9)), and more where factors would leave some level without knots."""
     needed = max(sample.n_levels)
     for term in terms:
@@ -25,7 +25,7 @@ def default_count(sample: Sample, terms: Sequence[Term]) -> int:
     return max(FEWEST_KNOTS, by_size, needed)
 
 
-def spread_knots(sample: Sample, count: int) -> np.ndarray:
+def spread_knots(sample: WeightedPoints, count: int) -> np.ndarray:
     """Positions of `count` points that fill the space of the data, chosen without chance.
 
     Each new knot is the point furthest from the knots so far.

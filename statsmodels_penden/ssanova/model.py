@@ -2,41 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from .._arguments import one_of, whole_number
+from .._arguments import explains_unknown_options, one_of, whole_number
 from .._data import capture, read_variables
 from .._storage import Saveable
 from .._warn import warn
 from ..exceptions import ConvergenceWarning, DataError, ResolutionWarning
 from . import checks, options
-from .basis import Basis, Points, take
+from .basis import Basis, take
 from .bias import Sampling, SamplingBias
+from .fit.likelihood import fit_likelihood
+from .fit.pseudo import affordable_knots, fit_pseudo
 from .kernels import Kernel
-from .likelihood import fit_likelihood
-from .pseudo import affordable_knots, fit_pseudo
 from .quadrature import Grid
-from .sample import Sample
-from .space import Space
-
-if TYPE_CHECKING:
-    from collections.abc import Mapping
-
-    from .results import SSDensityResults
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """All that a model holds of the data's rows."""
-
-    sample: Sample
-    basis_rows: np.ndarray
-    knots: Points
-    default_knots: bool
-    sampling: Sampling | None
+from .record import FitRecord
+from .results import SSDensityResults
+from .specification import Observations, Specification
+from .weighted_points import WeightedPoints
 
 
 class SSDensity(Saveable):
@@ -92,6 +78,7 @@ class SSDensity(Saveable):
 
     _kind = "SSDensity"
 
+    @explains_unknown_options("SSDensity", options.HINTS)
     def __init__(
         self,
         formula: str,
@@ -123,16 +110,16 @@ class SSDensity(Saveable):
             freq_weights=freq_weights,
         )
         rule = None if quadrature is None else options.read_nodes(read.variables, quadrature)
-        self._space = space = options.read_space(read, kernels, domain, rule[0] if rule else None)
-        self._quadrature: Grid | int | None = None
+        space = options.read_space(read, kernels, domain, rule[0] if rule else None)
+        integration: Grid | int | None = None
         if rule is not None:
-            self._quadrature = options.user_grid(space, *rule, read.frame)
+            integration = options.user_grid(space, *rule, read.frame)
         elif quadrature_size is not None:
-            self._quadrature = whole_number("quadrature_size", quadrature_size, 4)
+            integration = whole_number("quadrature_size", quadrature_size, 4)
 
         points = space.encode(read.frame)
         weights = np.ones(len(read.frame)) if read.weights is None else read.weights
-        sample, first_rows = Sample.collapse(points, weights, space.n_levels)
+        sample, first_rows = WeightedPoints.collapse(points, weights, space.n_levels)
         if sample.nobs < 2:
             raise DataError(f"freq_weights are counts, but they add up to only {sample.nobs:.4g}.")
         checks.require_distinct_variables(space, sample)
@@ -145,10 +132,11 @@ class SSDensity(Saveable):
             sampling = Sampling.read(sampling_bias, read)
             sampling.check_rows(read.frame)
         default_knots = basis_rows is None and n_basis is None
-        self._rows: _Rows | None = _Rows(sample, rows, take(points, rows), default_knots, sampling)
-        self._n_dropped = read.n_dropped
+        observations = Observations(sample, rows, take(points, rows), default_knots, sampling)
+        self._spec = Specification(space, integration, observations, read.n_dropped)
 
     @classmethod
+    @explains_unknown_options("SSDensity", options.HINTS)
     def from_formula(
         cls,
         formula: str,
@@ -156,35 +144,54 @@ class SSDensity(Saveable):
         subset: Any = None,
         *,
         eval_env: int | Mapping[str, Any] = 0,
-        **options: Any,
+        missing: str = "drop",
+        kernels: Mapping[str, str | Kernel] | None = None,
+        domain: Mapping[str, Any] | None = None,
+        freq_weights: Any = None,
+        basis_rows: Any = None,
+        n_basis: int | None = None,
+        rng: Any = None,
+        quadrature: tuple[Any, Any] | None = None,
+        quadrature_size: int | None = None,
+        sampling_bias: SamplingBias | None = None,
     ) -> SSDensity:
         """Build the model from a one-sided formula. The class describes the arguments."""
-        return cls(formula, data, subset, eval_env=capture(eval_env), **options)
+        return cls(
+            formula,
+            data,
+            subset,
+            eval_env=capture(eval_env),
+            missing=missing,
+            kernels=kernels,
+            domain=domain,
+            freq_weights=freq_weights,
+            basis_rows=basis_rows,
+            n_basis=n_basis,
+            rng=rng,
+            quadrature=quadrature,
+            quadrature_size=quadrature_size,
+            sampling_bias=sampling_bias,
+        )
 
     @property
     def formula(self) -> str:
         """The formula, as given."""
-        return self._space.variables.formula
+        return self._spec.space.variables.formula
 
     @property
     def domain(self) -> dict[str, tuple[float, float]]:
         """The lower and upper limit of each numeric variable."""
-        return dict(self._space.domain)
+        return dict(self._spec.space.domain)
 
     @property
     def kernels(self) -> dict[str, str | Kernel]:
         """The kernel of each variable."""
-        return dict(self._space.kernel_choices)
+        return dict(self._spec.space.kernel_choices)
 
     @property
     def basis_rows(self) -> np.ndarray:
         """The positions of the knots among the rows used."""
-        return self._require_rows().basis_rows.copy()
-
-    def _require_rows(self) -> _Rows:
-        if self._rows is None:
-            raise ValueError("This needs the data, which remove_data() has removed.")
-        return self._rows
+        return self._spec.require_rows().basis_rows.copy()
 
     def fit(
         self,
@@ -218,11 +225,9 @@ class SSDensity(Saveable):
         -------
         SSDensityResults
         """
-        from .results import SSDensityResults
-
         control = options.read_control(alpha, skip_iter, maxiter, tol)
         one_of("method", method, ("likelihood", "pseudo"))
-        space, rows, quadrature = self._space, self._require_rows(), self._quadrature
+        space, rows, quadrature = self._spec.space, self._spec.require_rows(), self._spec.quadrature
         sample, knots = rows.sample, rows.knots
         if method == "pseudo":
             if rows.sampling is not None or isinstance(quadrature, Grid):
@@ -254,47 +259,22 @@ class SSDensity(Saveable):
                 "fewer variables.",
                 ResolutionWarning,
             )
-        settings = {
-            "method": method,
-            "alpha": control.alpha,
-            "nobs": sample.nobs,
-            "biased": rows.sampling is not None,
-        }
-        return SSDensityResults(self, estimate, settings)
+        biased = rows.sampling is not None
+        record = FitRecord(self._spec, estimate, method, control.alpha, sample.nobs, biased)
+        return SSDensityResults(self, record)
 
-    def _to_state(self, *, with_function: bool = True) -> dict[str, Any]:
-        rows, quadrature = None, self._quadrature
-        if self._rows is not None:
-            sampling = self._rows.sampling
-            if sampling is not None and not with_function:
-                sampling = replace(sampling, function=None, t=[None], shares=np.ones(1))
-            rows = vars(self._rows) | {
-                "sample": vars(self._rows.sample),
-                "sampling": sampling and vars(sampling),
-            }
-        return {
-            "space": self._space.to_state(),
-            "quadrature": vars(quadrature) if isinstance(quadrature, Grid) else quadrature,
-            "rows": rows,
-            "n_dropped": self._n_dropped,
-        }
+    @classmethod
+    def _of(cls, spec: Specification) -> SSDensity:
+        model = super().__new__(cls)
+        model._spec = spec
+        return model
+
+    def _to_state(self) -> dict[str, Any]:
+        return self._spec.to_state()
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> SSDensity:
-        model = cls.__new__(cls)
-        rows, quadrature = state["rows"], state["quadrature"]
-        model._space, model._n_dropped = Space.from_state(state["space"]), state["n_dropped"]
-        model._quadrature = Grid(**quadrature) if isinstance(quadrature, dict) else quadrature
-        model._rows = None
-        if rows is not None:
-            sampling = rows["sampling"] and Sampling(**rows["sampling"])
-            model._rows = _Rows(**rows | {"sample": Sample(**rows["sample"]), "sampling": sampling})
-        return model
-
-    def _without_rows(self) -> SSDensity:
-        model = type(self).__new__(type(self))
-        vars(model).update(vars(self), _rows=None)
-        return model
+        return cls._of(Specification.from_state(state))
 
     def __repr__(self) -> str:
         return f"<SSDensity {self.formula}>"

@@ -10,15 +10,31 @@ import pandas as pd
 from .._arguments import positive_number, whole_number
 from .._data import JointData, Variables, response_array
 from ..exceptions import DataError, ModelSizeError
+from .fit.solver import Control
 from .kernels import FACTOR_KERNELS, NUMERIC_KERNELS, Kernel, SplineKernel
 from .knots import default_count, spread_knots
 from .quadrature import Grid
-from .sample import Sample
-from .solver import Control
 from .space import Space, by_variable
+from .weighted_points import WeightedPoints
 
 _MARGIN = 0.05
 _MOST_KNOTS = 2000
+
+# Answers to keywords that belong to `fit`, to PenDensity or to R's ssden.
+HINTS = {
+    **dict.fromkeys(("alpha", "method", "skip_iter", "maxiter", "tol"), "Pass it to fit()."),
+    "sampling_weights": (
+        "Use sampling_bias if the chance of being sampled is a known function of the variables, "
+        "freq_weights for counts, or PenDensity for survey weights."
+    ),
+    "weights": "Use freq_weights for counts of rows.",
+    "support": "Use domain, a dict of (lower, upper) by variable.",
+    "type": "Use kernels, a dict by variable.",
+    "id_basis": "Use basis_rows, which counts from zero.",
+    "seed": "Use rng.",
+    "quad": "Use quadrature.",
+    "bias": "Use sampling_bias.",
+}
 
 
 def read_control(alpha: Any, skip_iter: Any, maxiter: Any, tol: Any) -> Control:
@@ -169,7 +185,7 @@ def read_basis_rows(basis_rows: Any, n_rows: int) -> np.ndarray:
     return rows.astype(np.intp)
 
 
-def choose_knots(space: Space, sample: Sample, n_basis: Any, rng: Any) -> np.ndarray:
+def choose_knots(space: Space, sample: WeightedPoints, n_basis: Any, rng: Any) -> np.ndarray:
     """Positions in the sample. Any first few of them are themselves a good choice."""
     if n_basis is None:
         n_basis = default_count(sample, list(space.terms.values()))

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache, reduce
+from typing import Any
 
 import numpy as np
 from scipy.special import roots_jacobi, roots_legendre
 
 from ..exceptions import ModelSizeError
 from .basis import Points
-from .sample import Sample
+from .weighted_points import WeightedPoints
 
 ORDER = 4
 FINE_ORDER = 8
@@ -87,6 +88,13 @@ class Axis:
         finer = self.cut(np.concatenate(cuts))
         return finer.graded() if finer.n_panels > self.n_panels else self
 
+    def to_state(self) -> dict[str, Any]:
+        return {"breaks": self.breaks, "is_factor": self.is_factor}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Axis":
+        return cls(breaks=state["breaks"], is_factor=state["is_factor"])
+
 
 Axes = dict[int, Axis]
 Rules = Mapping[int, tuple[np.ndarray, np.ndarray]]
@@ -117,6 +125,13 @@ class Grid:
         points = {v: x.repeat(size // len(x)) for v, x in self.left.items()}
         return points | {v: np.tile(x, size // len(x)) for v, x in self.right.items()}
 
+    def to_state(self) -> dict[str, Any]:
+        return {"left": self.left, "right": self.right, "weights": self.weights}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Grid":
+        return cls(left=state["left"], right=state["right"], weights=state["weights"])
+
 
 def mesh(nodes: Points) -> Points:
     """Every combination of the nodes; the last variable changes fastest."""
@@ -142,7 +157,7 @@ def check_size(n_points: int, n_functions: int) -> None:
         )
 
 
-def starting_axes(sample: Sample, n_knots: int, size: int | None = None) -> Axes:
+def starting_axes(sample: WeightedPoints, n_knots: int, size: int | None = None) -> Axes:
     """Panels that are short where the data are dense; `size` fixes the nodes per variable."""
     dimension = len(sample.numeric)
     cells = math.prod(filter(None, sample.n_levels))

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from .._report import Summary
-from .._storage import Saveable
-from . import plotting, projection
+from .._storage import Saveable, saved_class
+from . import projection
 from .distribution import Distribution, Values, read_given
 from .divergence import KullbackLeibler, SquaredError
-from .estimate import Estimate
-from .model import SSDensity
-from .quadrature import Axis, Grid
+from .record import FitRecord
+from .report import plotting
+from .report.summary import block_labels, summarize
 from .space import variable_name
-from .summary import block_labels, summarize
-from .surface import Surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,19 +52,13 @@ class SSDensityResults(Saveable):
 
     _kind = "SSDensityResults"
 
-    def __init__(self, model: SSDensity, estimate: Estimate, settings: dict[str, Any]) -> None:
-        self.model, self._space = model, model._space
-        self._estimate, self._settings = estimate, settings
-        self._grid = model._quadrature if isinstance(model._quadrature, Grid) else None
-        self.method: str = settings["method"]
-        self.alpha: float = settings["alpha"]
-        self.nobs: float = settings["nobs"]
-        self.normalized = self.method == "likelihood"
-        log_volume = self._space.log_volume(estimate.axes)
-        self.cv_score = estimate.cv_score + (log_volume if self.normalized else 0)
-        self.llf = self.nobs * (estimate.mean_loglike - log_volume)
-        self.lam, self.edf = float(estimate.lam), float(estimate.term_edf.sum())
-        self.converged = estimate.converged
+    def __init__(self, model: Any, record: FitRecord) -> None:
+        self.model, self._record = model, record
+        self._space, self._estimate = record.space, record.estimate
+        self.method, self.alpha, self.nobs = record.method, record.alpha, record.nobs
+        self.normalized, self.converged = record.normalized, record.estimate.converged
+        self.cv_score, self.llf = record.cv_score, record.llf
+        self.lam, self.edf = record.lam, record.edf
 
     @property
     def theta(self) -> pd.Series:
@@ -76,8 +70,7 @@ class SSDensityResults(Saveable):
         return pd.Series(surface.theta, block_labels(self._space, surface.basis), copy=True)
 
     def _distribution(self, free: list[int], given: Any, total: float | None) -> Distribution:
-        surface, axes = self._estimate.surface, self._estimate.axes
-        return Distribution(self._space, surface, axes, free, given, total)
+        return Distribution(self._record.density(free, given, total))
 
     @cached_property
     def _joint(self) -> Distribution:
@@ -111,12 +104,12 @@ class SSDensityResults(Saveable):
 
         With more variables, use `conditional` or `marginal` first.
         """
-        self._require_whole_domain()
+        self._record.require_whole_domain()
         return self._joint.cdf(points)
 
     def ppf(self, q: Any) -> Values:
         """Quantiles, at the probabilities `q`, of a model with one numeric variable."""
-        self._require_whole_domain()
+        self._record.require_whole_domain()
         return self._joint.ppf(q)
 
     def conditional(self, given: Any) -> Distribution:
@@ -154,8 +147,8 @@ class SSDensityResults(Saveable):
                 'A fit with method="pseudo" is unreliable in the tails, so it cannot be '
                 "integrated. Fit these variables alone instead."
             )
-        self._require_whole_domain()
-        return self._distribution(free, {}, None if self._grid else 0.0)
+        self._record.require_whole_domain()
+        return self._distribution(free, {}, None if self._record.spec.user_grid else 0.0)
 
     def _positions(self, variables: str | list[str]) -> list[int]:
         keys = [variables] if isinstance(variables, str) else list(variables)
@@ -164,23 +157,12 @@ class SSDensityResults(Saveable):
         names = [variable_name(self._space.variables, key, "variables") for key in keys]
         return [self._space.names.index(name) for name in dict.fromkeys(names)]
 
-    def _require_whole_domain(self) -> None:
-        if self._grid is None:
-            return
-        log_total = self._distribution(list(self._estimate.axes), {}, None)._log_total
-        if abs(log_total) > 0.02:
-            raise ValueError(
-                "The given quadrature does not cover the domain, or is too coarse: the log of the "
-                f"density's integral over the domain is {log_total:.3g}, not 0. Sum pdf over the "
-                "quadrature's own points instead, or set domain= to the region that it covers."
-            )
-
     @cached_property
     def _divergence(self) -> projection.Divergence:
         surface, axes = self._estimate.surface, self._estimate.axes
         if self.method == "pseudo":
             return SquaredError(surface, axes)
-        return KullbackLeibler(surface, axes, self._grid)
+        return KullbackLeibler(surface, axes, self._record.spec.user_grid)
 
     def project(self, terms: str | list[str]) -> projection.Projection:
         """Measure what is lost if the log density keeps only some of its terms.
@@ -210,7 +192,7 @@ class SSDensityResults(Saveable):
 
     def summary(self) -> Summary:
         """The fit, its variables and its terms, for printing as text, HTML, LaTeX or CSV."""
-        return summarize(self)
+        return summarize(self._record)
 
     def plot_density(
         self,
@@ -244,33 +226,22 @@ class SSDensityResults(Saveable):
         shown = remaining if variables is None else self._positions(variables)
         if both := set(shown) & set(point):
             raise ValueError(f"{self._space.listing(both)} cannot be both shown and given.")
-        return plotting.plot_density(self, shown, point, ax, fig)
+        return plotting.plot_density(self._record, shown, point, ax, fig)
 
     def remove_data(self) -> None:
         """Drop the rows of the data. Everything but fitting the model again still works."""
-        self.model = self.model._without_rows()
+        self._record = replace(self._record, spec=self._record.spec.without_rows())
+        self.model = copy.copy(self.model)  # the caller's model keeps its rows
+        self.model._spec = self._record.spec  # noqa: SLF001 (a public setter would be public API)
 
     def _to_state(self) -> dict[str, Any]:
-        estimate = self._estimate
-        plain = {
-            "surface": estimate.surface.to_state(),
-            "axes": {v: vars(axis) for v, axis in estimate.axes.items()},
-        }
-        return {
-            # The sampling-bias function is often a lambda, and the results do not need it.
-            "model": self.model._to_state(with_function=False),
-            "estimate": vars(estimate) | plain,
-            "settings": self._settings,
-        }
+        return self._record.to_state()
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> SSDensityResults:
-        model, estimate = SSDensity._from_state(state["model"]), state["estimate"]
-        restored = {
-            "surface": Surface.from_state(estimate["surface"], model._space.kernels),
-            "axes": {v: Axis(**axis) for v, axis in estimate["axes"].items()},
-        }
-        return cls(model, Estimate(**estimate | restored), state["settings"])
+        record = FitRecord.from_state(state)
+        model = saved_class("SSDensity")._of(record.spec)  # noqa: SLF001 (the model's hook for this)
+        return cls(model, record)
 
     def __repr__(self) -> str:
         return f"<SSDensityResults {self.model.formula}: nobs {self.nobs:.10g}, edf {self.edf:.1f}>"

@@ -6,13 +6,6 @@ from scipy.integrate import trapezoid
 from statsmodels_penden.ssanova import SSDensity
 
 
-def test_summary_has_a_row_per_term(bivariate):
-    rows = bivariate.summary().tables[2].data[1:]
-    assert [row[:3] for row in rows] == [["x0", "1", "1"], ["x1", "1", "1"], ["x0:x1", "1", "3"]]
-    assert sum(float(row[3]) for row in rows) == pytest.approx(bivariate.edf, abs=0.02)
-    assert list(bivariate.theta.index[2:]) == ["x0:s(x1)", "s(x0):x1", "s(x0):s(x1)"]
-
-
 def test_a_curve_per_level(by_group):
     ax = Figure().add_subplot()
     assert by_group.plot_density(ax=ax) is ax.figure

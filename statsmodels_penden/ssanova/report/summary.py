@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._data.columns import count_rows
-from .._report import Summary, format_number
-from .basis import Basis
-from .estimate import roughness, sum_by_term
-from .space import Space
-
-if TYPE_CHECKING:
-    from .results import SSDensityResults
+from ..._data.columns import count_rows
+from ..._report import Summary, format_number
+from ..basis import Basis
+from ..fit.estimate import roughness, sum_by_term
+from ..record import FitRecord
+from ..space import Space
 
 
 def block_labels(space: Space, basis: Basis) -> list[str]:
@@ -26,34 +24,32 @@ def block_labels(space: Space, basis: Basis) -> list[str]:
     ]
 
 
-def summarize(results: SSDensityResults) -> Summary:
-    model, space, estimate = results.model, results._space, results._estimate
+def summarize(record: FitRecord) -> Summary:
+    spec, space, estimate = record.spec, record.space, record.estimate
     facts: dict[str, Any] = {
-        "Formula": model.formula,
-        "Method": "penalized likelihood" if results.normalized else "pseudo-likelihood",
-        "No. Observations": f"{results.nobs:.12g}",
+        "Formula": space.variables.formula,
+        "Method": "penalized likelihood" if record.normalized else "pseudo-likelihood",
+        "No. Observations": f"{record.nobs:.12g}",
         "Knots": estimate.surface.basis.n_knots,
-        "Converged": "yes" if results.converged else "NO",
-        "Log-Likelihood": results.llf,
-        "CV score": results.cv_score,
-        "alpha": f"{results.alpha:g}",
-        "lam": results.lam,
-        "Effective df": results.edf,
+        "Converged": "yes" if estimate.converged else "NO",
+        "Log-Likelihood": record.llf,
+        "CV score": record.cv_score,
+        "alpha": f"{record.alpha:g}",
+        "lam": record.lam,
+        "Effective df": record.edf,
     }
-    if not results.normalized:
+    if not record.normalized:
         del facts["Log-Likelihood"]
     notes = {
-        f"Left out for missing values: {count_rows(model._n_dropped)}.": model._n_dropped,
+        f"Left out for missing values: {count_rows(spec.n_dropped)}.": spec.n_dropped,
         "The pdf is not normalized, and is unreliable in the tails. Conditional densities "
-        "are normalized.": not results.normalized,
-        "The density is that of the population, corrected for sampling bias.": results._settings[
-            "biased"
-        ],
-        "The pdf integrates to one over the given quadrature, not over the domain.": results._grid,
+        "are normalized.": not record.normalized,
+        "The density is that of the population, corrected for sampling bias.": record.biased,
+        "The pdf integrates to one over the given quadrature, not over the domain.": spec.user_grid,
         "The quadrature was too coarse, so the fit may be too smooth.": estimate.unresolved,
         "drop1() and project() show which terms matter.": len(space.terms) > 1,
     }
-    tables = {"Variables": _variables(space), "Terms": _terms(results)}
+    tables = {"Variables": _variables(space), "Terms": _terms(record)}
     title = "Smoothing Spline ANOVA Density"
     return Summary(title, facts, tables, [note for note, applies in notes.items() if applies])
 
@@ -71,14 +67,14 @@ def _variables(space: Space) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(space.names, name="variable"), ["kernel", "domain"])
 
 
-def _terms(results: SSDensityResults) -> pd.DataFrame:
-    surface, labels = results._estimate.surface, list(results._space.terms)
+def _terms(record: FitRecord) -> pd.DataFrame:
+    surface, labels = record.estimate.surface, list(record.space.terms)
     basis = surface.basis
     by_block = roughness(surface, basis.penalties())
     columns = {
         "unpenalized": np.bincount(basis.column_terms, minlength=len(labels)),
         "kernels": np.bincount(basis.block_terms, minlength=len(labels)),
-        "edf": results._estimate.term_edf,
+        "edf": record.estimate.term_edf,
         "roughness": sum_by_term(basis, np.zeros(len(basis.columns)), by_block),
     }
     return pd.DataFrame(columns, pd.Index(labels, name="term"))

@@ -3,9 +3,9 @@ import pytest
 
 from statsmodels_penden.ssanova import SSDensity
 from statsmodels_penden.ssanova.basis import Basis
-from statsmodels_penden.ssanova.crossval import Bias, CrossValidation, Integrator, Moments
+from statsmodels_penden.ssanova.fit.crossval import Bias, CrossValidation, Integrator, Moments
+from statsmodels_penden.ssanova.fit.solver import Control
 from statsmodels_penden.ssanova.quadrature import Grid, rules, starting_axes
-from statsmodels_penden.ssanova.solver import Control
 
 TWO_WEIGHTS = Bias(lambda x: np.array([x[0], 1 + x[1] ** 2]), np.array([0.3, 0.7]), {})
 
@@ -13,8 +13,8 @@ TWO_WEIGHTS = Bias(lambda x: np.array([x[0], 1 + x[1] ** 2]), np.array([0.3, 0.7
 @pytest.mark.parametrize("bias", [None, TWO_WEIGHTS])
 def test_gradient_and_edf(chain, bias):
     model = SSDensity.from_formula("~ x0 * x1", chain(200, 2), n_basis=15)
-    sample = model._rows.sample
-    basis = Basis(model._space.kernels, [(0,), (1,), (0, 1)], model._rows.knots)
+    sample = model._spec.rows.sample
+    basis = Basis(model._spec.space.kernels, [(0,), (1,), (0, 1)], model._spec.rows.knots)
     integrator = Integrator(basis, Grid.of(rules(starting_axes(sample, 15, 24))), bias)
 
     def solve(theta):

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
+from ..basis import Basis
+from ..quadrature import Grid
+from ..surface import Surface, accurate_rules
+from ..weighted_points import WeightedPoints
 from .adaptive import AdaptiveRule
-from .basis import Basis
 from .crossval import Bias, CrossValidation, Moments
 from .descent import descend
 from .estimate import Estimate, equal_theta, rescaled, reweighted_theta, sum_by_term
-from .quadrature import Grid
-from .sample import Sample
 from .solver import Control, Solution, choose_lam
-from .surface import Surface, accurate_rules
 
 _REFINEMENTS = 12
 _THETA_SEARCHES = 3
@@ -23,12 +23,12 @@ _THETA_RANGE = (-15.0, 10.0)
 
 def fit_likelihood(
     basis: Basis,
-    sample: Sample,
+    sample: WeightedPoints,
     control: Control,
     *,
     quadrature: Grid | int | None = None,
     bias: Bias | None = None,
-    tuning: Sample | None = None,
+    tuning: WeightedPoints | None = None,
 ) -> Estimate:
     """Fit by cross-validation, on the sample `tuning` if there is one.
 

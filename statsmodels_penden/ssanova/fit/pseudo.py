@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..exceptions import DataError, ModelSizeError
-from .basis import Basis, Coordinates, Parts, Points, Values, take
+from ...exceptions import DataError, ModelSizeError
+from ..basis import Basis, Coordinates, Parts, Points, Values, take
+from ..knots import FEWEST_KNOTS, default_count, spread_knots
+from ..quadrature import Axes, Rules, starting_axes
+from ..surface import Surface
+from ..weighted_points import WeightedPoints
 from .estimate import Estimate, equal_theta, reweighted_theta, sum_by_term
-from .knots import FEWEST_KNOTS, default_count, spread_knots
 from .likelihood import fit_likelihood
-from .quadrature import Axes, Rules, starting_axes
-from .sample import Sample
 from .solver import Control, Problem, Solution, choose_lam
-from .surface import Surface
 
 _MARGINAL_ALPHA = 2.0
 # Limits on rows times basis functions, which are all held at once.
@@ -21,12 +21,14 @@ _COMFORTABLE_ENTRIES, _MOST_ENTRIES = 40_000_000, 250_000_000
 _CHUNK = 4096
 
 
-def affordable_knots(sample: Sample) -> int:
+def affordable_knots(sample: WeightedPoints) -> int:
     """The most knots to choose by default."""
     return max(FEWEST_KNOTS, _COMFORTABLE_ENTRIES // len(sample.shares))
 
 
-def fit_pseudo(basis: Basis, sample: Sample, control: Control, size: int | None) -> Estimate:
+def fit_pseudo(
+    basis: Basis, sample: WeightedPoints, control: Control, size: int | None
+) -> Estimate:
     """Fit f = rho exp(eta), where rho is the product of the marginal densities."""
     entries = len(sample.shares) * (basis.n_knots + len(basis.columns))
     if max(entries, len(basis.blocks) * basis.n_knots**2) > _MOST_ENTRIES:
@@ -76,7 +78,7 @@ def marginal_rules(margins: dict[int, Surface | np.ndarray], knots: Points, axes
 
 
 def _fit_marginal(
-    basis: Basis, sample: Sample, v: int, control: Control, size: int | None
+    basis: Basis, sample: WeightedPoints, v: int, control: Control, size: int | None
 ) -> Estimate:
     margin = sample.margin(v)
     knots = take(margin.points, spread_knots(margin, default_count(margin, [(0,)])))
@@ -91,7 +93,9 @@ class _PseudoLikelihood:
     problem: Problem
     solution: Solution
 
-    def __init__(self, basis: Basis, sample: Sample, expected: Values, control: Control) -> None:
+    def __init__(
+        self, basis: Basis, sample: WeightedPoints, expected: Values, control: Control
+    ) -> None:
         self.basis, self.sample, self.expected, self.control = basis, sample, expected, control
 
     def tune(self, coordinates: Coordinates) -> Surface:

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from .basis import Basis
-from .crossval import Bias, Integrator, sampling_weights
-from .kernels import SplineKernel
-from .quadrature import (
+from ..basis import Basis
+from ..kernels import SplineKernel
+from ..quadrature import (
     COMFORTABLE_ENTRIES,
     ORDER,
     Axes,
@@ -20,9 +19,10 @@ from .quadrature import (
     rules,
     starting_axes,
 )
-from .sample import Sample
+from ..surface import Surface
+from ..weighted_points import WeightedPoints
+from .crossval import Bias, Integrator, sampling_weights
 from .solver import Tilt
-from .surface import Surface
 
 # Probability that may move when a variable's nodes are doubled: the aim, and the most allowed.
 _AIM_ONE_VARIABLE, _AIM, _TOLERABLE = 1e-4, 2e-3, 3e-2
@@ -40,7 +40,7 @@ class AdaptiveRule:
     """
 
     def __init__(
-        self, basis: Basis, sample: Sample, quadrature: Grid | int | None, bias: Bias | None
+        self, basis: Basis, sample: WeightedPoints, quadrature: Grid | int | None, bias: Bias | None
     ) -> None:
         self._basis, self._bias = basis, bias
         self._is_fixed, self._n_numeric = quadrature is not None, len(sample.numeric)

@@ -1,6 +1,7 @@
 """The data as distinct weighted points, and smaller sets of points that stand in for them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -13,7 +14,7 @@ _NODES = chebyshev.chebpts1(9)
 
 
 @dataclass(frozen=True)
-class Sample:
+class WeightedPoints:
     """Points with shares that sum to one, standing for `nobs` observations."""
 
     points: Points
@@ -24,7 +25,7 @@ class Sample:
     @classmethod
     def collapse(
         cls, points: Points, weights: np.ndarray, n_levels: list[int]
-    ) -> tuple["Sample", np.ndarray]:
+    ) -> tuple["WeightedPoints", np.ndarray]:
         """The distinct rows, sorted, and the position at which each first appears.
 
         Everything after this is blind to the order of the rows and to how repeats were given.
@@ -40,10 +41,12 @@ class Sample:
     def numeric(self) -> list[int]:
         return [v for v, levels in enumerate(self.n_levels) if not levels]
 
-    def margin(self, v: int) -> "Sample":
+    def margin(self, v: int) -> "WeightedPoints":
         """One variable alone, as variable 0."""
         values, inverse = np.unique(self.points[v], return_inverse=True)
-        return Sample({0: values}, np.bincount(inverse, self.shares), self.nobs, [self.n_levels[v]])
+        return WeightedPoints(
+            {0: values}, np.bincount(inverse, self.shares), self.nobs, [self.n_levels[v]]
+        )
 
     def stretch(self, v: int) -> tuple[np.ndarray, np.ndarray]:
         """The graph of a map of [0, 1] onto itself, halfway between no change and the ranks.
@@ -55,7 +58,7 @@ class Sample:
         x = np.concatenate([[0], margin.points[0], [1]])
         return x, (x + np.concatenate([[0], ranks, [1]])) / 2
 
-    def thin(self, size: int) -> tuple["Sample", np.ndarray]:
+    def thin(self, size: int) -> tuple["WeightedPoints", np.ndarray]:
         """About `size` of the points, reweighted, and their positions; sparse regions keep more."""
         if len(self.shares) <= size:
             return self, np.arange(len(self.shares))
@@ -70,11 +73,10 @@ class Sample:
         picked = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
         rows = order[picked]
         shares = self.shares[rows] / chance[picked]
-        return Sample(
-            take(self.points, rows), shares / shares.sum(), self.nobs, self.n_levels
-        ), rows
+        points = take(self.points, rows)
+        return WeightedPoints(points, shares / shares.sum(), self.nobs, self.n_levels), rows
 
-    def condense(self, basis: Basis) -> "Sample":
+    def condense(self, basis: Basis) -> "WeightedPoints":
         """Fewer points that give the basis exactly the same mean and covariance, where possible.
 
         With one spline variable the basis is a polynomial between knots, so the rows in each
@@ -101,4 +103,21 @@ class Sample:
         points = dict(enumerate(np.unravel_index(filled.repeat(len(_NODES)), shape)))
         steps = np.tile((_NODES + 1) / 2, len(filled))
         points[v] = breaks[points[v]] + steps * np.diff(breaks)[points[v]]
-        return Sample(points, shares, self.nobs, self.n_levels)
+        return WeightedPoints(points, shares, self.nobs, self.n_levels)
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "points": self.points,
+            "shares": self.shares,
+            "nobs": self.nobs,
+            "n_levels": self.n_levels,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "WeightedPoints":
+        return cls(
+            points=state["points"],
+            shares=state["shares"],
+            nobs=state["nobs"],
+            n_levels=state["n_levels"],
+        )

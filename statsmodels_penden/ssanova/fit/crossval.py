@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .basis import Basis, Coordinates, Points, Product, Values
-from .quadrature import Grid, check_size
-from .sample import Sample
+from ..basis import Basis, Coordinates, Points, Product, Values
+from ..quadrature import Grid, check_size
+from ..weighted_points import WeightedPoints
 from .solver import Problem, Solution
 
 _HELD_ENTRIES = 8_000_000
@@ -36,7 +36,7 @@ class Moments:
     a large sample lends only some of its rows to it.
     """
 
-    def __init__(self, basis: Basis, sample: Sample) -> None:
+    def __init__(self, basis: Basis, sample: WeightedPoints) -> None:
         self.basis, self.sample = basis, sample.condense(basis)
         self.nobs, self.penalties = sample.nobs, basis.penalties()
         per_row = basis.n_knots * max(len(basis.blocks), 1)

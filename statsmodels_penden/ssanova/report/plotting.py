@@ -6,24 +6,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._report import get_axes, group_styles, legend, panel_grid, plain_text
-from .basis import Points, count, take
-from .distribution import describe
-from .quadrature import mesh
+from ..._report import get_axes, group_styles, legend, panel_grid, plain_text
+from ..basis import Points, count, take
+from ..distribution import describe
+from ..quadrature import mesh
+from ..record import FitRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from .results import SSDensityResults
-
 _MOST_PANELS, _MOST_CURVES, _MOST_BARS = 16, 60, 200
 
 
 def plot_density(
-    results: SSDensityResults, shown: list[int], given: Points, ax: Any, fig: Figure | None
+    record: FitRecord, shown: list[int], given: Points, ax: Any, fig: Figure | None
 ) -> Figure:
-    painter, numeric = _Painter(results, given), results._space.numeric(shown)
+    painter, numeric = _Painter(record, given), record.space.numeric(shown)
     if len(numeric) > 2:
         painter.require_integrable(shown[:1])
         figure, panels = panel_grid(len(shown), ax=ax, fig=fig)
@@ -49,16 +48,16 @@ def plot_density(
 
 
 class _Painter:
-    def __init__(self, results: SSDensityResults, given: Points) -> None:
-        self.results, self.given = results, given
-        self.space, self.axes = results._space, results._estimate.axes
-        self.surface = results._estimate.surface
+    def __init__(self, record: FitRecord, given: Points) -> None:
+        self.record, self.given = record, given
+        self.space, self.axes = record.space, record.estimate.axes
+        self.surface = record.estimate.surface
 
     def require_integrable(self, shown: list[int]) -> None:
         hidden = [v for v in self.axes if v not in shown and v not in self.given]
         if hidden:
-            self.results._require_whole_domain()
-        if hidden and not self.results.normalized and (self.given or len(shown) > 1):
+            self.record.require_whole_domain()
+        if hidden and not self.record.normalized and (self.given or len(shown) > 1):
             raise ValueError(
                 'A fit with method="pseudo" cannot be integrated. Show one variable, or pass '
                 f"given= with values of {self.space.listing(hidden)}."
@@ -81,11 +80,11 @@ class _Painter:
 
     def _density(self, points: Points, cell: Points) -> np.ndarray:
         given, free = self.given | cell, sorted(points)
-        if not given and len(free) == 1 < len(self.axes) and not self.results.normalized:
+        if not given and len(free) == 1 < len(self.axes) and not self.record.normalized:
             logs = self.surface.log_margins(points)
         else:
             total = None if given else 0.0
-            logs = self.results._distribution(free, given, total)._log_density(points)
+            logs = self.record.density(free, given, total).logpdf(points)
         return np.exp(np.minimum(logs - self.space.log_volume(free), 700))
 
     def _label(self, ax: Axes, x: str, y: str, cell: Points) -> None:
@@ -124,7 +123,7 @@ class _Painter:
         nodes = {v: self._nodes(v, 80) for v in pair}
         x, y = (self.space.decode({v: nodes[v]}).iloc[:, 0].to_numpy() for v in pair)
         heights = [self._density(mesh(nodes), cell).reshape(len(x), len(y)).T for cell in cells]
-        exact = self.results.normalized
+        exact = self.record.normalized
         knots = {v: self.surface.basis.knots[v] for v in pair}
         top = np.max(heights)
         if not exact:  # Such a fit can soar in the tails, so typical knots set the scale.

@@ -1,0 +1,96 @@
+"""The record of a fit, which the results, the summary and the plots all read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from .basis import Points
+from .fit.estimate import Estimate
+from .space import Space
+from .specification import Specification
+from .unit_density import UnitDensity
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """A model's specification, its estimate, and how that was made.
+
+    `nobs` and `biased` repeat what the rows say, because those may be removed.
+    """
+
+    spec: Specification
+    estimate: Estimate
+    method: str
+    alpha: float
+    nobs: float
+    biased: bool
+
+    @property
+    def space(self) -> Space:
+        return self.spec.space
+
+    @property
+    def normalized(self) -> bool:
+        return self.method == "likelihood"
+
+    @property
+    def cv_score(self) -> float:
+        """In the data's units, where it is a log density."""
+        return self.estimate.cv_score + (self._log_volume if self.normalized else 0)
+
+    @property
+    def llf(self) -> float:
+        return self.nobs * (self.estimate.mean_loglike - self._log_volume)
+
+    @property
+    def lam(self) -> float:
+        return float(self.estimate.lam)
+
+    @property
+    def edf(self) -> float:
+        return float(self.estimate.term_edf.sum())
+
+    @property
+    def _log_volume(self) -> float:
+        return self.space.log_volume(self.estimate.axes)
+
+    def density(self, free: list[int], given: Points, log_total: float | None) -> UnitDensity:
+        surface, axes = self.estimate.surface, self.estimate.axes
+        return UnitDensity(self.space, surface, axes, free, given, log_total)
+
+    def require_whole_domain(self) -> None:
+        """Raise if the density integrates to one only over the user's own quadrature."""
+        if self.spec.user_grid is None:
+            return
+        log_total = self.density(list(self.estimate.axes), {}, None).log_total
+        if abs(log_total) > 0.02:
+            raise ValueError(
+                "The given quadrature does not cover the domain, or is too coarse: the log of the "
+                f"density's integral over the domain is {log_total:.3g}, not 0. Sum pdf over the "
+                "quadrature's own points instead, or set domain= to the region that it covers."
+            )
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "model": self.spec.without_bias_function().to_state(),
+            "estimate": self.estimate.to_state(),
+            "settings": {
+                "method": self.method,
+                "alpha": self.alpha,
+                "nobs": self.nobs,
+                "biased": self.biased,
+            },
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> FitRecord:
+        spec, settings = Specification.from_state(state["model"]), state["settings"]
+        return cls(
+            spec=spec,
+            estimate=Estimate.from_state(state["estimate"], spec.space.kernels),
+            method=settings["method"],
+            alpha=settings["alpha"],
+            nobs=settings["nobs"],
+            biased=settings["biased"],
+        )

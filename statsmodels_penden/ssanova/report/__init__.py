@@ -1,0 +1,1 @@
+"""The summary and the plots, as functions of a FitRecord."""
