@@ -1,10 +1,13 @@
-"""Over frames, formulas and options, every outcome is a valid density or a clear error.
+"""Over frames, formulas and options, sound input gives a valid density.
+
+A refusal passes only if it names a fault that the test finds in the input for itself.
 
 Set PENDEN_EXAMPLES, for example to 1000, for a long run.
 """
 
 import os
 import pickle
+import re
 import warnings
 from dataclasses import dataclass
 
@@ -14,7 +17,7 @@ from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
 from statsmodels_penden import PenDensity
-from statsmodels_penden.exceptions import DataError, DensityWarning, ModelSizeError
+from statsmodels_penden.exceptions import DataError, DensityWarning
 
 EXAMPLES = int(os.environ.get("PENDEN_EXAMPLES", "20"))
 
@@ -114,7 +117,7 @@ class Case:
             data["x"] = data["x"].mask(rng.random(n) < 0.1)
         return data
 
-    def model(self, data):
+    def model_options(self, data):
         options, low, high = dict(self.options), data["y"].min(), data["y"].max()
         high = high if high > low else low + 1
         span = high - low
@@ -128,8 +131,50 @@ class Case:
         if options.get("knots") == "given":
             options["knots"] = low + span * np.linspace(0, 1, 12) ** 2
             options["knots"][-1] = high
+        return options
+
+    def model(self, data):
         left = "Interval(low, high)" if self.interval else "y"
-        return PenDensity.from_formula(f"{left} ~ {self.terms}", data, **options)
+        return PenDensity.from_formula(f"{left} ~ {self.terms}", data, **self.model_options(data))
+
+    def faults(self, data):
+        """A pattern of the error message for each thing that is wrong with this input."""
+        options = self.model_options(data)
+        rows = data if self.interval else data.assign(low=data["y"], high=data["y"])
+        rows = rows[np.isfinite(rows["low"]) | np.isfinite(rows["high"])]
+        rows = rows[rows["w"] > 0] if self.weights else rows
+        rows = rows.dropna(subset="x") if "x" in self.terms else rows
+        if rows.empty:
+            return ["No rows are left"]
+        low, high = rows["low"].to_numpy(), rows["high"].to_numpy()
+        ends = np.r_[low, high][np.isfinite(np.r_[low, high])]
+        floor, ceiling = options.get("support", (-np.inf, None))
+        ceiling = np.inf if ceiling is None else ceiling
+        outside = np.where(
+            low == high, (low < floor) | (low > ceiling), (high <= floor) | (low >= ceiling)
+        )
+        found = {
+            "is constant|only finite end": (
+                np.ptp(ends) <= 4 * np.spacing(np.abs(ends).max())
+                or len(set(zip(low, high, strict=True))) == 1
+            ),
+            # Each of up to a few hundred components needs some representable numbers of its own.
+            "only in its last digits": np.ptp(ends) < 1e4 * np.spacing(np.abs(ends).max()),
+            "open on the same side": np.isinf(low).all() or np.isinf(high).all(),
+            "lie outside support": outside.any(),
+            r"scale\(x\) is undefined": "scale" in self.terms and rows["x"].nunique() == 1,
+            "only one cluster": "cov_kwds" in self.fit and rows["cluster"].nunique() == 1,
+            "freq_weights add up to": (
+                "freq_weights" in options and not 2 <= rows["w"].sum() <= 1e12
+            ),
+        }
+        if self.options.get("knots") == "given":
+            first, last = options["knots"][[0, -1]]
+            found["knots must cover the data"] = ends.min() < first or ends.max() > last
+            found["knots must reach beyond"] = (np.isinf(low).any() and ends.min() <= first) or (
+                np.isinf(high).any() and ends.max() >= last
+            )
+        return [pattern for pattern, applies in found.items() if applies]
 
 
 def sometimes(values):
@@ -181,8 +226,6 @@ def check_density(results, rows):
     assert_finite([results.llf, results.llf_marginal, results.edf, results.aic, results.bic])
     assert_finite(results.resid)
     assert_finite(results.model.loglikeobs(results.params))
-    # A rounded row needs mass in its interval, as just checked, but not at the very centre.
-    assert (results.fittedvalues > 0).all() or results.model._options.rounding
     levels = [0.01, 0.3, 0.5, 0.99]
     distribution = results.get_distribution(rows.iloc[:1])
     quantiles = distribution.ppf(levels)
@@ -227,7 +270,8 @@ def check_equality(results, rows):
         try:
             test = results.test_equal(rows)
         except DataError as error:
-            assert "censored" in str(error)
+            ends = results.model.endog
+            assert "censored" in str(error) and np.isneginf(ends).any() and np.isposinf(ends).any()
             return
         assert_probabilities([test.joint_pvalue, *test.summary_frame()["pvalue_adj"]])
 
@@ -257,12 +301,16 @@ CHECKS = [
 
 
 def fitted(case):
-    """Return the results and up to three of their distinct covariate rows; None if refused."""
+    """The results and up to three of their distinct covariate rows; None if rightly refused."""
     data = case.frame()
     try:
         results = case.model(data).fit(**case.fit)
-    except (DataError, ModelSizeError):
+    except DataError as error:
+        if not any(re.search(pattern, str(error)) for pattern in case.faults(data)):
+            raise
         return None
+    # A rounded row needs mass in its interval, but not at the very centre.
+    assert (results.fittedvalues > 0).all() or case.rounding
     names = [name for name in "ghx" if name in case.terms]
     rows = data.loc[results.fittedvalues.index, names]
     return results, rows.drop_duplicates().iloc[: 3 if len(results.model.exog_names) > 1 else 1]
@@ -277,7 +325,7 @@ def fitted(case):
     suppress_health_check=list(HealthCheck),
 )
 @given(cases())
-def test_a_valid_density_or_a_clear_error(case):
+def test_a_valid_density_or_a_deserved_refusal(case):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DensityWarning)
         if outcome := fitted(case):

@@ -1,9 +1,12 @@
-"""Any frame, formula and options give a valid density or a clear error.
+"""Any frame, formula and options give a valid density, unless they are at fault.
+
+A refusal passes only if it names a fault that the test finds in the input for itself.
 
 Set PENDEN_EXAMPLES for a longer run.
 """
 
 import os
+import re
 import warnings
 
 import numpy as np
@@ -11,7 +14,7 @@ import pandas as pd
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from statsmodels_penden.exceptions import DataError, DensityWarning, ModelSizeError
+from statsmodels_penden.exceptions import DataError, DensityWarning
 from statsmodels_penden.ssanova import SSDensity
 
 SHAPES = {
@@ -38,6 +41,32 @@ def frames(draw):
     )
 
 
+def faults(rows, counts, formula, method):
+    """A pattern of the error message for each thing that is wrong with the rows in use."""
+    if rows.empty:
+        return ["No rows are left"]
+    numbers, factors = rows.select_dtypes("number"), rows.select_dtypes(exclude="number")
+    # A factor of two levels is a number to the model.
+    binary = [
+        factors[name] == factors[name].iloc[0] for name in factors if rows[name].nunique() == 2
+    ]
+    linear = pd.concat([rows[[]], numbers, *binary], axis=1).astype(float)
+    correlation = (linear - linear.iloc[0]).corr().fillna(0)
+    cells = len(factors.drop_duplicates())
+    # The pseudo-likelihood falls without end where the fit can rise on a region without rows.
+    gaps = (numbers.nunique() < 30).any() or (numbers.kurt() > 10).any()
+    empty_cell = "g * h" in formula and cells < factors.nunique().prod()
+    found = {
+        "is constant": (rows.nunique() == 1).any()
+        or (numbers.max() - numbers.min() <= 4 * np.spacing(numbers.abs().max())).any(),
+        "add up to only": counts.sum() < 2,
+        "are collinear": (len(correlation) > 1 and np.linalg.eigvalsh(correlation)[0] < 1e-9)
+        or (factors.shape[1] == 2 and (factors.nunique() == cells).all()),
+        "has no minimum": method == "pseudo" and (gaps or empty_cell),
+    }
+    return [pattern for pattern, applies in found.items() if applies]
+
+
 @settings(
     max_examples=int(os.environ.get("PENDEN_EXAMPLES", 20)),
     derandomize=True,
@@ -57,18 +86,24 @@ def frames(draw):
     alpha=st.sampled_from([1.4, 1.0, 3.0]),
     skip_iter=st.booleans(),
 )
-def test_a_valid_density_or_a_clear_error(data, formula, kernel, options, method, alpha, skip_iter):
+def test_a_valid_density_or_a_deserved_refusal(
+    data, formula, kernel, options, method, alpha, skip_iter
+):
     kernels = {"x": kernel} if "x" in formula else None
+    names = [name for name in "xygh" if name in formula]
+    used = data.dropna(subset=names)
+    counts = used["w"] if "freq_weights" in options else np.ones(len(used))
+    used = used.loc[counts > 0, names]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DensityWarning)
         try:
             model = SSDensity.from_formula(formula, data, kernels=kernels, **options)
             res = model.fit(method=method, alpha=alpha, skip_iter=skip_iter)
-        except (DataError, ModelSizeError):
+        except DataError as error:
+            if not any(re.search(p, str(error)) for p in faults(used, counts, formula, method)):
+                raise
             return
         assert res.drop1()["ratio"].between(0, 1).all()
-    used = data.dropna(subset=list(model.kernels))
-    used = used[used["w"] > 0] if "freq_weights" in options else used
     assert np.isfinite(res.logpdf(used)).all()
     assert np.isfinite([res.cv_score, res.edf, res.lam]).all()
     assert "nan" not in str(res.summary())
