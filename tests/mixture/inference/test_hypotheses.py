@@ -32,7 +32,9 @@ def test_quadratic_forms():
     assert null_distributions.quadratic_pvalue(18, 2 * np.eye(4), np.inf) == pytest.approx(
         stats.chi2(4).sf(9)
     )
-    assert null_distributions.quadratic_pvalue(6, np.eye(1), 12) == pytest.approx(stats.f(1, 12).sf(6))
+    assert null_distributions.quadratic_pvalue(6, np.eye(1), 12) == pytest.approx(
+        stats.f(1, 12).sf(6)
+    )
     weights = np.array([1, 0.5, 0.2, 0.05])
     bar = np.quantile(np.random.default_rng(0).chisquare(1, (200_000, 4)) @ weights, 0.95)
     assert null_distributions.quadratic_pvalue(bar, np.diag(weights), np.inf) == pytest.approx(
