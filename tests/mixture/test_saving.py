@@ -15,6 +15,7 @@ from statsmodels.iolib.smpickle import load_pickle
 
 from statsmodels_penden import PenDensity, PenDensityResults
 from statsmodels_penden.exceptions import DataError
+from statsmodels_penden.mixture.fit.problem import Problem
 
 AT = [0.0, 0.5, 1.0]
 NEW = pd.DataFrame({"g": ["a", "b"], "x": [0.3, 0.6]})
@@ -120,3 +121,16 @@ def test_removing_data_spares_the_model_and_says_what_is_gone():
     ):
         with pytest.raises(DataError, match="remove"):
             needs_rows()
+
+
+def test_a_loaded_fit_keeps_its_penalty_when_the_defaults_change(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = {"g": np.repeat(["a", "b"], 150), "y": rng.gamma(np.repeat([3, 4], 150))}
+    results = PenDensity.from_formula("y ~ g", data).fit()
+    results.save(tmp_path / "fit.pickle")
+    expected = results.get_prediction([2.0, 5.0]).summary_frame()
+    monkeypatch.setattr("statsmodels_penden.mixture.fit.penalty.N_ANCHORS", 2)
+    monkeypatch.setattr(Problem, "_component_counts", lambda self: np.ones(self.layout.basis.size))
+    loaded = PenDensityResults.load(tmp_path / "fit.pickle")
+    assert len(loaded.model.fit().lam) < len(loaded.lam)
+    pd.testing.assert_frame_equal(loaded.get_prediction([2.0, 5.0]).summary_frame(), expected)
