@@ -66,6 +66,15 @@ class Rows:
         upper = None if self.upper is None else self.upper[which]
         return Rows(self.y[which], self.group[which], weights, upper)
 
+    @property
+    def is_exact(self) -> np.ndarray:
+        """Which rows are values, and not intervals."""
+        return np.ones(len(self), bool) if self.upper is None else self.y == self.upper
+
+    def at(self, values: np.ndarray) -> np.ndarray:
+        """Which rows are exactly one of a few values."""
+        return np.isin(self.y, values) & self.is_exact
+
     def powered(self, power: int) -> Rows:
         """The same rows, with their weights raised to a power."""
         if self.weights is None or power == 1:
@@ -98,3 +107,22 @@ class Rows:
             weights=state["weights"],
             upper=state["upper"],
         )
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """The rows of a source that `keep` marks. There must be some."""
+
+    source: RowSource
+    keep: Callable[[Rows], np.ndarray]
+    known_range: ClassVar[None] = None
+
+    def reduce(
+        self, tabulate: Callable[[Rows], Table], combine: Callable[[Table, Table], Table]
+    ) -> Table:
+        """Apply `tabulate` to the kept rows of every chunk, and merge the tables with `combine`."""
+        keep = self.keep
+        return self.source.reduce(
+            lambda rows: [tabulate(kept)] if len(kept := rows[keep(rows)]) else [],
+            functools.partial(combine_any, combine),
+        )[0]

@@ -8,15 +8,44 @@ only the newest format. The state of results holds their model's under "model".
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from statsmodels_penden.exceptions import FormatError
 
 State = dict[str, Any]
 Step = Callable[[str, State], tuple[str, State]]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+
+def _add_ties_and_point_masses(kind: str, state: State) -> tuple[str, State]:
+    """Version 1 took every value literally, and every row as independent in the smoothing."""
+    if kind not in ("PenDensity", "PenDensityResults"):
+        return kind, state
+    model, estimates = state, []
+    if kind == "PenDensityResults":
+        model, digest = state["model"], state["digest"]
+        estimates = [state["estimate"], *([] if digest is None else [digest["relaxed"]])]
+        state["smoothness"] = 1.0
+    model["options"] |= {"ties": "exact", "point_masses": np.empty(0)}
+    for owner in (model, *estimates):
+        none = np.empty((0, 2))
+        owner["layout"]["ties"] = {
+            "windows": none,
+            "cells": none,
+            "repeats": 1.0,
+            "most_noise": 1.0,
+        }
+    for estimate in estimates:
+        ones, penalty = np.ones(len(estimate["theta"])), estimate["penalty"]
+        estimate["dispersion"] = {"ties": ones, "clusters": ones}
+        # "fixed" was ignored where a smoothing parameter acts; now it is added.
+        penalty["fixed"] = np.where(penalty["loadings"].any(axis=1), 0.0, penalty["fixed"])
+    return kind, state
+
 
 # STEPS[v] turns the kind and the state of version v into those of version v + 1.
-STEPS: dict[int, Step] = {}
+STEPS: dict[int, Step] = {1: _add_ties_and_point_masses}
 
 
 def require_readable(version: int) -> None:

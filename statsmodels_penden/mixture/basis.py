@@ -24,8 +24,15 @@ class Basis(ABC):
     means: np.ndarray
     variances: np.ndarray
     support: tuple[float, float]
-    #: Increasing points that span all the mass; the components are smooth between them.
+    #: Increasing points that span the densities; the components are smooth between them.
     edges: np.ndarray
+    #: The sorted values that have a probability of their own; their components come last.
+    masses: np.ndarray = np.empty(0)
+
+    @property
+    def continuous(self) -> Basis:
+        """The components that are densities."""
+        return self
 
     @abstractmethod
     def local(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,8 +58,15 @@ class Basis(ABC):
         dense[np.isnan(y)] = np.nan
         return dense
 
+    def pmf(self, y: np.ndarray) -> np.ndarray:
+        """Return each component's probability of exactly y."""
+        values = np.zeros((len(y), self.size))
+        values[:, self.continuous.size :] = y[:, None] == self.masses
+        values[np.isnan(y)] = np.nan
+        return values
+
     def mass(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """Return each component's probability of the intervals."""
+        """Return each component's probability of the open intervals."""
         below = self.cdf(lower)
         mass = np.where(below < 0.5, self.cdf(upper) - below, self.sf(lower) - self.sf(upper))
         return np.maximum(mass, 0)
@@ -61,7 +75,7 @@ class Basis(ABC):
         self, lower: float = -np.inf, upper: float = np.inf
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return nodes and weights that integrate smooth functions of the components."""
-        edges = np.unique(np.clip(self.edges, lower, upper))
+        edges = np.unique(np.clip(np.append(self.edges, self.masses), lower, upper))
         half = np.diff(edges)[:, None] / 2
         nodes = edges[:-1, None] + half * (1 + _GAUSS_NODES)
         return nodes.ravel(), (half * _GAUSS_WEIGHTS).ravel()
@@ -167,8 +181,56 @@ class GaussianBasis(Basis):
         return f"{self.size} Gaussian densities"
 
 
+class WithPointMasses(Basis):
+    """The components of another basis, then one for each value that has its own probability.
+
+    `pdf` and `local` are those of the continuous part; `pmf` gives the rest.
+    """
+
+    def __init__(self, continuous: Basis, masses: np.ndarray) -> None:
+        self._continuous, self.masses = continuous, masses
+        self.size = continuous.size + len(masses)
+        self.knots, self.edges = continuous.knots, continuous.edges
+        self.means = np.append(continuous.means, masses)
+        self.variances = np.append(continuous.variances, np.zeros(len(masses)))
+        low, high = continuous.support
+        self.support = (min(low, float(masses[0])), max(high, float(masses[-1])))
+
+    @property
+    def continuous(self) -> Basis:
+        """The components that are densities."""
+        return self._continuous
+
+    def local(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the indices and the values of the densities near each y."""
+        return self.continuous.local(y)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        """Return each component's probability of y or less."""
+        return np.hstack([self.continuous.cdf(y), y[:, None] >= self.masses])
+
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        """Return each component's probability of more than y."""
+        return np.hstack([self.continuous.sf(y), y[:, None] < self.masses])
+
+    def mass(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Return each component's probability of the open intervals."""
+        inside = (lower[:, None] < self.masses) & (self.masses < upper[:, None])
+        return np.hstack([self.continuous.mass(lower, upper), inside])
+
+    def to_state(self) -> dict[str, Any]:
+        """Return the plain values that `basis_from_state` reads."""
+        return {"kind": "masses", "continuous": self.continuous.to_state(), "masses": self.masses}
+
+    def __str__(self) -> str:
+        count = len(self.masses)
+        return f"{self.continuous}, {count} point mass{'es' * (count > 1)}"
+
+
 def basis_from_state(state: dict[str, Any]) -> Basis:
     """Rebuild a basis from its `to_state`."""
+    if state["kind"] == "masses":
+        return WithPointMasses(basis_from_state(state["continuous"]), state["masses"])
     if state["kind"] == "gaussian":
         return GaussianBasis(state["knots"])
     return BSplineBasis(state["knots"], state["order"])

@@ -15,12 +15,19 @@ from ..exceptions import (
     ResolutionWarning,
     SmallGroupWarning,
 )
+from .fit.estimate import Estimate
+from .fit.sample import Sample
+from .knots.group_spread import Spread
+from .knots.point_masses import find_point_masses
 from .knots.pooled import Pooled
+from .knots.response import Response
 from .layout import Layout
 from .options import Options
 
 _MAX_COUNT = 1e12
 _FEWEST_ROWS = 5
+# That of a quadratic B-spline or a Gaussian component, in knot intervals.
+_COMPONENT_SD = 0.5
 
 
 def check_count(nobs: float) -> None:
@@ -67,16 +74,23 @@ def check_response(data: ModelData, pooled: Pooled, options: Options) -> None:
         )
 
 
-def warn_if_counts_are_traced(data: ModelData, edf: float, n_basis: int) -> None:
-    """Warn where large frequency weights have let the fit follow single rows."""
+def warn_if_counts_are_traced(data: ModelData, estimate: Estimate) -> None:
+    """Warn where large frequency weights make single rows stand out as far as their weights."""
     average = data.group_weights.sum() / data.n_rows
-    if data.weight_kind == "frequency" and average > 20 and edf > n_basis / 2:
-        warn(
-            f"Each row counts {average:.3g} times on average, and the density follows single rows "
-            f"(edf {edf:.0f}). If the weights are population sizes, pass them as "
-            "sampling_weights; if the values are the midpoints of bins, pass rounding=.",
-            DiscreteDataWarning,
-        )
+    if data.weight_kind != "frequency" or average <= 20:
+        return
+    edf, noise = estimate.column_edf[0], estimate.dispersion.of_baseline(estimate.penalty)
+    if edf > estimate.layout.basis.size / 2 and estimate.layout.ties.repeats == 1:
+        seen = f"the density follows single rows (edf {edf:.0f})"
+    elif noise > estimate.layout.ties.repeats / 2:
+        seen = "the rows vary as single observations would, so standard errors are far too small"
+    else:
+        return
+    warn(
+        f"Each row counts {average:.3g} times on average, but {seen}. If the weights are "
+        "population sizes, pass them as sampling_weights.",
+        DiscreteDataWarning,
+    )
 
 
 def warn_if_uninformative(name: str, pooled: Pooled) -> None:
@@ -88,7 +102,7 @@ def warn_if_uninformative(name: str, pooled: Pooled) -> None:
             "extreme weights.",
             SmallGroupWarning,
         )
-    elif len(pooled.exact) == 0 and len(pooled.rows) <= 2:
+    elif len(pooled.tally.values) == 0 and len(pooled.rows) <= 2:
         warn(
             f"{name} has only two brackets, which give their shares but no shape: within them "
             "the density reflects the penalty and the knots. Report only the brackets' "
@@ -97,36 +111,45 @@ def warn_if_uninformative(name: str, pooled: Pooled) -> None:
         )
 
 
-def warn_if_discrete(name: str, pooled: Pooled, layout: Layout, rounding: float | None) -> None:
-    """Warn of a point mass, and of values on a grid that is coarser than the knots."""
-    values, counts = pooled.exact.y, pooled.exact.weights
-    assert counts is not None
-    if rounding is not None or len(values) == 0:
+def warn_if_discrete(name: str, response: Response, layout: Layout) -> None:
+    """Warn of point masses and coarse grids that the options take for a density's peaks."""
+    pooled, options, tally = response.pooled, response.options, response.pooled.tally
+    if options.rounding is not None or not tally.is_tie.any():
         return
-    messages = []
-    top = int(counts.argmax())
-    share = counts[top] / pooled.size
-    if (share >= 0.1 and counts[top] >= 10) or (share >= 0.5 and counts[top] >= 2):
-        # The table holds averages, in which a zero picks up rounding error.
-        value = values[top] * (abs(values[top]) > 1e-13 * (pooled.high - pooled.low)) + 0.0
-        messages.append(
-            f"{share:.0%} of {name} equals {value:.10g}. A density cannot hold a point "
-            "mass, so the height of the peak there is arbitrary. Fit the other rows with subset=, "
-            "mark censored rows with Interval(lower, upper), or pass rounding= if it was rounded."
+    if len(pooled.rows) == 2 and len(response.masses) == 0:
+        warn(
+            f"{name} takes only two values, which give their shares but no shape. Model the "
+            "shares instead, for example with statsmodels' Logit.",
+            DiscreteDataWarning,
         )
-    if len(values) > 1:
-        gaps = np.diff(values)
-        nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
-        edges = layout.basis.edges
-        spacing = np.interp(values, (edges[1:] + edges[:-1]) / 2, np.diff(edges))
-        isolated = (counts >= 3) & (nearest > spacing)
-        if np.count_nonzero(isolated) >= 2 and counts[isolated].sum() > 0.3 * pooled.size:
-            step = nearest[isolated].min()
-            messages.append(
-                f"{name} takes {len(values)} distinct values, in steps of {step:.4g}, coarser "
-                f"than the knots ({np.median(spacing[isolated]):.3g} apart), so the density may "
-                f"be a comb of spikes. Pass rounding={step:.4g} if it was rounded to that width."
-            )
+        return
+    messages, share = [], tally.tied.max() / pooled.size
+    is_missed = share >= 0.1 and not isinstance(options.point_masses, str)
+    if is_missed and len(found := find_point_masses(pooled, response.source)):
+        value = found[np.abs(found - tally.values[tally.tied.argmax()]).argmin()]
+        share = tally.tied[np.abs(tally.values - value).argmin()] / pooled.size
+        messages.append(
+            f"{share:.0%} of {name}{' beside its point masses' * bool(len(response.masses))} equals {value:.10g}, so the height of the density's peak "
+            f"there is arbitrary. Pass point_masses={np.union1d(found, response.masses).tolist()}"
+            ", or mark censored rows with Interval(lower, upper)."
+        )
+    gaps = np.diff(tally.values)
+    nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    spacing = layout.spacing(tally.values)
+    isolated = tally.is_tie & (tally.weights >= 3) & (nearest > spacing)
+    is_coarse = (
+        np.count_nonzero(isolated) >= 2 and tally.weights[isolated].sum() > 0.3 * pooled.size
+    )
+    if options.ties == "exact" and is_coarse:
+        step = np.median(nearest[isolated])
+        remedy = "Use ties='auto' with smoothing='adaptive'"
+        if np.allclose(gaps / step, np.maximum(np.rint(gaps / step), 1), rtol=0, atol=1e-3):
+            remedy += f", or pass rounding={step:.6g}"
+        messages.append(
+            f"{name} takes {len(tally.values)} distinct values, about {step:.4g} apart, which is "
+            f"coarser than the knots ({np.median(spacing[isolated]):.3g}), so the density may be "
+            f"a comb of spikes. {remedy}."
+        )
     if messages:
         warn(" ".join(messages), DiscreteDataWarning)
 
@@ -170,18 +193,34 @@ def warn_of_constant_cells(data: ModelData, cells: list[np.ndarray]) -> None:
     )
 
 
-def warn_if_unresolved(name: str, pooled: Pooled, layout: Layout) -> None:
-    """Warn where the bulk of the data is narrower than the components."""
-    first, median, third = pooled.quantile([0.25, 0.5, 0.75])
-    if pooled.size < 20 or pooled.points[1].max() > 0.1:
+def warn_if_unresolved(data: ModelData, sample: Sample, response: Response, layout: Layout) -> None:
+    """Warn where the bulk of the data, or a group, is narrower than the components."""
+    pooled, options, basis = response.pooled, response.options, layout.basis.continuous
+    if pooled.size < 20:
         return
-    basis = layout.basis
-    width = np.sqrt(np.interp(median, basis.means, basis.variances))
+    remedy = "Use B-splines with knots='auto', and leave out n_basis."
+    if options.knots_are_automatic:
+        remedy = "Fit that part of the data on its own with subset=."
+    first, median, third = pooled.quantile([0.25, 0.5, 0.75])
     # A single component's quartiles are 1.35 standard deviations apart.
-    if third - first < 1.35 * width:
-        warn(
-            f"The middle half of {name} spans {third - first:.3g}, less than one component "
-            f"({1.35 * width:.3g}), so the density is too flat there. Use B-splines with "
-            "knots='auto', or raise n_basis.",
-            ResolutionWarning,
+    width = 1.35 * np.sqrt(np.interp(median, basis.means, basis.variances))
+    if third - first < width and pooled.points[1].max() <= 0.1:
+        problem = (
+            f"The middle half of {data.response_name} spans {third - first:.3g}, less than one "
+            f"component ({width:.3g}), so the density is too flat there."
         )
+    elif sample.design.shape[1] == 1 or (spread := Spread.of(sample, layout)).narrowest >= _COMPONENT_SD:
+        return
+    elif spread.group is not None:
+        levels = ", ".join(f"{k}={v.iloc[spread.group]}" for k, v in data.groups.items())
+        problem = (
+            f"In the group {levels}, {data.response_name} is narrower than one component, so its "
+            "density is too flat and its spread too large."
+        )
+    else:
+        problem = (
+            f"Given the covariates, {data.response_name} is narrower than one component, so its "
+            "densities are too flat and their spread too large."
+        )
+        remedy = "Model its difference from a regression's prediction instead."
+    warn(f"{problem} {remedy}", ResolutionWarning)

@@ -33,15 +33,19 @@ class MixtureDistribution:
         return _shaped(values, at)
 
     def pdf(self, y: Any) -> Any:
-        """Return the density."""
+        """Return the density; with point masses, that of the continuous part."""
         return self._evaluate(y, "pdf")
 
     def logpdf(self, y: Any) -> Any:
         """Return the logarithm of the density."""
         return self._evaluate(y, "logpdf")
 
+    def pmf(self, y: Any) -> Any:
+        """Return the probability of exactly `y`, which is zero except at a point mass."""
+        return self._evaluate(y, "pmf")
+
     def cdf(self, y: Any) -> Any:
-        """Return the probability below `y`."""
+        """Return the probability of `y` or less."""
         return self._evaluate(y, "cdf")
 
     def sf(self, y: Any) -> Any:
@@ -106,7 +110,7 @@ class MixtureDistribution:
     ) -> float:
         """Integrate `func` (by default y itself) times the density from `lb` to `ub`.
 
-        With `conditional`, divide by the probability of that range.
+        Point masses in that range count, its ends included. With `conditional`, divide by the probability of that range.
         """
         lb, ub = -np.inf if lb is None else lb, np.inf if ub is None else ub
         if not lb <= ub:
@@ -123,11 +127,14 @@ class MixtureDistribution:
             integrate.quad(integrand, a, b, epsabs=0, epsrel=1e-10, full_output=1)[0]
             for a, b in itertools.pairwise(edges)
         )
+        masses = self._basis.masses[(self._basis.masses >= lb) & (self._basis.masses <= ub)]
+        chances = self._basis.pmf(masses) @ self._weights
+        total += chances @ np.array([y if func is None else func(y) for y in masses], float)
         if not conditional:
             return float(total)
-        probability = (
-            self._basis.mass(np.array([lb], float), np.array([ub], float))[0] @ self._weights
-        )
+        smooth = self._basis.continuous
+        spread = smooth.mass(np.array([lb], float), np.array([ub], float))[0]
+        probability = spread @ self._weights[: smooth.size] + chances.sum()
         if probability == 0:
             raise ValueError(f"The range from {lb} to {ub} has probability zero.")
         return float(total / probability)
@@ -146,6 +153,13 @@ class MixtureDistribution:
         for position, cut in enumerate(means):
             nodes, steps = self._basis.quadrature(*((-np.inf, cut) if lower else (cut, np.inf)))
             mass = steps * (self._basis.pdf(nodes) @ self._weights)
+            if len(masses := self._basis.masses):
+                # A point mass at the cut gives only what the tail still lacks.
+                beyond = masses[masses < cut if lower else masses > cut]
+                mass = np.append(mass, self._basis.pmf(beyond) @ self._weights)
+                lacking = (levels[position] if lower else 1 - levels[position]) - mass.sum()
+                nodes = np.concatenate([nodes, beyond, [cut]])
+                mass = np.append(mass, max(lacking, 0) * (cut in masses))
             if mass.sum() > 0:
                 means[position] = mass @ nodes / mass.sum()
         return _shaped(means, q)

@@ -10,7 +10,7 @@ from .._warn import warn
 from ..exceptions import ConvergenceWarning
 from . import checks
 from .fit.sampling import Sampling
-from .fit.search import read_lam, solve
+from .fit.search import Control, read_lam, solve
 from .fit_options import print_progress
 from .inference.record import Fit
 from .parameters import read_params
@@ -23,6 +23,7 @@ def estimate(
     start_params: Any,
     lam: Any,
     lam_start: float,
+    smoothness: float,
     maxiter: int,
     tol: float,
     disp: bool,
@@ -40,9 +41,8 @@ def estimate(
     checks.warn_of_constant_cells(spec.data, problem.constant_cells)
 
     report = print_progress(len(theta)) if disp else None
-    found, history, converged = solve(
-        problem, theta, lam, lam_start, maxiter, tol, sampling, report
-    )
+    control = Control(lam, lam_start, smoothness, maxiter, tol, report)
+    found, history, converged = solve(problem, theta, sampling, control)
     if not converged and maxiter > 0:
         warn(
             f"The fit did not converge within maxiter={maxiter}. Raise maxiter, lower n_basis, "
@@ -51,7 +51,7 @@ def estimate(
             ConvergenceWarning,
         )
     if lam is None and spec.options.rounding is None:
-        checks.warn_if_counts_are_traced(spec.data, found.column_edf[0], spec.layout.basis.size)
+        checks.warn_if_counts_are_traced(spec.data, found)
     unmoved = maxiter == 0 and start_params is not None
     params = start_params.copy() if unmoved else found.penalty.params(found.theta)
-    return Fit(spec, sampling, found, params, history, converged, lam is not None)
+    return Fit(spec, sampling, found, params, history, converged, lam is not None, smoothness)

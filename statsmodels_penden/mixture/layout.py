@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .basis import Basis, BSplineBasis, GaussianBasis, basis_from_state
+from .basis import Basis, BSplineBasis, GaussianBasis, WithPointMasses, basis_from_state
+from .ties import Ties
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Layout:
         How many components at each end serve isolated outliers, apart from the smooth bulk.
     boxed : bool
         Whether the density may jump at both ends.
+    ties : Ties
+        The tied values whose cells are wide enough to matter beside these knots.
     """
 
     basis: Basis
@@ -34,6 +37,27 @@ class Layout:
     description: str
     far: tuple[int, int] = (0, 0)
     boxed: bool = False
+    ties: Ties = field(default_factory=Ties.none)
+
+    def with_point_masses(self, masses: np.ndarray) -> Layout:
+        """Add a component for each of the sorted values."""
+        if len(masses) == 0:
+            return self
+        return replace(
+            self,
+            basis=WithPointMasses(self.basis, masses),
+            positions=np.pad(self.positions, (0, len(masses)), mode="edge"),
+            offset=np.pad(self.offset, (0, len(masses))),
+        )
+
+    def with_ties(self, ties: Ties) -> Layout:
+        """Take on the ties that the components could resolve; the others count as exact."""
+        return replace(self, ties=ties[ties.widths > self.spacing(ties.cells.mean(axis=1)) / 4])
+
+    def spacing(self, y: np.ndarray) -> np.ndarray:
+        """Return the distance between the knots around each y."""
+        edges = self.basis.edges
+        return np.interp(y, (edges[1:] + edges[:-1]) / 2, np.diff(edges))
 
     def to_state(self) -> dict[str, Any]:
         """Return plain values."""
@@ -44,6 +68,7 @@ class Layout:
             "description": self.description,
             "far": self.far,
             "boxed": self.boxed,
+            "ties": self.ties.to_state(),
         }
 
     @classmethod
@@ -56,24 +81,47 @@ class Layout:
             description=state["description"],
             far=state["far"],
             boxed=state["boxed"],
+            ties=Ties.from_state(state["ties"]),
         )
 
 
 @dataclass(frozen=True)
 class Warp:
-    """The coordinate asinh((y - centre) / scale), or its linear limit if not `curved`."""
+    """The coordinate asinh((y - centre) / scale), or its linear limit if not `curved`.
+
+    Each further (centre, scale) in `foci` adds such a term, and so draws knots to its place.
+    """
 
     centre: float
     scale: float
     curved: bool = True
+    foci: tuple[tuple[float, float], ...] = ()
+
+    def focused(self, centre: float, scale: float) -> Warp:
+        """Return the coordinate with one more focus."""
+        if not self.curved:
+            return Warp(centre, scale)
+        return replace(self, foci=(*self.foci, (centre, scale)))
 
     def __call__(self, y: Any) -> np.ndarray:
-        z = (np.asarray(y, dtype=float) - self.centre) / self.scale
-        return np.arcsinh(z) if self.curved else z
+        y = np.asarray(y, dtype=float)
+        z = (y - self.centre) / self.scale
+        t = np.arcsinh(z) if self.curved else z
+        return t + sum(np.arcsinh((y - centre) / scale) for centre, scale in self.foci)
 
-    def inverse(self, t: np.ndarray) -> np.ndarray:
+    def inverse(self, t: Any) -> np.ndarray:
         """Map back to the response."""
-        return self.centre + self.scale * (np.sinh(t) if self.curved else t)
+        if not self.foci:
+            return self.centre + self.scale * (np.sinh(t) if self.curved else t)
+        terms = [(self.centre, self.scale), *self.foci]
+        # Some term is at least its equal share of t, and some at most.
+        each = np.array([centre + scale * np.sinh(t / len(terms)) for centre, scale in terms])
+        low, high = each.min(axis=0), each.max(axis=0)
+        for _ in range(100):
+            middle = (low + high) / 2
+            below = self(middle) < t
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return middle
 
 
 @dataclass(frozen=True)
@@ -90,7 +138,9 @@ class End:
     ramp: float | None = None
 
 
-def spaced_layout(warp: Warp, low: End, high: End, size: int, order: int, name: str) -> Layout:
+def spaced_layout(
+    warp: Warp, low: End, high: End, size: int, order: int, name: str, flat: bool = False
+) -> Layout:
     """Place `size` B-splines at equal steps of `warp`."""
     intervals = size - order + 1 - low.border - high.border
     start, stop = warp([low.value, high.value])
@@ -103,7 +153,7 @@ def spaced_layout(warp: Warp, low: End, high: End, size: int, order: int, name: 
             outer = beyond != 0
             knots[outer] = end.value + end.ramp * beyond[outer] / (order - 1)
             index[outer] = (warp(knots[outer]) - start) / step
-    layout = _bspline_layout(knots, index, order, index, name)
+    layout = _bspline_layout(knots, index, order, knots if flat else index, name)
     return replace(layout, boxed=low.ramp is not None and high.ramp is not None)
 
 

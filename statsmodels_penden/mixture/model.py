@@ -20,7 +20,7 @@ from .parameters import published_likelihood, read_params, row_loglikes, row_sco
 from .results import PenDensityResults
 from .specification import Specification
 
-_FIT_OPTIONS = ("lam", "lam_start", "cov_type", "cov_kwds", "maxiter", "tol", "disp")
+_FIT_OPTIONS = ("lam", "lam_start", "smoothness", "cov_type", "cov_kwds", "maxiter", "tol", "disp")
 _names_unknown_options = explains_unknown_options(
     "PenDensity", dict.fromkeys(_FIT_OPTIONS, "It is an option of fit().")
 )
@@ -67,6 +67,13 @@ class PenDensity(Saveable, LikelihoodModel):
         The width to which the response was rounded, on the scale of the formula's left side.
     binning : bool, default True
         Whether samples of over 2,000 rows may be reduced to a few points per knot interval.
+    ties : {"auto", "exact"}
+        "auto" estimates the density behind heaps on round numbers, grids, and values repeated on
+        the members of a household. "exact" takes every value literally.
+    point_masses : "auto", array_like or None
+        The values that have a probability of their own, such as zero hours. "auto" takes those
+        that far outweigh every other tie near them. Under ``smoothing="global"``, "auto" means
+        None here and "exact" for `ties`.
 
     Examples
     --------
@@ -99,6 +106,8 @@ class PenDensity(Saveable, LikelihoodModel):
         support: tuple[float | None, float | None] | None = None,
         rounding: float | None = None,
         binning: bool = True,
+        ties: Literal["auto", "exact"] = "auto",
+        point_masses: Literal["auto"] | ArrayLike | None = "auto",
     ) -> None:
         options = read_options(
             basis=basis,
@@ -111,6 +120,8 @@ class PenDensity(Saveable, LikelihoodModel):
             support=support,
             rounding=rounding,
             binning=binning,
+            ties=ties,
+            point_masses=point_masses,
         )
         weights = {"freq_weights": freq_weights, "sampling_weights": sampling_weights}
         data = read_arrays(endog, exog, missing=missing, **weights)
@@ -138,6 +149,8 @@ class PenDensity(Saveable, LikelihoodModel):
         support: tuple[float | None, float | None] | None = None,
         rounding: float | None = None,
         binning: bool = True,
+        ties: Literal["auto", "exact"] = "auto",
+        point_masses: Literal["auto"] | ArrayLike | None = "auto",
     ) -> PenDensity:
         """Build the model from a formula such as ``"np.log(wage) ~ C(year) * C(union)"``.
 
@@ -168,6 +181,8 @@ class PenDensity(Saveable, LikelihoodModel):
             support=support,
             rounding=rounding,
             binning=binning,
+            ties=ties,
+            point_masses=point_masses,
         )
         weights = {"freq_weights": freq_weights, "sampling_weights": sampling_weights}
         context = capture(eval_env)
@@ -209,8 +224,8 @@ class PenDensity(Saveable, LikelihoodModel):
 
     @property
     def n_basis(self) -> int:
-        """The number of components."""
-        return self._spec.layout.basis.size
+        """The number of components, not counting point masses."""
+        return self._spec.layout.basis.continuous.size
 
     @property
     def knots(self) -> np.ndarray:
@@ -261,6 +276,7 @@ class PenDensity(Saveable, LikelihoodModel):
         *,
         lam: Any = None,
         lam_start: float = 500,
+        smoothness: float = 1.0,
         maxiter: int = 200,
         tol: float = 1e-4,
         cov_type: str = "sandwich",
@@ -278,6 +294,9 @@ class PenDensity(Saveable, LikelihoodModel):
         lam_start : float
             Where the search for a global `lam` begins; its answer does not depend on this.
             The adaptive search begins at an amount that follows from the sample size.
+        smoothness : float
+            Scales the chosen smoothing as a bandwidth would: 2 is about twice as smooth, and 0.5
+            shows finer detail, as far as the knots allow. Bands and tests follow it.
         maxiter : int
             The most smoothing updates or, at a fixed `lam`, Newton steps. With 0 the results
             are those at `start_params` and `lam` (or `lam_start`).
@@ -297,6 +316,11 @@ class PenDensity(Saveable, LikelihoodModel):
         """
         lam_start, tol = positive_number("lam_start", lam_start), positive_number("tol", tol)
         maxiter = whole_number("maxiter", maxiter, 0)
+        smoothness = positive_number("smoothness", smoothness)
+        if not 1e-3 <= smoothness <= 1e3:
+            raise ValueError(f"smoothness must be between 0.001 and 1000, not {smoothness:g}.")
+        if lam is not None and smoothness != 1:
+            raise ValueError("smoothness scales the chosen smoothing, but lam fixes it. Give one.")
         labels = cluster_labels(cov_type, cov_kwds)
         model, spec = self, self._spec
         if labels is not None and self._drops_missing:
@@ -305,7 +329,7 @@ class PenDensity(Saveable, LikelihoodModel):
                 spec = Specification.choose(labelled, spec.options)
                 model = self._around(spec)
         sampling = read_sampling(spec.data, cov_type, labels)
-        fit = estimate(spec, sampling, start_params, lam, lam_start, maxiter, tol, disp)
+        fit = estimate(spec, sampling, start_params, lam, lam_start, smoothness, maxiter, tol, disp)
         return PenDensityResults(model, fit)
 
     def _to_state(self) -> dict[str, Any]:

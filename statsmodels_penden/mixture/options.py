@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ class Options:
     support: tuple[float, float]
     rounding: float | None
     binning: bool
+    ties: str
+    point_masses: str | np.ndarray
 
     @property
     def min_size(self) -> int:
@@ -42,6 +44,12 @@ class Options:
             return len(self.knots) + self.order - 2
         return self.n_basis or (_CLASSIC_SIZE if self.knots == "equal" else None)
 
+    @property
+    def knots_are_automatic(self) -> bool:
+        """Whether the data choose both the spacing and the number of the knots."""
+        is_auto = isinstance(self.knots, str) and self.knots == "auto"
+        return is_auto and self.n_basis is None and self.basis == "bspline"
+
     def to_state(self) -> dict[str, Any]:
         """Return plain values."""
         return {
@@ -55,6 +63,8 @@ class Options:
             "support": self.support,
             "rounding": self.rounding,
             "binning": self.binning,
+            "ties": self.ties,
+            "point_masses": self.point_masses,
         }
 
     @classmethod
@@ -71,6 +81,8 @@ class Options:
             support=state["support"],
             rounding=state["rounding"],
             binning=state["binning"],
+            ties=state["ties"],
+            point_masses=state["point_masses"],
         )
 
 
@@ -86,6 +98,8 @@ def read_options(
     support: Any,
     rounding: Any,
     binning: Any,
+    ties: Any,
+    point_masses: Any,
 ) -> Options:
     """Raise on anything out of range."""
     order = whole_number("order", order, 1, _MAX_ORDER)
@@ -104,7 +118,13 @@ def read_options(
         support=_support(support),
         rounding=None if rounding is None else positive_number("rounding", rounding),
         binning=bool(binning),
+        ties=one_of("ties", ties, ("auto", "exact")),
+        point_masses=_point_masses(point_masses),
     )
+    if options.smoothing == "global":
+        # The published estimator takes every value literally.
+        listed = np.empty(0) if isinstance(options.point_masses, str) else options.point_masses
+        options = replace(options, ties="exact", point_masses=listed)
     _check_together(options)
     return options
 
@@ -150,6 +170,20 @@ def _knots(value: Any) -> str | np.ndarray:
     if not np.isfinite(knots).all() or (np.diff(knots) <= 0).any():
         raise ValueError("knots must be finite and strictly increasing; np.unique drops repeats.")
     return knots
+
+
+def _point_masses(value: Any) -> str | np.ndarray:
+    if isinstance(value, str) and value == "auto":
+        return value
+    try:
+        masses = np.unique(np.array([] if value is None else value, dtype=float))
+    except (TypeError, ValueError):
+        masses = None
+    if masses is None or isinstance(value, str | bool | np.bool_):
+        raise TypeError(f"point_masses must be 'auto', None or a list of values, not {value!r}.")
+    if not np.isfinite(masses).all():
+        raise ValueError(f"point_masses must be finite, not {value!r}.")
+    return masses
 
 
 def _support(value: Any) -> tuple[float, float]:

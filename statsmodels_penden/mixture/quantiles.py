@@ -36,8 +36,27 @@ def paired_quantiles(
     wanted = np.flatnonzero(known & (tail > 0))
     for start in range(0, len(wanted), _CHUNK):
         chunk = wanted[start : start + _CHUNK]
-        result[chunk] = _solve(basis, weights[mixture[chunk]], tail[chunk], above[chunk])
+        solve = _solve_with_masses if len(basis.masses) else _solve
+        result[chunk] = solve(basis, weights[mixture[chunk]], tail[chunk], above[chunk])
     return result
+
+
+def _solve_with_masses(
+    basis: Basis, weights: np.ndarray, target: np.ndarray, from_above: np.ndarray
+) -> np.ndarray:
+    """Return the mass whose jump holds the target, or else solve the continuous part."""
+    smooth, masses = basis.continuous, basis.masses
+    chances = weights[:, smooth.size :]
+    through = np.where(
+        from_above[:, None], weights @ basis.sf(masses).T + chances, weights @ basis.cdf(masses).T
+    )
+    passed = through < target[:, None]
+    holds = ~passed & (through - chances <= target[:, None])
+    y, rest = masses[holds.argmax(axis=1)], ~holds.any(axis=1)
+    if rest.any():
+        remaining = (target - (chances * passed).sum(axis=1))[rest]
+        y[rest] = _solve(smooth, weights[rest, : smooth.size], remaining, from_above[rest])
+    return y
 
 
 def _solve(

@@ -17,7 +17,7 @@ from .distribution import MixtureDistribution
 from .inference.bands import Prediction, predict_rows
 from .inference.counterfactual import Counterfactual, contrast, counterfactual, decompose
 from .inference.description import describe
-from .inference.evaluation import predict, tabulate
+from .inference.evaluation import mass_table, predict, tabulate
 from .inference.hypotheses import dominance_test, equality_tests
 from .inference.outcomes import DominanceTest, EqualityTests, TermTests
 from .inference.record import Fit
@@ -120,6 +120,8 @@ class PenDensityResults(
     def pdf(self, y: Any, exog: Any = None) -> Any:
         """Return the density at the points `y` for each covariate row.
 
+        With `point_masses` this is the continuous part, which integrates to one less their sum.
+
         Parameters
         ----------
         y : array_like, (m,)
@@ -139,7 +141,7 @@ class PenDensityResults(
         return tabulate(self._fit, y, exog, "logpdf")
 
     def cdf(self, y: Any, exog: Any = None) -> Any:
-        """Return the probability below each point, laid out as in `pdf`."""
+        """Return the probability of each point or less, laid out as in `pdf`."""
         return tabulate(self._fit, y, exog, "cdf")
 
     def sf(self, y: Any, exog: Any = None) -> Any:
@@ -150,6 +152,15 @@ class PenDensityResults(
         """Return the quantiles at the probabilities `q`, laid out as in `pdf`."""
         return tabulate(self._fit, q, exog, "ppf")
 
+    @property
+    def point_masses(self) -> pd.DataFrame | pd.Series:
+        """The probabilities of the values that have their own, laid out as in `pdf`.
+
+        A row per value, and none if the model has no point masses. For standard errors, or other
+        covariate values, use ``get_prediction(None, exog, which="mass")``.
+        """
+        return mass_table(self._fit)
+
     def get_distribution(self, exog: Any = None) -> MixtureDistribution:
         """Return the density of one covariate row as a scipy-style frozen distribution."""
         fit, design = self._fit, read_one_row(self._fit.data, exog).design
@@ -158,7 +169,10 @@ class PenDensityResults(
 
     @property
     def mixture_weights(self) -> pd.DataFrame:
-        """The components' weights: a row per observed group, a column per component."""
+        """The components' weights: a row per observed group, a column per component.
+
+        The point masses come last.
+        """
         fit, covariates = self._fit, read_covariates(self._fit.data)
         columns = pd.RangeIndex(fit.basis.size, name="component")
         return pd.DataFrame(fit.estimate.weights(covariates.design), covariates.labels, columns)
@@ -173,6 +187,7 @@ class PenDensityResults(
         which : {"pdf", "logpdf", "cdf", "mean", "var"}
             The first three are taken at the row's own response, which `exog` must then hold.
             For an interval, "pdf" is its probability and "cdf" the average over its two ends.
+            At a point mass, "pdf" is its probability.
         """
         return predict(self._fit, exog, which)
 
@@ -183,7 +198,10 @@ class PenDensityResults(
 
     @property
     def resid(self) -> pd.Series:
-        """Quantile residuals, which are standard normal if the model is right."""
+        """Quantile residuals, which are standard normal if the model is right.
+
+        Rows at a point mass are scattered at random over its jump, alike on every call.
+        """
         return pd.Series(row_residuals(self._fit), index=self._fit.data.index)
 
     # Standard errors, bands and tests
@@ -194,10 +212,11 @@ class PenDensityResults(
         Parameters
         ----------
         at : array_like, (m,)
-            Values of the response, or probabilities for quantiles.
+            Values of the response, or probabilities for quantiles. For "mass", some of the
+            point masses, or None for all.
         exog : DataFrame or dict, optional
             Covariate values. By default the observed groups, in sorted order.
-        which : {"pdf", "cdf", "quantile"}
+        which : {"pdf", "cdf", "quantile", "mass"}
 
         Returns
         -------
@@ -269,8 +288,9 @@ class PenDensityResults(
         first, second : dict, DataFrame or Counterfactual
             One covariate row each, or what `counterfactual` returned.
         at : array_like, (m,)
-            Values of the response, or probabilities for quantiles.
-        which : {"pdf", "cdf", "quantile"}
+            Values of the response, or probabilities for quantiles. For "mass", some of the
+            point masses, or None for all.
+        which : {"pdf", "cdf", "quantile", "mass"}
             "quantile" gives quantile treatment effects.
         """
         return contrast(self._fit, first, second, at, which)
@@ -327,8 +347,9 @@ class PenDensityResults(
         by : str
             A covariate with two values, which are taken in sorted or categorical order.
         at : array_like, (m,)
-            Probabilities for quantiles, and otherwise values of the response.
-        which : {"quantile", "pdf", "cdf"}
+            Probabilities for quantiles, and otherwise values of the response. For "mass", some
+            of the point masses, or None for all.
+        which : {"quantile", "pdf", "cdf", "mass"}
 
         Returns
         -------

@@ -16,6 +16,7 @@ from .fit.sample import Sample
 from .fit.terms import Terms, constant_combination
 from .knots.placement import check_size, place_knots
 from .knots.pooled import Pooled, pool
+from .knots.response import Response
 from .layout import Layout
 from .options import Options
 
@@ -53,14 +54,17 @@ class Specification:
         frequencies = data.weight_kind == "frequency"
         nobs = float(data.group_weights.sum()) if frequencies else data.n_rows
         checks.check_count(nobs)
-        pooled = pool(data.rows, data.weight_kind == "sampling")
+        pooled = pool(data.rows, data.n_rows, data.weight_kind == "sampling")
         checks.check_response(data, pooled, options)
         sample = _sample(data, options, pooled.weight_scale, nobs)
-        layout = place_knots(sample, pooled, options)
-        checks.warn_if_uninformative(data.response_name, pooled)
-        checks.warn_if_discrete(data.response_name, pooled, layout, options.rounding)
+        response = Response.read(
+            data.rows, data.n_rows, sample.sampling_weights, pooled, options, data.response_name
+        )
+        layout = place_knots(sample, response)
+        checks.warn_if_uninformative(data.response_name, response.pooled)
+        checks.warn_if_discrete(data.response_name, response, layout)
         checks.warn_if_rounded_before_transform(data, options.rounding)
-        checks.warn_if_unresolved(data.response_name, pooled, layout)
+        checks.warn_if_unresolved(data, sample, response, layout)
         return cls(data, options, layout, pooled.weight_scale, nobs, (sample, pooled))
 
     @cached_property
@@ -75,7 +79,7 @@ class Specification:
         """The response's distribution over all groups."""
         if self._read is not None:
             return self._read[1]
-        return pool(self.sample.source, self.sample.sampling_weights)
+        return pool(self.sample.source, self.data.n_rows, self.sample.sampling_weights)
 
     @cached_property
     def problem(self) -> Problem:

@@ -11,7 +11,7 @@ _CHUNK = 2**14
 
 
 def evaluate(basis: Basis, weights: np.ndarray, at: np.ndarray, which: str) -> np.ndarray:
-    """Return pdf, logpdf, cdf, sf, ppf or isf at `at`, (m,), for `weights`, (G, K), as (m, G)."""
+    """Return pdf, logpdf, pmf, cdf, sf, ppf or isf at `at`, for `weights`, (G, K), as (m, G)."""
     if which in ("ppf", "quantile", "isf"):
         return quantiles(basis, weights, at, upper=which == "isf")
     if which == "logpdf":

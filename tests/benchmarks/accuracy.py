@@ -1,6 +1,6 @@
 """Integrated squared error of the defaults, as a ratio to each peer's on the same samples.
 
-    python tests/benchmarks/accuracy.py [main] [held_out]
+    python tests/benchmarks/accuracy.py [main] [held_out] [one_centre]
 
 accuracy_peers.csv holds the peers' mean errors at their defaults: gss 2.2-3, logspline 2.1.19,
 pendensity 0.2.10, R 4.2.2, scipy 1.17.1 and KDEpy 1.1.12. Samples on which a peer failed are left
@@ -13,13 +13,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from run_r import SSDEN_PDF, run_r
-from truths import HELD_OUT, MAIN
+from truths import HELD_OUT, MAIN, ONE_CENTRE
 
 from statsmodels_penden import PenDensity
 
 PEERS = Path(__file__).with_name("accuracy_peers.csv")
-SETS = {"main": MAIN, "held_out": HELD_OUT}
-SEEDS = {"main": 0, "held_out": 2}
+SETS = {"main": MAIN, "held_out": HELD_OUT, "one_centre": ONE_CENTRE}
+SEEDS = {"main": 0, "held_out": 2, "one_centre": 3}
 SIZES, REPLICATIONS = (100, 400, 2000), 10
 
 

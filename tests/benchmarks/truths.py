@@ -64,3 +64,9 @@ HELD_OUT = {
     "four_modes": normals([1, 1, 1, 1], [-3, -1, 1, 3], [0.5, 0.6, 0.5, 0.7]),
     "peak_on_slope": Mixture([5, 1], [stats.gamma(5), stats.norm(3, 0.3)]),
 }
+
+# A narrow and a wide normal with one centre, by the narrow one's share and relative width.
+ONE_CENTRE = {
+    f"{share:.0%} at {sd}": normals([1 - share, share], [0, 0], [1, sd])
+    for share, sd in [(0.5, 0.3), (0.8, 0.25), (0.2, 0.2), (0.5, 0.1), (0.1, 0.05), (0.7, 0.03)]
+}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._data.rows import Rows, RowSource
+from ..layout import Layout
 
 #: Each interval between knots is split into this many bins.
 BINS_PER_INTERVAL = 4
@@ -72,17 +73,20 @@ class _Table:
 
 
 def bin_rows(
-    source: RowSource, n_groups: int, knots: np.ndarray, weight_powers: tuple[int, ...] = (1,)
+    source: RowSource, n_groups: int, layout: Layout, weight_powers: tuple[int, ...] = (1,)
 ) -> list[Rows]:
     """Replace the rows of each group and bin by two weighted points, for each power of the weights.
 
     The points are the bin's Gauss quadrature rule: they keep its weight and first three moments,
     and are the data themselves where a bin holds at most two values. A row that is open at one
-    end is binned by its other end; closed brackets are only merged where they are equal.
+    end is binned by its other end; closed brackets are only merged where they are equal. Each
+    tie and each point mass has a bin of its own.
     """
     shares = np.arange(BINS_PER_INTERVAL) / BINS_PER_INTERVAL
-    edges = np.unique(np.append(knots[:-1, None] + np.diff(knots)[:, None] * shares, knots[-1]))
-    widths, locate = np.diff(edges), _Locator(edges)
+    knots, masses = layout.basis.edges, layout.basis.masses
+    edges = np.append(knots[:-1, None] + np.diff(knots)[:, None] * shares, knots[-1])
+    edges = np.union1d(edges, np.clip(layout.ties.windows, knots[0], knots[-1]))
+    widths, locate = np.append(np.diff(edges), np.ones(len(masses))), _Locator(edges)
     per_width, n_cells = 1 / widths, n_groups * len(widths)
 
     def tabulate(rows: Rows) -> list[_Table]:
@@ -97,6 +101,9 @@ def bin_rows(
             y = np.where(kind == 2, rows.upper, rows.y)
         cell = locate(y)
         position = (y - edges.take(cell)) * per_width.take(cell)
+        for number, value in enumerate(masses, len(edges) - 1):
+            at_mass = y == value if kind is None else (y == value) & (kind == 0)
+            cell[at_mass], position[at_mass] = number, 0
         if n_groups > 1:
             cell += rows.group.astype(np.intp) * len(widths)
         if kind is not None:
@@ -108,7 +115,7 @@ def bin_rows(
         ]
 
     tables = source.reduce(tabulate, add_each)
-    return [_table_rows(table, edges, n_cells) for table in tables]
+    return [_table_rows(table, edges, masses, n_cells) for table in tables]
 
 
 def add_each(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
@@ -127,14 +134,15 @@ def _moments(
     return moments
 
 
-def _table_rows(table: _Table, edges: np.ndarray, n_cells: int) -> Rows:
-    widths = np.diff(edges)
+def _table_rows(table: _Table, edges: np.ndarray, masses: np.ndarray, n_cells: int) -> Rows:
+    starts = np.append(edges[:-1], masses)
+    widths = np.append(np.diff(edges), np.zeros(len(masses)))
+    # A step basis jumps at the edges, so rounding must not push a point into the next bin.
+    ends = np.concatenate([np.nextafter(edges[1:-1], -np.inf), edges[-1:], masses])
     cell, position, weights = _gauss_points(table.moments)
     kind, cell = np.divmod(cell, n_cells)
     group, cell = np.divmod(cell, len(widths))
-    y = np.minimum(edges[cell] + position * widths[cell], edges[cell + 1])
-    # A step basis jumps at the edges, so rounding must not push a point into the next bin.
-    y = np.where(cell < len(widths) - 1, np.minimum(y, np.nextafter(edges[cell + 1], -np.inf)), y)
+    y = np.minimum(starts[cell] + position * widths[cell], ends[cell])
     if table.brackets is None:
         return Rows(y, group, weights)
     points = Rows(np.where(kind == 2, -np.inf, y), group, weights, np.where(kind == 1, np.inf, y))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..._data.rows import Rows
 from ..basis import Basis
+from ..layout import Layout
 
 # Bounds the groups-by-components arrays when a numeric covariate makes every row a group.
 _BLOCK_GROUPS = 2048
@@ -18,19 +20,29 @@ _NARROW = 1e-6
 
 
 @dataclass(frozen=True)
+class Band:
+    """Rows that each touch a few neighbouring components.
+
+    `cell` is the flat position in a (groups, K) array and `values` the components' values at the
+    rows, both (width, m).
+    """
+
+    cell: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True)
 class Block:
     """Rows of a run of consecutive groups.
 
-    Exact rows touch a few neighbouring components, so they are stored as a band: `cell` is the
-    flat position in a (groups, K) array and `values` the component densities, both (width, m).
-    Interval rows may touch any component, so `mass` is (intervals, K).
+    Exact rows and ties are stored as `bands`. Interval rows may touch any component, so `mass` is
+    (intervals, K).
     """
 
     groups: slice
     totals: np.ndarray
-    cell: np.ndarray
-    values: np.ndarray
-    weights: np.ndarray
+    bands: list[Band]
     interval_group: np.ndarray
     mass: np.ndarray
     interval_weights: np.ndarray
@@ -46,45 +58,113 @@ def with_rounding(rows: Rows, rounding: float | None) -> Rows:
 
 
 def row_values(rows: Rows, basis: Basis) -> np.ndarray:
-    """Return each component's density of an exact row or mass of an interval, (rows, K)."""
-    if rows.upper is None:
-        return basis.pdf(rows.y)
-    exact = rows.upper == rows.y
-    values = np.empty((len(rows), basis.size))
-    values[exact] = basis.pdf(rows.y[exact])
-    values[~exact] = _interval_mass(rows.y[~exact], rows.upper[~exact], basis)
+    """Return each component's density of a row, (rows, K); of an interval or a mass, its chance."""
+    exact = rows.is_exact
+    values = basis.pdf(rows.y)
+    if (at_mass := rows.at(basis.masses)).any():
+        values[at_mass] = basis.pmf(rows.y[at_mass])
+    if rows.upper is not None:
+        values[~exact] = _interval_mass(rows.y[~exact], rows.upper[~exact], basis)
     return values
 
 
 def _interval_mass(lower: np.ndarray, upper: np.ndarray, basis: Basis) -> np.ndarray:
-    mass = basis.mass(lower, upper)
+    mass, size = basis.mass(lower, upper), basis.continuous.size
     narrow = upper - lower < _NARROW * np.diff(basis.edges).min()
     width = (upper - lower)[narrow]
-    mass[narrow] = basis.pdf(lower[narrow] + width / 2) * width[:, None]
+    mass[narrow, :size] = basis.continuous.pdf(lower[narrow] + width / 2) * width[:, None]
     return mass
 
 
-def make_blocks(rows: Rows, design_shape: tuple[int, ...], basis: Basis) -> list[Block]:
-    """Evaluate the components on the rows, a run of groups at a time."""
-    n_groups, p = design_shape
-    run = min(_BLOCK_GROUPS, _BLOCK_ENTRIES // p**2)
-    if n_groups <= run and len(rows) <= _BLOCK_ROWS:
-        return [_block(rows, slice(0, n_groups), basis)]
-    rows = rows[np.argsort(rows.group, kind="stable")]
-    starts = np.searchsorted(rows.group, np.arange(0, int(rows.group[-1]) + 1, run))
-    return [
-        _block(chunk, slice(int(chunk.group[0]), int(chunk.group[-1]) + 1), basis)
-        for start, stop in zip(starts, [*starts[1:], len(rows)], strict=True)
-        for chunk in rows[start:stop].chunks(_BLOCK_ROWS)
-    ]
+@dataclass(frozen=True)
+class Reading:
+    """How a model reads a row: as an exact value, a point mass, a tie or an interval."""
 
+    layout: Layout
+    rounding: float | None
 
-def _block(rows: Rows, groups: slice, basis: Basis) -> Block:
-    group = rows.group.astype(np.intp) - groups.start
-    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
-    totals = np.bincount(group, weights, groups.stop - groups.start)
-    exact = np.ones(len(rows), bool) if rows.upper is None else rows.upper == rows.y
-    index, values = basis.local(rows.y[exact])
-    mass = np.empty((0, basis.size)) if exact.all() else row_values(rows[~exact], basis)
-    cell = index + group[exact] * basis.size
-    return Block(groups, totals, cell, values, weights[exact], group[~exact], mass, weights[~exact])
+    @cached_property
+    def _tie_values(self) -> np.ndarray:
+        """Each density averaged over each tie's cell, (ties, K); times any rounding width."""
+        ties, basis = self.layout.ties, self.layout.basis
+        values = _interval_mass(ties.cells[:, 0], ties.cells[:, 1], basis.continuous)
+        values *= (self.rounding or 1.0) / ties.widths[:, None]
+        return np.pad(values, ((0, 0), (0, len(basis.masses))))
+
+    @cached_property
+    def _tie_band(self) -> tuple[np.ndarray, np.ndarray]:
+        """The indices and the values of the components that each tie touches, (width, ties)."""
+        values = self._tie_values
+        touched = values > 1e-16 * values.max(axis=1, keepdims=True)
+        first, size = touched.argmax(axis=1), values.shape[1]
+        width = int((size - touched[:, ::-1].argmax(axis=1) - first).max())
+        index = np.minimum(first, size - width) + np.arange(width)[:, None]
+        return index, values[np.arange(len(values)), index]
+
+    def ties_of(self, rows: Rows) -> np.ndarray:
+        """Return each row's tie, or -1. A point mass is no tie, though a tie's window may hold it."""
+        return np.where(rows.at(self.layout.basis.masses), -1, self.layout.ties.find(rows))
+
+    def intervals(self, rows: Rows) -> Rows:
+        """Return the rows as the ranges that they stand for, by their ties or their rounding."""
+        return self.layout.ties.as_intervals(with_rounding(rows, self.rounding), self.ties_of(rows))
+
+    def blur(self, rows: Rows) -> np.ndarray:
+        """Share the tied rows among the components, and add up their cells' squared widths."""
+        tie, ties, values = self.ties_of(rows), self.layout.ties, self._tie_values
+        weights = np.bincount(tie + 1, rows.weights, len(ties) + 1)[1:]
+        return (weights * ties.widths**2 / values.sum(axis=1)) @ values
+
+    def values(self, rows: Rows) -> np.ndarray:
+        """Return each component's likelihood of each row, (rows, K)."""
+        values = row_values(with_rounding(rows, self.rounding), self.layout.basis)
+        if len(self.layout.ties):
+            tie = self.ties_of(rows)
+            values[tie >= 0] = self._tie_values[tie[tie >= 0]]
+        return values
+
+    def blocks(self, rows: Rows, design_shape: tuple[int, ...]) -> list[Block]:
+        """Evaluate the components on the rows, a run of groups at a time."""
+        n_groups, p = design_shape
+        run = min(_BLOCK_GROUPS, _BLOCK_ENTRIES // p**2)
+        if n_groups <= run and len(rows) <= _BLOCK_ROWS:
+            return [self._block(rows, slice(0, n_groups))]
+        rows = rows[np.argsort(rows.group, kind="stable")]
+        starts = np.searchsorted(rows.group, np.arange(0, int(rows.group[-1]) + 1, run))
+        return [
+            self._block(chunk, slice(int(chunk.group[0]), int(chunk.group[-1]) + 1))
+            for start, stop in zip(starts, [*starts[1:], len(rows)], strict=True)
+            for chunk in rows[start:stop].chunks(_BLOCK_ROWS)
+        ]
+
+    def _block(self, rows: Rows, groups: slice) -> Block:
+        basis, group = self.layout.basis, rows.group.astype(np.intp) - groups.start
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        totals = np.bincount(group, weights, groups.stop - groups.start)
+        tie, rows = self.ties_of(rows), with_rounding(rows, self.rounding)
+        exact = (tie < 0) & rows.is_exact
+        at_mass, interval = rows.at(basis.masses), ~exact & (tie < 0)
+
+        def band(
+            chosen: np.ndarray, kind: np.ndarray, index: np.ndarray, values: np.ndarray
+        ) -> Band:
+            """Merge the chosen rows that share their group and their column of the table."""
+            keys, member = np.unique(group[chosen] * index.shape[1] + kind, return_inverse=True)
+            owner, column = np.divmod(keys, index.shape[1])
+            cell = np.ascontiguousarray(index[:, column] + owner * basis.size)
+            return Band(
+                cell, np.ascontiguousarray(values[:, column]), np.bincount(member, weights[chosen])
+            )
+
+        bands = []
+        if (plain := exact & ~at_mass).any():
+            index, values = basis.local(rows.y[plain])
+            bands.append(Band(index + group[plain] * basis.size, values, weights[plain]))
+        if at_mass.any():
+            index = np.arange(basis.continuous.size, basis.size)[None]
+            kind = np.searchsorted(basis.masses, rows.y[at_mass])
+            bands.append(band(at_mass, kind, index, np.ones(index.shape)))
+        if (tied := tie >= 0).any():
+            bands.append(band(tied, tie[tied], *self._tie_band))
+        mass = row_values(rows[interval], basis) if interval.any() else np.empty((0, basis.size))
+        return Block(groups, totals, bands, group[interval], mass, weights[interval])

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from .dispersion import Dispersion
 from .likelihood import Likelihood
 from .newton import Cholesky, Optimum, maximize
 from .penalty import Penalty
@@ -133,4 +134,10 @@ def select_global(
         converged = found.optimum.converged
     if not converged:
         found = max(search.visits.values(), key=lambda visit: visit.evidence)
-    return Smoothed(found.optimum, np.exp([found.log_lam]), search.history, converged)
+    return Smoothed(
+        found.optimum,
+        np.exp([found.log_lam]),
+        search.history,
+        converged,
+        Dispersion.none(len(theta)),
+    )

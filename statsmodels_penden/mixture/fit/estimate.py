@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..layout import Layout
+from .dispersion import Dispersion
 from .likelihood import kron_congruence, softmax
 from .newton import Cholesky
 from .penalty import Penalty
@@ -27,6 +28,7 @@ class Estimate:
     size : float
         The effective number of observations.
     n_clusters : int or None
+    dispersion : Dispersion
     """
 
     layout: Layout
@@ -39,6 +41,7 @@ class Estimate:
     meat: np.ndarray | None
     cov_type: str
     n_clusters: int | None
+    dispersion: Dispersion
 
     @cached_property
     def coefficients(self) -> np.ndarray:
@@ -48,6 +51,11 @@ class Estimate:
     def weights(self, design: np.ndarray) -> np.ndarray:
         """Return the mixture weights, (rows, K); NaN for a design row with NaN."""
         return softmax(design @ self.coefficients.T + self.layout.offset)
+
+    @property
+    def typical_weights(self) -> np.ndarray:
+        """The weights at the average design row; the first whitened column is the constant."""
+        return self.weights(np.linalg.inv(self.penalty.whitening)[:1])[0]
 
     @cached_property
     def diagonal(self) -> np.ndarray:
@@ -72,8 +80,19 @@ class Estimate:
     @cached_property
     def bias_aware_covariance(self) -> np.ndarray:
         """`sandwich`, plus the mean square of the smoothing bias if the penalty is a prior."""
-        root = self.posterior_covariance * np.sqrt(self.diagonal)
+        root = self.posterior_covariance * np.sqrt(
+            self.diagonal * self.dispersion.for_smoothing(self.penalty)
+        )
         return self.sandwich + root @ root.T
+
+    @cached_property
+    def density_covariance(self) -> np.ndarray:
+        """`bias_aware_covariance`, plus the noise of ties, which blurs the density behind them."""
+        excess = np.maximum(self.dispersion.ties - self.dispersion.clusters, 0)
+        if not excess.any():
+            return self.bias_aware_covariance
+        root = self.posterior_covariance * np.sqrt(excess)
+        return self.bias_aware_covariance + root @ self.score_variance @ root.T
 
     @property
     def covariance(self) -> np.ndarray:
@@ -163,6 +182,7 @@ class Estimate:
             "meat": self.meat,
             "cov_type": self.cov_type,
             "n_clusters": self.n_clusters,
+            "dispersion": self.dispersion.to_state(),
         }
 
     @classmethod
@@ -179,4 +199,5 @@ class Estimate:
             meat=state["meat"],
             cov_type=state["cov_type"],
             n_clusters=state["n_clusters"],
+            dispersion=Dispersion.from_state(state["dispersion"]),
         )

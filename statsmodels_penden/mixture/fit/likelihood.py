@@ -37,7 +37,7 @@ class _Posterior:
 
     loglike: float
     mixture: np.ndarray  # c, (groups, K)
-    exact: np.ndarray  # r on the band, (width, m)
+    bands: list[np.ndarray]  # r on each band, (width, m)
     interval: np.ndarray  # r, (intervals, K)
     counts: np.ndarray  # the weighted sum of r, (groups, K)
 
@@ -80,13 +80,16 @@ class Likelihood:
             return latest[2]
         coefficients = self.directions @ theta.reshape(-1, self.shape[1])
         mixture = softmax(self.design[block.groups] @ coefficients.T + self.offset)
-        exact = mixture.ravel()[block.cell] * block.values
-        density = exact.sum(axis=0)
-        if not (density > 0).all():
-            return None
-        exact /= density
-        loglike = block.weights @ np.log(density)
-        counts = _tally(block.cell, exact * block.weights, mixture.shape)
+        loglike, counts, bands = 0.0, np.zeros(mixture.shape), []
+        for band in block.bands:
+            joint = mixture.ravel()[band.cell] * band.values
+            density = joint.sum(axis=0)
+            if not (density > 0).all():
+                return None
+            joint /= density
+            loglike += band.weights @ np.log(density)
+            counts += _tally(band.cell, joint * band.weights, mixture.shape)
+            bands.append(joint)
         interval = block.mass
         if len(interval):
             interval = mixture[block.interval_group] * block.mass
@@ -97,7 +100,7 @@ class Likelihood:
             loglike += block.interval_weights @ np.log(probability)
             cell = block.interval_group[:, None] * self.shape[0] + np.arange(self.shape[0])
             counts += _tally(cell, interval * block.interval_weights[:, None], mixture.shape)
-        posterior = _Posterior(float(loglike), mixture, exact, interval, counts)
+        posterior = _Posterior(float(loglike), mixture, bands, interval, counts)
         self._latest = (block, theta.copy(), posterior)
         return posterior
 
@@ -112,6 +115,15 @@ class Likelihood:
             residual = posterior.counts - block.totals[:, None] * posterior.mixture
             score += residual.T @ self.design[block.groups]
         return loglike, (self.directions.T @ score).ravel()
+
+    def expected_counts(self, theta: np.ndarray) -> np.ndarray:
+        """Return each component's expected rows, weighted by each squared column, (K, p)."""
+        coefficients, counts = self.directions @ theta.reshape(-1, self.shape[1]), 0.0
+        for block in self.blocks:
+            design = self.design[block.groups]
+            mixture = softmax(design @ coefficients.T + self.offset)
+            counts = counts + (mixture.T * block.totals) @ design**2
+        return np.asarray(counts)
 
     def observed_information(self, theta: np.ndarray) -> np.ndarray:
         """Return minus the Hessian."""
@@ -133,7 +145,8 @@ class Likelihood:
         """
         size, p = self.shape
         total = np.zeros((size * p, size * p))
-        bands = np.zeros((len(self.blocks[0].cell), size, p * p))
+        width = max((len(band.cell) for block in self.blocks for band in block.bands), default=1)
+        bands = np.zeros((width, size, p * p))
         for block in self.blocks:
             posterior = self._posterior(block, theta)
             if posterior is None:
@@ -174,15 +187,13 @@ def _bands(
     """Return the diagonal and the superdiagonals of each group's banded part, each (groups, K)."""
     if kind == "complete":
         return [np.maximum(expected, posterior.counts)]
-    weighted, width = posterior.exact * block.weights, len(block.cell)
-    bands = [
-        _tally(
-            block.cell[: width - lag],
-            weighted[: width - lag] * posterior.exact[lag:],
-            expected.shape,
-        )
-        for lag in range(width)
-    ]
+    width = max((len(band.cell) for band in block.bands), default=1)
+    bands = [np.zeros(expected.shape) for _ in range(width)]
+    for band, shares in zip(block.bands, posterior.bands, strict=True):
+        weighted, width = shares * band.weights, len(shares)
+        for lag in range(width):
+            products = weighted[: width - lag] * shares[lag:]
+            bands[lag] += _tally(band.cell[: width - lag], products, expected.shape)
     if kind != "outer":
         shortfall = expected - posterior.counts
         bands[0] += shortfall if kind == "observed" else np.maximum(shortfall, 0)

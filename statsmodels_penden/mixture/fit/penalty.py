@@ -2,33 +2,34 @@
 
 The logits' coefficients are beta = directions @ theta @ whitening.T. The first m - 1 directions
 are the polynomial *trends* that m-th differences do not see; the coordinate of each other one is
-one m-th difference, or a first difference among isolated outliers. Solving in theta stays
-accurate however large the penalty is.
+one m-th difference, a first difference among isolated outliers, or the logit of a point mass.
+Solving in theta stays accurate however large the penalty is.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from .. import tuning
 from ..layout import Layout
 
 #: Keeps unpenalized trends finite when a group is constant; it is negligible otherwise.
 RIDGE = 1e-7
 # A weak tie between neighbouring components out among isolated outliers.
 _FAR_TIE = 0.02
+# Keeps a point mass's logit finite in a group without such rows; it moves a fraction of a row.
+_MASS_RIDGE = 0.1
 _STIFF = 1e8
-#: The adaptive penalty is interpolated between this many values along the response.
-N_ANCHORS = 5
 BASELINE = "Intercept"
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """The penalty theta' diag(s) theta / 2, with log(s) = loadings @ log(lam).
+    """The penalty theta' diag(s) theta / 2, with s = exp(loadings @ log(lam)) + fixed.
 
     Attributes
     ----------
@@ -42,7 +43,7 @@ class Penalty:
     loadings : ndarray, ((K - 1) p, len(names))
         A row of zeros marks a coordinate without a smoothing parameter.
     fixed : ndarray, ((K - 1) p,)
-        The value of s at those coordinates.
+        The value of s at those coordinates; at the others, a floor that is added to it.
     """
 
     directions: np.ndarray
@@ -61,12 +62,17 @@ class Penalty:
     @property
     def is_trend(self) -> np.ndarray:
         """Which smoothing parameters act on a term's trends."""
-        return self.loadings[: self.n_trends * len(self.whitening)].sum(axis=0) > 0
+        return self.loadings[: self.first_rough].sum(axis=0) > 0
 
     @property
     def is_anchor(self) -> np.ndarray:
         """Which smoothing parameters act on the baseline's roughness."""
         return self.loadings[:: len(self.whitening)].any(axis=0) & ~self.is_trend
+
+    @property
+    def first_rough(self) -> int:
+        """The first coordinate that is no trend; it is the baseline's."""
+        return self.n_trends * len(self.whitening)
 
     def coefficients(self, theta: np.ndarray) -> np.ndarray:
         """Return the (K, p) matrix that turns a design row into logits."""
@@ -75,7 +81,7 @@ class Penalty:
     def diagonal(self, lam: np.ndarray) -> np.ndarray:
         """Return s. A zero in `lam` switches that penalty off."""
         scale = np.exp(self.loadings @ np.log(np.maximum(lam, RIDGE)))
-        return np.where(self.penalized, scale, self.fixed)
+        return scale * self.penalized + self.fixed
 
     @property
     def to_params(self) -> np.ndarray:
@@ -128,12 +134,14 @@ def difference_matrix(positions: np.ndarray, order: int) -> np.ndarray:
 
 
 def _bulk(layout: Layout) -> slice:
-    return slice(layout.far[0], layout.basis.size - layout.far[1])
+    return slice(layout.far[0], layout.basis.continuous.size - layout.far[1])
 
 
 def _directions(layout: Layout, order: int, weights: np.ndarray) -> np.ndarray:
     """Return trends, orthonormal under `weights`, then the directions orthogonal to them."""
-    root, bulk = np.sqrt(weights)[:, None], _bulk(layout)
+    size, bulk = layout.basis.continuous.size, _bulk(layout)
+    weights = np.append(weights[:size] / weights[:size].sum(), np.zeros(len(weights) - size))
+    root = np.sqrt(weights)[:, None]
     positions = layout.positions[bulk]
     scaled = np.interp(layout.positions, positions[[0, -1]], [-1, 1])
     polynomials = np.linalg.qr(root * np.polynomial.legendre.legvander(scaled, order - 1))[0]
@@ -143,14 +151,15 @@ def _directions(layout: Layout, order: int, weights: np.ndarray) -> np.ndarray:
         (root * polynomials).T,
         difference_matrix(positions, order) @ identity[bulk],
         steps[: bulk.start],
-        steps[bulk.stop - 1 :],
+        steps[bulk.stop - 1 : size - 1],
+        identity[size:] - weights,
     ]
     return np.linalg.inv(np.vstack(coordinates))[:, 1:]
 
 
 def _rough(layout: Layout, order: int) -> slice:
     """Return the directions whose coordinates are the bulk's differences."""
-    return slice(order - 1, layout.basis.size - 1 - sum(layout.far))
+    return slice(order - 1, layout.basis.continuous.size - 1 - sum(layout.far))
 
 
 def _penalty(
@@ -164,7 +173,10 @@ def _penalty(
     """Assemble a penalty from each smoothing parameter's (K - 1, p) loadings."""
     fixed = np.full((len(weights) - 1, len(whitening)), RIDGE)
     fixed[_rough(layout, order).stop :] = _FAR_TIE
+    fixed[layout.basis.continuous.size - 1 :] = _MASS_RIDGE
+    fixed[layout.basis.continuous.size - 1 :, 0] = RIDGE
     flat = np.column_stack([loading.ravel() for loading in loadings.values()])
+    fixed[flat.any(axis=1).reshape(fixed.shape)] = 0
     directions = _directions(layout, order, weights)
     return Penalty(
         directions, whitening, order - 1, column_terms, list(loadings), flat, fixed.ravel()
@@ -203,7 +215,7 @@ def adaptive_penalty(
     """
     rough, direction = _rough(layout, order), np.arange(len(weights) - 1)
     is_rough = (direction >= rough.start) & (direction < rough.stop)
-    n_anchors = min(N_ANCHORS, max((rough.stop - rough.start) // 4, 1))
+    n_anchors = min(tuning.N_ANCHORS, max((rough.stop - rough.start) // 4, 1))
     anchors = np.linspace(rough.start, rough.stop - 1, n_anchors)
     mass = np.convolve(weights[_bulk(layout)], np.ones(order + 1), mode="valid")
     terms = np.array(column_terms)
@@ -218,13 +230,30 @@ def adaptive_penalty(
     for term in dict.fromkeys(column_terms[:shared]):
         if term != BASELINE:
             loadings[term] = 1.0 * np.outer(is_rough, terms == term)
-        if order > 1 and (term != BASELINE or layout.boxed):
+        if order > 1 and (term != BASELINE or (layout.boxed and tuning.BOXED)):
             loadings[f"{term} (trend)"] = 1.0 * np.outer(direction < rough.start, terms == term)
     for loading in loadings.values():
         loading[:, shared:] = 0
     penalty = _penalty(layout, order, weights, whitening, column_terms, loadings)
     penalty.fixed.reshape(len(direction), -1)[rough, shared:] = _STIFF if order > 1 else _FAR_TIE
     return penalty
+
+
+def with_floor(penalty: Penalty, layout: Layout, counts: np.ndarray, blur: np.ndarray) -> Penalty:
+    """Hold down detail finer than the cells of tied rows, which their likelihood cannot see.
+
+    `counts` are the rows of each component, and `blur` the sum of their cells' squared widths.
+    """
+    order, bulk = penalty.n_trends + 1, _bulk(layout)
+    spacing = layout.spacing(layout.basis.means[bulk])
+    counts, blur = (
+        np.convolve(sums, np.ones(order + 1) / (order + 1), "valid")
+        for sums in (counts[bulk], blur[bulk] / spacing**2)
+    )
+    floor = np.zeros((len(penalty.directions) - 1, 1))
+    floor[_rough(layout, order), 0] = counts * (blur / counts / tuning.CELL_CUTOFF**2) ** order
+    floor = np.repeat(floor, len(penalty.whitening)) * penalty.penalized
+    return replace(penalty, fixed=penalty.fixed + floor)
 
 
 def inverse_root(columns: np.ndarray, shares: np.ndarray) -> np.ndarray:

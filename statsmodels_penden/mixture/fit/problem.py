@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from ..._data.rows import Rows
+from .. import tuning
 from ..layout import Layout
-from .blocks import Block, make_blocks, row_values, with_rounding
+from .blocks import Block, Reading
 from .likelihood import Likelihood, softmax
-from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, inverse_root
+from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, inverse_root, with_floor
 from .sample import Sample
 from .smoothing import starting_lam
 from .terms import factor_cells, isolate_groups, separate_terms
@@ -28,7 +29,8 @@ class Problem:
     def __init__(self, sample: Sample, layout: Layout, order: int, adaptive: bool) -> None:
         self.sample, self.layout, self.adaptive = sample, layout, adaptive
         self.rows = sample.reduced(layout)
-        self.blocks = self._blocks(self.rows)
+        self._reading = Reading(layout, sample.rounding)
+        self.blocks = self._reading.blocks(self.rows, sample.design.shape)
         totals = np.bincount(self.rows.group, self.rows.weights, len(sample.design))
         self.size = float(totals.sum())
         self._counts = self._component_counts()
@@ -41,6 +43,9 @@ class Problem:
             self.penalty = adaptive_penalty(layout, order, weights, 1 / sample.design, [BASELINE])
         else:
             self.penalty = self._conditional_penalty(order, weights, totals)
+        if len(layout.ties):
+            blur = self._reading.blur(self.rows)
+            self.penalty = with_floor(self.penalty, layout, self._counts, blur)
         self.likelihood, self._shares = self._likelihood(self.blocks, self.penalty), shares
 
     def with_penalty(self, penalty: Penalty) -> Problem:
@@ -58,7 +63,7 @@ class Problem:
         isolated = np.zeros(len(design), bool)
         for groups in self.constant_cells:
             isolated[groups] |= totals[groups].sum() >= _HEAP_ROWS
-        if isolated.any() and not isolated.all():
+        if tuning.ISOLATE and isolated.any() and not isolated.all():
             parts = isolate_groups(design, shares, terms, isolated)
             return adaptive_penalty(self.layout, order, weights, *parts)
         return adaptive_penalty(self.layout, order, weights, *separate_terms(design, shares, terms))
@@ -79,17 +84,14 @@ class Problem:
                 found[groups.tobytes()] = groups
         return list(found.values())
 
-    def _blocks(self, rows: Rows) -> list[Block]:
-        rows = with_rounding(rows, self.sample.rounding)
-        return make_blocks(rows, self.sample.design.shape, self.layout.basis)
-
     def _component_counts(self) -> np.ndarray:
         """Share each row among the components that could have produced it."""
         size = self.layout.basis.size
         counts = np.full(size, 0.1 * min(1.0, self.size / size))
         for block in self.blocks:
-            shares = block.values * (block.weights / block.values.sum(axis=0))
-            counts += np.bincount((block.cell % size).ravel(), shares.ravel(), size)
+            for band in block.bands:
+                shares = band.values * (band.weights / band.values.sum(axis=0))
+                counts += np.bincount((band.cell % size).ravel(), shares.ravel(), size)
             counts += (block.interval_weights / block.mass.sum(axis=1)) @ block.mass
         return counts
 
@@ -110,7 +112,7 @@ class Problem:
     def squared_weight_likelihood(self) -> Likelihood:
         """Return the likelihood with squared weights: its information is the design-based meat."""
         rows = self.sample.reduced(self.layout, weight_power=2)
-        return self._likelihood(self._blocks(rows), self.penalty)
+        return self._likelihood(self._reading.blocks(rows, self.sample.design.shape), self.penalty)
 
     def _likelihood(self, blocks: list[Block], penalty: Penalty) -> Likelihood:
         whitening, directions = penalty.whitening, penalty.directions
@@ -125,9 +127,7 @@ class Problem:
         """
         for chunk in rows.chunks(_CHUNK_ROWS):
             mixture = softmax(self.sample.design[chunk.group] @ coefficients.T + self.layout.offset)
-            joint = mixture * row_values(
-                with_rounding(chunk, self.sample.rounding), self.layout.basis
-            )
+            joint = mixture * self._reading.values(chunk)
             density = joint.sum(axis=1)
             weights = np.ones(len(chunk)) if chunk.weights is None else chunk.weights
             weights = weights * self.sample.weight_scale

@@ -50,7 +50,7 @@ class Sample:
     def reduced(self, layout: Layout, weight_power: int = 1) -> Rows:
         """Return weighted rows that stand for the sample, before any rounding is applied."""
         if self.bins(layout):
-            rows = self._bin(layout.basis.edges, weight_power)
+            rows = self._bin(layout, weight_power)
         else:
             assert isinstance(self.source, Rows)
             rows = self.source.powered(weight_power)
@@ -58,10 +58,10 @@ class Sample:
             weights = weights * self.weight_scale**weight_power
         return Rows(rows.y, rows.group, weights, rows.upper)
 
-    def _bin(self, edges: np.ndarray, power: int) -> Rows:
-        key = edges.tobytes()
+    def _bin(self, layout: Layout, power: int) -> Rows:
+        key = layout.basis.edges.tobytes()
         if (key, power) not in self._binned:
             powers = (1, 2) if self.sampling_weights else (power,)
-            binned = bin_rows(self.source, len(self.design), edges, powers)
+            binned = bin_rows(self.source, len(self.design), layout, powers)
             self._binned.update(zip([(key, each) for each in powers], binned, strict=True))
         return self._binned[key, power]

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .classic import select_global
+from .dispersion import Dispersion, Noise
 from .estimate import Estimate
 from .newton import maximize
 from .penalty import Penalty
 from .problem import Problem
 from .sampling import Sampling
-from .smoothing import Report, Update, probe_rougher, select_adaptive
+from .smoothing import Report, Smoothed, Update, probe_rougher, select_adaptive, starting_lam
 
 # Stands in for an infinite lam.
 _LARGEST_LAM = 1e20
@@ -42,7 +43,7 @@ def read_lam(lam: Any, penalty: Penalty) -> np.ndarray:
 
 
 def estimate_at(
-    problem: Problem, theta: np.ndarray, lam: np.ndarray, sampling: Sampling
+    problem: Problem, theta: np.ndarray, lam: np.ndarray, sampling: Sampling, dispersion: Dispersion
 ) -> Estimate:
     """Gather the likelihood, the information and the score's variance at `theta`."""
     return Estimate(
@@ -56,43 +57,73 @@ def estimate_at(
         meat=sampling.score_variance(problem, theta),
         cov_type=sampling.cov_type,
         n_clusters=sampling.n_clusters,
+        dispersion=dispersion,
     )
 
 
+@dataclass(frozen=True)
+class Control:
+    """The options of `fit` that steer the search; a given `lam` is held fixed."""
+
+    lam: np.ndarray | None
+    lam_start: float
+    smoothness: float
+    maxiter: int
+    tol: float
+    report: Report | None
+
+
+def _select(problem: Problem, theta: np.ndarray, sampling: Sampling, control: Control) -> Smoothed:
+    """Choose the smoothing parameters."""
+    likelihood, penalty, size = problem.likelihood, problem.penalty, problem.size
+    maxiter, tol, report = control.maxiter, control.tol, control.report
+    if not problem.adaptive:
+        return select_global(
+            likelihood, penalty, theta, size, control.lam_start, maxiter, tol, report
+        )
+    variances = None
+    if sampling.clusters is not None:
+        theta = maximize(
+            likelihood, penalty.diagonal(starting_lam(penalty, size)), theta, 0.1
+        ).theta
+        clustered = sampling.score_variance(problem, theta)
+        assert clustered is not None
+        variances = clustered, likelihood.outer_information(theta)
+    noise = Noise(problem.layout.ties.most_noise, variances)
+    # With thousands of parameters, a fixed tolerance costs many updates that move nothing.
+    tol *= max(1.0, len(theta) / 100) ** 2
+    found = select_adaptive(likelihood, penalty, theta, size, maxiter, tol, noise, report)
+    return probe_rougher(likelihood, penalty, found, report) if found.converged else found
+
+
 def solve(
-    problem: Problem,
-    theta: np.ndarray,
-    lam: np.ndarray | None,
-    lam_start: float,
-    maxiter: int,
-    tol: float,
-    sampling: Sampling,
-    report: Report | None,
+    problem: Problem, theta: np.ndarray, sampling: Sampling, control: Control
 ) -> tuple[Estimate, list[Update], bool]:
-    """Return the estimate, the history, and whether it converged. A given `lam` is held fixed."""
-    likelihood, penalty = problem.likelihood, problem.penalty
+    """Return the estimate, the history, and whether it converged."""
+    likelihood, penalty, lam, report = (
+        problem.likelihood,
+        problem.penalty,
+        control.lam,
+        control.report,
+    )
     history: list[Update] = []
-    converged, information, max_steps = True, None, maxiter
-    if lam is None and maxiter == 0:
-        lam, converged = read_lam(lam_start, penalty), False
+    converged, information, dispersion, max_steps = True, None, None, control.maxiter
+    if lam is None and control.maxiter == 0:
+        lam, converged = read_lam(control.lam_start, penalty), False
     elif lam is None:
-        if problem.adaptive:
-            # With thousands of parameters, a fixed tolerance costs many updates that move nothing.
-            scaled = tol * max(1.0, len(theta) / 100) ** 2
-            found = select_adaptive(
-                likelihood, penalty, theta, problem.size, maxiter, scaled, report
-            )
-            if found.converged:
-                found = probe_rougher(likelihood, penalty, found, report)
-        else:
-            found = select_global(
-                likelihood, penalty, theta, problem.size, lam_start, maxiter, tol, report
-            )
-        lam, history, converged = found.lam, found.history, found.converged
+        found = _select(problem, theta, sampling, control)
+        history, converged, dispersion = found.history, found.converged, found.dispersion
+        # Differences of order m act as a kernel whose width is the 2m-th root of lam.
+        stretch = control.smoothness ** (2 * (penalty.n_trends + 1))
+        lam = np.minimum(found.lam * np.where(penalty.is_trend, 1.0, stretch), _LARGEST_LAM)
         theta, information = found.optimum.theta, found.optimum.information
-        max_steps = max(maxiter, 100)
-    optimum = maximize(likelihood, penalty.diagonal(lam), theta, tol / 1e6, information, max_steps)
-    estimate = estimate_at(problem, optimum.theta, lam, sampling)
+        max_steps = max(max_steps, 100)
+    diagonal = penalty.diagonal(lam)
+    optimum = maximize(likelihood, diagonal, theta, control.tol / 1e6, information, max_steps)
+    if dispersion is None:
+        noise, covariance = Noise(problem.layout.ties.most_noise), optimum.factor.inverse()
+        dispersion = noise.dispersion(likelihood, penalty, optimum, diagonal, covariance)
+    estimate = estimate_at(problem, optimum.theta, lam, sampling, dispersion)
     final = Update(
         lam, estimate.loglike, estimate.penalized_loglike, estimate.column_edf.sum(), optimum.steps
     )

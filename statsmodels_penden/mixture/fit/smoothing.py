@@ -8,23 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from .. import tuning
+from .dispersion import Dispersion, Noise
 from .likelihood import Likelihood
 from .newton import Optimum, maximize
-from .penalty import Penalty
+from .penalty import RIDGE, Penalty
 
 _MAX_MOVE = 3.0
 # The search may spend this many Newton steps for each update allowed, so that it never hangs.
 _STEPS_PER_UPDATE = 5
 LOG_LAM_RANGE = (np.log(1e-6), np.log(1e16))
-# The prior's slopes, in log probability per unit of log(lam): on the baseline's level, on each
-# term's amounts, and on the step from one anchor to the next. It is Gaussian within the width.
-_LEVEL_SLOPE, _TERM_SLOPE, _STEP_SLOPE = 0.2, 0.1, 1.0
-_PRIOR_WIDTH = 2.0
-# Akaike's criterion with the customary allowance against undersmoothing.
-_EDF_COST = 1.4
-# A rougher baseline must beat the marginal likelihood's choice by this much; the probing ends
-# once it trails the best by this much.
-_PROBE_MARGIN, _PROBE_PATIENCE = 0.5, 3.0
+_PROBE_PATIENCE = 3.0
 
 
 @dataclass(frozen=True)
@@ -37,10 +31,9 @@ class Update:
     edf: float
     newton_steps: int
 
-    @property
-    def criterion(self) -> float:
-        """An estimate of the log-likelihood on new data."""
-        return self.llf - _EDF_COST * self.edf
+    def criterion(self, dispersion: float) -> float:
+        """Estimate the log-likelihood on new data, in units of the noise."""
+        return self.llf / dispersion - tuning.EDF_COST * self.edf
 
     def to_state(self) -> dict[str, Any]:
         """Return plain values."""
@@ -72,6 +65,7 @@ class Smoothed:
     lam: np.ndarray
     history: list[Update]
     converged: bool
+    dispersion: Dispersion
 
 
 Report = Callable[[Update], None]
@@ -110,22 +104,22 @@ class _Prior:
         steps = np.diff(identity[anchor], axis=0)
         contrasts = np.vstack([identity[anchor].mean(axis=0), identity[~anchor], steps])
         counts = [1, int(np.sum(~anchor)), len(steps)]
-        slopes = np.repeat([_LEVEL_SLOPE, _TERM_SLOPE, _STEP_SLOPE], counts)
+        slopes = np.repeat([tuning.LEVEL_SLOPE, tuning.TERM_SLOPE, tuning.STEP_SLOPE], counts)
         return cls(contrasts, contrasts @ start, slopes)
 
     def derivatives(self, log_lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient of the log prior, and a positive stand-in for minus its Hessian."""
         distance = self.contrasts @ log_lam - self.centres
-        length = np.hypot(distance, _PRIOR_WIDTH)
+        length = np.hypot(distance, tuning.PRIOR_WIDTH)
         gradient = -self.contrasts.T @ (self.slopes * distance / length)
         return gradient, (
-            self.contrasts.T * (self.slopes * _PRIOR_WIDTH / length**2)
+            self.contrasts.T * (self.slopes * tuning.PRIOR_WIDTH / length**2)
         ) @ self.contrasts
 
 
 def starting_lam(penalty: Penalty, size: float) -> np.ndarray:
     """Start rough: from a smooth fit, the search can miss narrow peaks."""
-    edf = 10 * (size / 100) ** (1 / 7)
+    edf = tuning.START_EDF * (size / 100) ** (1 / 7)
     return np.where(penalty.is_trend, 1.0, lam_for_edf(edf, size, penalty))
 
 
@@ -136,16 +130,19 @@ def select_adaptive(
     size: float,
     maxiter: int,
     tol: float,
+    noise: Noise,
     report: Report | None = None,
 ) -> Smoothed:
     """Alternate between the coefficients and one Newton step in log(lam)."""
     log_lam = np.log(starting_lam(penalty, size))
     prior = _Prior.around(log_lam, penalty)
     # Groups differ more smoothly than they look, so this saves a step on most models.
-    log_lam = log_lam + _MAX_MOVE * ~(penalty.is_anchor | penalty.is_trend)
+    log_lam = log_lam + tuning.TERM_HEAD_START * ~(penalty.is_anchor | penalty.is_trend)
+    log_lam = log_lam + tuning.SMOOTH_START * np.log(noise.most) * penalty.is_anchor
     history: list[Update] = []
     information, gain, steps_left = None, np.inf, _STEPS_PER_UPDATE * max(maxiter, 200)
     reach, last_move = np.full(len(log_lam), _MAX_MOVE), np.zeros(len(log_lam))
+    held = np.ones(len(log_lam), bool)
     while True:
         diagonal = penalty.diagonal(np.exp(log_lam))
         precision = (min(gain, 1 + len(theta) / 10) + tol) / 100
@@ -155,21 +152,29 @@ def select_adaptive(
         edf = len(theta) - diagonal @ covariance.diagonal()
         history.append(record(optimum, np.exp(log_lam), edf, report))
 
-        gradient, curvature = _derivatives(theta, diagonal, covariance, penalty.loadings)
+        dispersion = noise.dispersion(likelihood, penalty, optimum, diagonal, covariance)
+        scaled = theta / np.sqrt(dispersion.for_smoothing(penalty))
+        gradient, curvature = _derivatives(scaled, diagonal, covariance, penalty)
         prior_gradient, prior_curvature = prior.derivatives(log_lam)
         gradient += prior_gradient
         gradient[(log_lam <= LOG_LAM_RANGE[0]) & (gradient < 0)] = 0
-        move = _ascent(gradient, curvature + prior_curvature)
+        move = np.zeros(len(log_lam))
+        move[held] = _ascent(gradient[held], (curvature + prior_curvature)[np.ix_(held, held)])
         # The step ignores how the information moves with lam, so it can overshoot and swing.
         swings = move * last_move < -0.5 * last_move**2
         reach = np.where(swings, np.abs(last_move) / 2, np.minimum(1.5 * reach, _MAX_MOVE))
-        last_move = np.clip(log_lam + np.clip(move, -reach, reach), *LOG_LAM_RANGE) - log_lam
+        last_move = held * (
+            np.clip(log_lam + np.clip(move, -reach, reach), *LOG_LAM_RANGE) - log_lam
+        )
         gain = np.abs(gradient) @ np.abs(last_move) / 2
         steps_left -= optimum.steps
         if gain < tol or len(history) >= maxiter or steps_left < 0:
             converged = bool(gain < tol) and optimum.converged
-            return Smoothed(optimum, np.exp(log_lam), history, converged)
+            return Smoothed(optimum, np.exp(log_lam), history, converged, dispersion)
         log_lam = log_lam + last_move
+        # Shrinking so large a trend gains nothing, and leaks a group's mass to where others lie.
+        held &= ~penalty.is_trend | (np.exp(log_lam) > tuning.FREE_TREND)
+        log_lam[~held] = np.log(RIDGE)
 
 
 def probe_rougher(
@@ -180,31 +185,35 @@ def probe_rougher(
     The marginal likelihood charges so much for fine detail that it can smooth away a row of
     narrow peaks which the data support.
     """
-    best, best_value = None, found.history[-1].criterion + _PROBE_MARGIN
+    dispersion = found.dispersion.of_baseline(penalty)
+    best, best_value = None, found.history[-1].criterion(dispersion) + tuning.PROBE_MARGIN
     optimum, lam = found.optimum, found.lam
     # One step raises the baseline's degrees of freedom by about 40%.
     step = np.exp(-2 * (penalty.n_trends + 1) / 3 * penalty.is_anchor)
-    for _ in range(5):
+    for _ in range(tuning.PROBES):
         lam = np.maximum(lam * step, np.exp(LOG_LAM_RANGE[0]))
         diagonal = penalty.diagonal(lam)
         optimum = maximize(likelihood, diagonal, optimum.theta, 1e-2, optimum.information)
         update = record(optimum, lam, optimum.factor.edf(diagonal), None)
-        if update.criterion > best_value and optimum.converged:
-            best, best_value = (optimum, update), update.criterion
-        if update.criterion < best_value - _PROBE_MARGIN - _PROBE_PATIENCE:
+        if update.criterion(dispersion) > best_value and optimum.converged:
+            best, best_value = (optimum, update), update.criterion(dispersion)
+        if update.criterion(dispersion) < best_value - tuning.PROBE_MARGIN - _PROBE_PATIENCE:
             break
     if best is None:
         return found
     optimum, update = best
     if report is not None:
         report(update)
-    return Smoothed(optimum, update.lam, [*found.history, update], found.converged)
+    return Smoothed(
+        optimum, update.lam, [*found.history, update], found.converged, found.dispersion
+    )
 
 
 def _derivatives(
-    theta: np.ndarray, diagonal: np.ndarray, covariance: np.ndarray, loadings: np.ndarray
+    theta: np.ndarray, diagonal: np.ndarray, covariance: np.ndarray, penalty: Penalty
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradient and minus the Hessian in log(lam), at fixed information."""
+    loadings = penalty.loadings * (1 - penalty.fixed / diagonal)[:, None]
     spent = diagonal * (theta**2 + covariance.diagonal())
     scaled = loadings * diagonal[:, None]
     pulls = scaled * theta[:, None]

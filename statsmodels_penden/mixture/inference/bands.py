@@ -14,23 +14,54 @@ import pandas as pd
 from ..._arguments import one_of
 from ..._data import response_array
 from ..._report import Summary
+from ..basis import Basis
 from ..covariates import Covariates
 from ..quantiles import paired_quantiles
 from .delta import Linearized, Mixtures, conditional_mixtures, linearize
 from .null_distributions import pointwise_critical, read_seed, simultaneous_critical
 from .populations import Population, joint_mixtures
 from .record import Fit
+from .relaxed import warn_if_coarse
 
 # The curves are smooth, so more points than this do not raise their largest error.
 _MAX_JOINT_POINTS = 256
 _COLUMNS = ("at", "estimate", "se", "lower", "upper")
-_NAMES = {"pdf": "density", "cdf": "distribution function", "quantile": "quantiles"}
+_NAMES = {
+    "pdf": "density",
+    "cdf": "distribution function",
+    "quantile": "quantiles",
+    "pmf": "point masses",
+}
 SINGLE, DIFFERENCE = np.ones((1, 1)), np.array([[-1.0, 1.0]])
 
 
-def read_points(at: Any, which: str) -> np.ndarray:
-    """Check `which`, and return `at` as a vector."""
-    one_of("which", which, tuple(_NAMES))
+def read_request(basis: Basis, at: Any, which: str) -> tuple[np.ndarray, str]:
+    """Return `at` as a vector, and `which` as `evaluate` names it."""
+    one_of("which", which, ("pdf", "cdf", "quantile", "mass"))
+    if which == "mass":
+        return _read_masses(basis, at), "pmf"
+    return _read_points(at, which), which
+
+
+def _read_masses(basis: Basis, at: Any) -> np.ndarray:
+    """Refuse other values: the zero that the model gives a heap is not its share of the data."""
+    masses = basis.masses
+    if len(masses) == 0:
+        raise ValueError("The model has no point masses. Name some with the option point_masses=.")
+    if at is None:
+        return masses
+    points = _read_points(at, "mass")
+    nearest = masses[np.abs(points[:, None] - masses).argmin(axis=1)]
+    if len(others := points[np.abs(points - nearest) > 1e-9 * np.ptp(_extent(basis))]):
+        raise ValueError(
+            f"at holds {others[0]:.10g}, but the model's point masses are at "
+            f"{', '.join(f'{value:.10g}' for value in masses)}. Pass at=None for all of them, or "
+            "name others with the option point_masses=."
+        )
+    return nearest
+
+
+def _read_points(at: Any, which: str) -> np.ndarray:
     points = np.array(response_array(at, "at"))
     if len(points) == 0 or np.isnan(points).any():
         raise ValueError("at must hold at least one point, and no missing values.")
@@ -62,7 +93,7 @@ class Curves:
         return self.signs.shape[1] > 1
 
     def _mixtures(self, relaxed: bool) -> Iterable[Mixtures]:
-        estimate, covariance = self.fit.with_covariance(relaxed)
+        estimate, covariance = self.fit.with_covariance(relaxed, self.which == "pdf")
         if isinstance(self.targets, np.ndarray):
             return conditional_mixtures(estimate, covariance, self.targets, len(self.at))
         return [joint_mixtures(self.fit, self.targets, estimate, covariance)]
@@ -111,7 +142,7 @@ class Curves:
             return ends
         if self.is_difference:
             return values + steps
-        if self.which == "cdf":
+        if self.which != "pdf":
             return _wilson_band(values, steps)
         root = np.sqrt(values)
         return np.maximum(root + steps / np.where(root > 0, 2 * root, np.inf), 0) ** 2
@@ -129,22 +160,29 @@ class Curves:
         shares = (curves.gradient @ curves.covariance * curves.gradient).reshape(*shape, size)
         scale = critical / np.where(curves.se > 0, curves.se, np.inf)
         moves = shares.sum(axis=-1) * scale.reshape(*shape[:3], 1) * self.signs[:, None]
-        components = basis.pdf(curves.parts.ravel()).reshape(*curves.parts.shape, size)
-        density = np.einsum("gpmk,gpk->gmp", components, mixtures.weights)[:, None]
-        ends = np.clip(self.at[:, None] + np.multiply.outer([-1, 1], moves * density), 0, 1)
+        assert curves.slopes is not None
+        slopes = curves.slopes.swapaxes(1, 2)[:, None]
+        moves /= np.where(slopes == 0, np.inf, slopes)
+        ends = np.clip(self.at[:, None] + np.multiply.outer([-1, 1], moves), 0, 1)
         mixture = np.broadcast_to(np.arange(sets * parts).reshape(sets, 1, 1, parts), ends.shape)
         weights = mixtures.weights.reshape(-1, size)
         found = paired_quantiles(basis, weights, ends.ravel(), mixture.ravel())
-        found = np.clip(found.reshape(ends.shape), *basis.edges[[0, -1]])
+        found = np.clip(found.reshape(ends.shape), *_extent(basis))
         return (found * self.signs[:, None]).sum(axis=-1).reshape(2, *curves.values.shape)
 
     @property
     def bounds(self) -> tuple[float, float]:
         """The range of possible values."""
         if self.is_difference:
-            return (-1.0, 1.0) if self.which == "cdf" else (-np.inf, np.inf)
+            return (-1.0, 1.0) if self.which in ("cdf", "pmf") else (-np.inf, np.inf)
         support = self.fit.basis.support
-        return {"pdf": (0.0, np.inf), "cdf": (0.0, 1.0), "quantile": support}[self.which]
+        return {"pdf": (0.0, np.inf), "quantile": support}.get(self.which, (0.0, 1.0))
+
+
+def _extent(basis: Basis) -> tuple[float, float]:
+    """Return finite ends for the values; the support of Gaussian components has none."""
+    points = np.append(basis.edges, basis.masses)
+    return points.min(), points.max()
 
 
 def _wilson_band(probability: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -173,6 +211,8 @@ class Prediction:
 
     def _bias_aware_band(self, alpha: float, seed: int | None) -> np.ndarray:
         curves = self._curves
+        if not curves.fit.options.knots_are_automatic:
+            warn_if_coarse(curves.fit.relaxed)
         lower, upper = np.hstack(
             [
                 curves.band(mixtures, part, curves.critical(part, alpha, seed))
@@ -236,7 +276,7 @@ class Prediction:
 
 def predict_rows(fit: Fit, covariates: Covariates, at: Any, which: str) -> Prediction:
     """Return the curve of each covariate row."""
-    curves = Curves(fit, covariates.design, SINGLE, read_points(at, which), which)
+    curves = Curves(fit, covariates.design, SINGLE, *read_request(fit.basis, at, which))
     limits = fit.censoring.limits(covariates.design)
-    limits.check_values(which, curves.at, curves.values_and_se[0].T)
+    limits.check_values(curves.which, curves.at, curves.values_and_se[0].T)
     return Prediction(curves, covariates.frame)

@@ -13,7 +13,7 @@ from ..censoring import Limits
 from ..covariates import read_one_row, require_covariate
 from ..distribution import MixtureDistribution
 from ..values import evaluate
-from .bands import DIFFERENCE, SINGLE, Curves, Prediction, read_points
+from .bands import DIFFERENCE, SINGLE, Curves, Prediction, read_request
 from .populations import Population, given_population, require_groups, sample_population
 from .record import Fit
 
@@ -27,7 +27,7 @@ class Counterfactual(MixtureDistribution):
         self._fit, self._population = fit, population
 
     def get_prediction(self, at: Any, which: str = "pdf") -> Prediction:
-        """Return the "pdf", "cdf" or "quantile" at `at`, with standard errors and bands.
+        """Return the "pdf", "cdf", "quantile" or "mass" at `at`, with standard errors and bands.
 
         These include the sampling error of the covariates.
         """
@@ -49,7 +49,7 @@ def predict_populations(
     labels: pd.DataFrame | None = None,
 ) -> Prediction:
     """Return the combinations `signs` of the populations' curves, one for each row of `labels`."""
-    points = read_points(at, which)
+    points, which = read_request(fit.basis, at, which)
     if fit.censoring.tables:
         weights = np.array([population.weights(fit.estimate) for population in populations])
         values = evaluate(fit.basis, weights, points, which)

@@ -11,9 +11,12 @@ import numpy as np
 from ..basis import Basis
 from ..fit.estimate import Estimate
 from ..fit.likelihood import row_kron
+from ..quantiles import paired_quantiles
 from ..values import evaluate, mean_and_variance
 
 _CHUNK_ENTRIES = 2**21
+# In standard errors: as far as a simultaneous band reaches.
+_LIKELY_MOVE = 3.0
 
 
 @dataclass(frozen=True)
@@ -41,14 +44,14 @@ class Linearized:
     values : ndarray, (C, m)
     gradient : ndarray, (C, m, D)
     covariance : ndarray, (C, D, D)
-    parts : ndarray, (G, parts, m)
-        The values of the single mixtures that the curves combine.
+    slopes : ndarray, (G, parts, m)
+        For quantiles, those of the single mixtures' quantile functions.
     """
 
     values: np.ndarray
     gradient: np.ndarray
     covariance: np.ndarray
-    parts: np.ndarray
+    slopes: np.ndarray | None = None
 
     @cached_property
     def se(self) -> np.ndarray:
@@ -110,28 +113,56 @@ def average_jacobian(estimate: Estimate, design: np.ndarray, shares: np.ndarray)
 def values_and_gradient(
     basis: Basis, weights: np.ndarray, at: np.ndarray, which: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a pdf, cdf or quantile of each mixture, (G, m), and its gradient in the weights."""
+    """Return a pdf, pmf or cdf of each mixture, (G, m), and its gradient in the weights."""
     values = evaluate(basis, weights, at, which).T
-    if which != "quantile":
-        # The weights sum to one, so a constant may be taken off; it would cost digits.
-        return values, getattr(basis, which)(at) - values[:, :, None]
-    shape = (*values.shape, basis.size)
+    # The weights sum to one, so a constant may be taken off; it would cost digits.
+    return values, getattr(basis, which)(at) - values[:, :, None]
+
+
+def _quantiles_and_gradient(
+    mixtures: Mixtures, levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each mixture's quantiles, their gradient, and their slope in the probability."""
+    basis, (sets, parts, size) = mixtures.basis, mixtures.weights.shape
+    weights = mixtures.weights.reshape(-1, size)
+    values = evaluate(basis, weights, levels, "quantile").T
+    shape = (*values.shape, size)
     density = np.einsum("gmk,gk->gm", basis.pdf(values.ravel()).reshape(shape), weights)
-    gradient = at[:, None] - basis.cdf(values.ravel()).reshape(shape)
-    return values, gradient / np.where(density > 0, density, np.nan)[:, :, None]
+    slopes = 1 / np.where(density > 0, density, np.nan)
+    gradient = levels[:, None] - basis.cdf(values.ravel()).reshape(shape)
+    mixture, point = np.nonzero(np.isin(values, basis.masses))
+    if len(mixture):
+        # A quantile leaves a point mass only if the nearer end of the jump moves past its level.
+        # The slope is the average over that end's likely moves: zero deep inside the jump.
+        own, level, value = weights[mixture], levels[point], values[mixture, point]
+        top, jump = basis.cdf(value), basis.pmf(value)
+        is_lower = ((top - jump / 2) * own).sum(axis=1) > level
+        end = top - jump * is_lower[:, None]
+        end = (end * own).sum(axis=1, keepdims=True) - end
+        blocks = mixtures.covariance.reshape(sets, parts, size, parts, size)
+        block = blocks[mixture // parts, mixture % parts, :, mixture % parts]
+        step = _LIKELY_MOVE * np.sqrt(np.maximum(np.einsum("ik,ikl,il->i", end, block, end), 1e-30))
+        moved = np.clip(level + np.array([-step, step]), 1e-9, 1 - 1e-9)
+        low, high = (paired_quantiles(basis, weights, each, mixture) for each in moved)
+        gradient[mixture, point], slopes[mixture, point] = end, (high - low) / (2 * step)
+    return values, gradient * slopes[:, :, None], slopes
 
 
 def linearize(mixtures: Mixtures, signs: np.ndarray, at: np.ndarray, which: str) -> Linearized:
-    """Return each set's combinations `signs`, (curves, parts), of a pdf, cdf or quantile."""
-    basis, (sets, parts, size) = mixtures.basis, mixtures.weights.shape
-    values, gradient = values_and_gradient(basis, mixtures.weights.reshape(-1, size), at, which)
+    """Return each set's combinations `signs`, (curves, parts), of a pdf, pmf, cdf or quantile."""
+    basis, (sets, parts, size), slopes = mixtures.basis, mixtures.weights.shape, None
+    if which == "quantile":
+        values, gradient, slopes = _quantiles_and_gradient(mixtures, at)
+        slopes = slopes.reshape(sets, parts, len(at))
+    else:
+        values, gradient = values_and_gradient(basis, mixtures.weights.reshape(-1, size), at, which)
     values = values.reshape(sets, parts, len(at))
     stacked = np.einsum("cp,gpmk->gcmpk", signs, gradient.reshape(sets, parts, len(at), size))
     return Linearized(
         (signs @ values).reshape(sets * len(signs), len(at)),
         stacked.reshape(sets * len(signs), len(at), parts * size),
         np.repeat(mixtures.covariance, len(signs), axis=0),
-        values,
+        slopes,
     )
 
 
@@ -153,4 +184,4 @@ def linearize_moments(mixtures: Mixtures) -> Linearized:
         np.column_stack([mean, sd, gini]),
         np.stack([distance, spread, inequality], 1),
     )
-    return Linearized(values, gradient, mixtures.covariance, values[:, None])
+    return Linearized(values, gradient, mixtures.covariance)

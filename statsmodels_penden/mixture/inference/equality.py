@@ -37,14 +37,15 @@ def warn_if_few_rows(data: ModelData, design: np.ndarray) -> None:
 
 
 def comparison_points(basis: Basis, limits: Limits) -> np.ndarray:
-    """Return the knots, moved within the range that every group's data show."""
+    """Return the knots and both sides of each jump, within the range that all groups show."""
     common = limits.common()
     if common.bottom[0] > common.top[0]:
         raise DataError(
             f"The distributions cannot be compared: one is censored above {common.top[0]:g} and "
             f"one below {common.bottom[0]:g}, so there is no value at which all are observed."
         )
-    return np.unique(np.clip(basis.knots, common.bottom, common.top))
+    points = [basis.knots, basis.masses, np.nextafter(basis.masses, -np.inf)]
+    return np.unique(np.clip(np.concatenate(points), common.bottom, common.top))
 
 
 @dataclass(frozen=True)

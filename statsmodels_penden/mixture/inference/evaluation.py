@@ -9,7 +9,8 @@ import pandas as pd
 
 from ..._arguments import one_of
 from ..._data import Rows, response_array
-from ..covariates import read_covariates
+from ...exceptions import DataError
+from ..covariates import has_listable_groups, read_covariates
 from ..fit.blocks import row_values
 from ..fit.estimate import Estimate
 from ..values import evaluate, mean_and_variance
@@ -29,6 +30,16 @@ def tabulate(fit: Fit, at: Any, exog: Any, which: str) -> Any:
     if not fit.data.design.variables:
         return pd.Series(values[:, 0], index=index, name=which)
     return pd.DataFrame(values, index=index, columns=covariates.labels)
+
+
+def mass_table(fit: Fit) -> Any:
+    """Return the probabilities of the point masses, for the groups if they can be listed."""
+    if has_listable_groups(fit.data):
+        return tabulate(fit, fit.basis.masses, None, "pmf")
+    raise DataError(
+        "The covariates have too many distinct values to list. For the point masses at chosen "
+        "values, use get_prediction(None, exog, which='mass')."
+    )
 
 
 def predict(fit: Fit, exog: Any, which: str) -> pd.Series:

@@ -12,12 +12,13 @@ from ..._data import ModelData, Rows
 from ..basis import Basis
 from ..censoring import Censoring
 from ..fit.estimate import Estimate
+from ..fit.penalty import RIDGE
 from ..fit.problem import Problem
 from ..fit.sampling import Sampling
 from ..fit.smoothing import Update
 from ..options import Options
 from ..specification import Specification
-from .relaxed import relax, resolve
+from .relaxed import relax
 from .term_tests import term_table
 
 
@@ -71,6 +72,7 @@ class Fit:
     history: list[Update]
     converged: bool
     lam_fixed: bool
+    smoothness: float
     digest: Digest | None = None
 
     @property
@@ -89,21 +91,28 @@ class Fit:
         return self.estimate.layout.basis
 
     @cached_property
-    def _resolved(self) -> tuple[Problem, Estimate]:
-        return resolve(self.spec, self.estimate)
+    def _problem(self) -> Problem:
+        # A loaded fit keeps the penalty that it was saved with.
+        return self.spec.problem.with_penalty(self.estimate.penalty)
 
     @cached_property
     def relaxed(self) -> Estimate:
         """The less smoothed fit on which bands and tests rest."""
-        return self.digest.relaxed if self.digest else relax(*self._resolved, self.sampling)
+        return (
+            self.digest.relaxed
+            if self.digest
+            else relax(self._problem, self.estimate, self.sampling)
+        )
 
     @property
     def tested(self) -> Estimate:
         """A global penalty treats all groups alike, so the paper's test can use the fit."""
         return self.relaxed if self.options.smoothing == "adaptive" else self.estimate
 
-    def with_covariance(self, relaxed: bool) -> tuple[Estimate, np.ndarray]:
+    def with_covariance(self, relaxed: bool, density: bool = False) -> tuple[Estimate, np.ndarray]:
         """Return the fit with the covariance of `cov_type`, or the relaxed fit with its own."""
+        if relaxed and density:
+            return self.relaxed, self.relaxed.density_covariance
         if relaxed:
             return self.relaxed, self.relaxed.bias_aware_covariance
         return self.estimate, self.estimate.covariance
@@ -115,7 +124,16 @@ class Fit:
             return self.digest.terms
         if len(self.estimate.penalty.whitening) == 1:
             return {}
-        return term_table(self.data, self.estimate, self.relaxed)
+        table = term_table(self.data, self.estimate, self.relaxed)
+        # Between groups that do not overlap, a free trend's variance grows faster than its square,
+        # and Wald's test would find no effect.
+        lam = dict(zip(self.estimate.penalty.names, self.estimate.lam, strict=True))
+        free = [term for term in table if lam.get(f"{term} (trend)", 1) < 2 * RIDGE]
+        if doubtful := [term for term in free if table[term][2] > 1e-10 and not self.lam_fixed]:
+            held = relax(self._problem, self.estimate, self.sampling, hold_trends=True)
+            retested = term_table(self.data, self.estimate, held)
+            table |= {term: retested[term] for term in doubtful}
+        return table
 
     @cached_property
     def censoring(self) -> Censoring:
@@ -142,8 +160,7 @@ class Fit:
         if cells is None and not self.sampling.is_survey:
             cross = np.zeros((len(estimate.theta), values.shape[1]))
             return (values.T * self.data.group_weights) @ values, cross
-        problem = self._resolved[0] if relaxed else self.spec.problem.with_penalty(estimate.penalty)
-        return self.sampling.total_variance(problem, estimate.theta, values, cells)
+        return self.sampling.total_variance(self._problem, estimate.theta, values, cells)
 
     def _digested(self) -> Digest:
         if self.digest:
@@ -171,6 +188,7 @@ class Fit:
             "converged": self.converged,
             "spec": self.sampling.to_state(),
             "lam_fixed": self.lam_fixed,
+            "smoothness": self.smoothness,
             "params": self.params,
             "digest": None if isinstance(self.data.rows, Rows) else self._digested().to_state(),
         }
@@ -186,5 +204,6 @@ class Fit:
             history=[Update.from_state(update) for update in state["history"]],
             converged=state["converged"],
             lam_fixed=state["lam_fixed"],
+            smoothness=state["smoothness"],
             digest=None if state["digest"] is None else Digest.from_state(state["digest"]),
         )

@@ -13,15 +13,13 @@ import numpy as np
 from scipy import optimize, special
 
 from ..._warn import warn
-from ...exceptions import ConvergenceWarning
+from ...exceptions import ConvergenceWarning, ResolutionWarning
 from ..fit.estimate import Estimate
 from ..fit.newton import maximize
 from ..fit.penalty import BASELINE
 from ..fit.problem import Problem
 from ..fit.sampling import Sampling
-from ..fit.search import estimate_at, solve
-from ..knots.placement import MAX_PARAMS, place_knots
-from ..specification import Specification
+from ..fit.search import estimate_at
 
 # Trends are in standard deviations, so this only keeps those of a tiny group finite.
 _TREND_LAM = 0.1
@@ -29,40 +27,36 @@ _TREND_LAM = 0.1
 _EDF_FACTOR, _EDF_EXTRA = 1.25, 2.0
 # The fewest components between the quartiles of 100 rows that leave no bias to speak of.
 _COMPONENTS_IN_BULK = 2.5
-_SMALLEST_REFIT = 25
 _MAX_STEPS = 300
 
 
-def resolve(spec: Specification, estimate: Estimate) -> tuple[Problem, Estimate]:
-    """Return the problem and its fit: on automatic knots if the user's are too far apart.
-
-    No amount of relaxing removes the bias of components that are wider than the density's peak.
-    """
-    data, options = spec.data, spec.options
-    automatic = isinstance(options.knots, str) and options.knots == "auto" and not options.n_basis
-    typical = estimate.weights(np.average(data.group_design, 0, data.group_weights)[None])[0]
-    first, third = np.interp([0.25, 0.75], np.cumsum(typical), np.arange(len(typical)))
-    coarse = third - first < _COMPONENTS_IN_BULK * (estimate.size / 100) ** (1 / 7)
-    if automatic or not coarse or _SMALLEST_REFIT * data.group_design.shape[1] > MAX_PARAMS:
-        return spec.problem.with_penalty(estimate.penalty), estimate
-    defaults = replace(
-        options,
-        basis="bspline",
-        n_basis=None,
-        order=3,
-        penalty_order=3,
-        border=0,
-        knots="auto",
+def warn_if_coarse(estimate: Estimate) -> None:
+    """Warn where the caller's knots leave a bias that no amount of relaxing removes."""
+    basis = estimate.layout.basis.continuous
+    typical = estimate.typical_weights[: basis.size]
+    first, third = np.interp(
+        [0.25, 0.75], np.cumsum(typical) / typical.sum(), np.arange(basis.size)
     )
-    sample = spec.sample
-    layout = place_knots(sample, spec.pooled, defaults)
-    problem = Problem(sample, layout, defaults.penalty_order, True)
-    return problem, solve(problem, problem.start(), None, 500, 200, 1e-5, Sampling(), None)[0]
+    size = estimate.size * typical.sum() / estimate.dispersion.of_baseline(estimate.penalty)
+    if third - first < _COMPONENTS_IN_BULK * (size / 100) ** (1 / 7):
+        warn(
+            f"Only {third - first:.2g} of the {basis.size} components lie between the quartiles. "
+            "The bands use these knots, and miss any detail that is finer, so they can be too "
+            "narrow. Use B-splines with knots='auto', and leave out n_basis.",
+            ResolutionWarning,
+        )
 
 
-def relax(problem: Problem, estimate: Estimate, sampling: Sampling) -> Estimate:
-    """Refit with less smoothing. The result's information is the observed one."""
+def relax(
+    problem: Problem, estimate: Estimate, sampling: Sampling, hold_trends: bool = False
+) -> Estimate:
+    """Refit with less smoothing. The result's information is the observed one.
+
+    With `hold_trends`, trends that the fit leaves free get a weak penalty.
+    """
     lam = _relaxed_lam(estimate)
+    if hold_trends:
+        lam[estimate.penalty.is_trend] = _TREND_LAM
     diagonal = estimate.penalty.diagonal(lam)
     optimum = maximize(problem.likelihood, diagonal, estimate.theta, 1e-9, max_steps=_MAX_STEPS)
     if optimum.steps >= _MAX_STEPS:
@@ -71,7 +65,7 @@ def relax(problem: Problem, estimate: Estimate, sampling: Sampling) -> Estimate:
             "steps, so they are unreliable. Lower n_basis, or merge small groups.",
             ConvergenceWarning,
         )
-    relaxed = estimate_at(problem, optimum.theta, lam, sampling)
+    relaxed = estimate_at(problem, optimum.theta, lam, sampling, estimate.dispersion)
     return replace(relaxed, information=optimum.information, meat=relaxed.score_variance)
 
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from ..._data.rows import Rows, RowSource
 from ..fit.binning import concatenate
-from ..fit.blocks import with_rounding
+from ..fit.blocks import Reading
 from .evaluation import by_row
 from .record import Fit
 
@@ -34,21 +34,30 @@ class Residuals:
 
 
 def row_residuals(fit: Fit) -> np.ndarray:
-    """Return a residual for each row; that of an interval is at its middle probability."""
-    return _normal_scores(_tails(fit, fit.spec.rows), fit.estimate.size)
+    """Return a residual for each row; that of an interval is at its middle probability.
+
+    Rows at a point mass are scattered over its jump (Dunn and Smyth 1996), alike on every call.
+    """
+    rows = fit.spec.rows
+    tails, at_mass = _tails(fit, rows), rows.at(fit.basis.masses)
+    if at_mass.any():
+        jump = by_row(fit.estimate, rows[at_mass], fit.data.group_design, "pdf")
+        tails[:, at_mass] += np.outer([-1, 1], jump * np.random.default_rng(0).random(len(jump)))
+    return _normal_scores(tails, fit.estimate.size)
 
 
 def spread_residuals(fit: Fit, source: RowSource) -> Residuals:
     """Return the weighted residuals of the rows, or of a random share of them if they are many."""
     estimate, share = fit.estimate, min(_MOST_ROWS / fit.data.n_rows, 1.0)
-    rows = with_rounding(source.reduce(partial(_thin, share), concatenate), fit.options.rounding)
+    rows = source.reduce(partial(_thin, share), concatenate)
+    rows = Reading(estimate.layout, fit.options.rounding).intervals(rows)
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     size = estimate.size if share == 1 else weights.sum() ** 2 / (weights @ weights)
 
-    low = high = _tails(fit, Rows(rows.y, rows.group))
-    if rows.upper is not None:
-        high = _tails(fit, Rows(rows.upper, rows.group))
-    # Within its interval a row's probability is uniform, so it is spread over staggered points.
+    at_mass = rows.at(fit.basis.masses)
+    low = _tails(fit, Rows(np.where(at_mass, np.nextafter(rows.y, -np.inf), rows.y), rows.group))
+    high = _tails(fit, Rows(rows.y if rows.upper is None else rows.upper, rows.group))
+    # Within its interval or jump a row's probability is uniform, so it is spread over staggered points.
     # Heavy rows get more of them, as when a table of brackets has a row for a million people.
     weights = weights / weights.sum()
     copies = np.where(high[0] > low[0], np.ceil(2 * _MOST_ROWS * weights), 1).astype(np.intp)

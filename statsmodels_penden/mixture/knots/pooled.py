@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import operator
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..._data.rows import Rows, RowSource
 from ..fit.binning import add_each, concatenate, merge_intervals
-
-_BINS = 2**15
-# The histogram zooms in on the median until the quartiles are this many bins apart.
-_RESOLVED = 128
-_MAX_ZOOMS = 6
+from ..ties import Ties
+from .tally import EXACT_TALLY_ROWS, Histogram, Tally, tally_bins, tally_values
 
 
 @dataclass(frozen=True)
@@ -50,31 +46,38 @@ class _Totals:
 
 @dataclass(frozen=True)
 class Pooled:
-    """The pooled sample. Exact values are merged only within a tiny share of the spread.
+    """The pooled sample.
 
     Attributes
     ----------
-    exact, intervals : Rows
-        Weighted rows of one group; `exact` is sorted.
+    tally : Tally
+        The exact rows.
+    intervals : Rows or None
+        The others, as weighted rows of one group.
     low, high : float
         The smallest and largest finite value or interval end.
     weight_scale : float
         The factor by which the data's weights were multiplied, so that they sum to `size`.
     size : float
         The effective number of observations.
+    ties : Ties
+        What the repeated values stand for; none until they have been looked for.
     """
 
-    exact: Rows
+    tally: Tally
     intervals: Rows | None
     low: float
     high: float
     weight_scale: float
     size: float
+    ties: Ties = field(default_factory=Ties.none)
 
     @property
     def rows(self) -> Rows:
         """The exact and the interval rows together."""
-        return self.exact if self.intervals is None else concatenate(self.exact, self.intervals)
+        tally = self.tally
+        exact = Rows(tally.values, np.zeros(len(tally.values), np.int8), tally.weights)
+        return exact if self.intervals is None else concatenate(exact, self.intervals)
 
     @cached_property
     def points(self) -> tuple[np.ndarray, np.ndarray]:
@@ -95,6 +98,15 @@ class Pooled:
         values, shares = self.points
         return np.interp(q, np.cumsum(shares) - shares / 2, values)
 
+    def extent(self, rounding: float | None) -> np.ndarray:
+        """Return `low` and `high`, widened by the rounding or by the cells of the ties there."""
+        ends = np.array([self.low, self.high])
+        tie = self.ties.find(Rows(ends, np.zeros(2, np.int8)))
+        ends += np.array([-0.5, 0.5]) * (rounding or 0.0)
+        for side in np.flatnonzero(tie >= 0):
+            ends[side] = self.ties.cells[tie[side], side]
+        return ends
+
     def open_share(self, side: int) -> float:
         """Return the share of rows that are open below (side 0) or above (side 1)."""
         rows = self.intervals
@@ -103,72 +115,22 @@ class Pooled:
         return float(rows.weights[np.isinf((rows.y, rows.upper)[side])].sum() / self.size)
 
 
-def pool(source: RowSource, sampling_weights: bool) -> Pooled:
-    """Summarize the rows in one or two passes, and a few more where the tails are extreme."""
-    if source.known_range is None:
-        totals, table = source.reduce(_Totals.of, _Totals.__add__), None
+def pool(source: RowSource, n_rows: int, sampling_weights: bool) -> Pooled:
+    """Summarize at most `n_rows` rows in one or two passes, and more where they crowd."""
+    table, few = None, n_rows <= EXACT_TALLY_ROWS
+    if source.known_range is None or few:
+        totals = source.reduce(_Totals.of, _Totals.__add__)
     else:
-        whole = _Histogram.over(*source.known_range)
+        whole = Histogram.over(*source.known_range, sampling_weights)
         totals, table = source.reduce(lambda rows: [_Totals.of(rows), whole(rows)], add_each)
+    low, high = float(totals.low), float(totals.high)
+    if few or not low < high:
+        tally = tally_values(source, sampling_weights)
+    else:
+        tally = tally_bins(source, Histogram.over(low, high, sampling_weights), table)
+        tally = replace(tally, values=np.clip(tally.values, low, high))
     scale = totals.weight / totals.squared_weight if sampling_weights else 1.0
-    values, weights = np.array([totals.low]), np.array([float(totals.weight)])
-    if totals.low < totals.high:
-        values, weights = _zoomed_histogram(source, totals.low, totals.high, table)
     intervals = totals.intervals
     if intervals is not None and intervals.weights is not None:
-        intervals = Rows(intervals.y, intervals.group, intervals.weights * scale, intervals.upper)
-    exact = Rows(values, np.zeros(len(values), np.int8), weights * scale)
-    return Pooled(
-        exact, intervals, float(totals.low), float(totals.high), scale, totals.weight * scale
-    )
-
-
-def _zoomed_histogram(
-    source: RowSource, low: float, high: float, first_table: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and the weight of the exact rows in each occupied bin."""
-    values, weights = np.empty(0), np.empty(0)
-    start, step = astuple(_Histogram.over(low, high))
-    for zoom in range(_MAX_ZOOMS):
-        if zoom == 0 and first_table is not None:
-            table = first_table[:, 1:-1]
-        else:
-            table = source.reduce(_Histogram(start, step), operator.add)[:, 1:-1]
-        bins = np.flatnonzero(table[0] > 0)
-        outside = (values < start) | (values >= start + step * _BINS)
-        values = np.append(values[outside], start + step * table[1, bins] / table[0, bins])
-        weights = np.append(weights[outside], table[0, bins])
-        order = np.argsort(values)
-        values, weights = np.clip(values[order], low, high), weights[order]
-        if len(values) == 0:
-            break
-        shares = np.cumsum(weights) / weights.sum()
-        first, median, third = values[np.searchsorted(shares, [0.25, 0.5, 0.75])]
-        finer = step * 2 * _RESOLVED / _BINS
-        if third - first > _RESOLVED * step or finer < 4 * np.spacing(abs(median)):
-            break
-        # The window is a whole number of the present bins, so that it replaces them exactly.
-        start, step = start + step * (np.floor((median - start) / step) - _RESOLVED), finer
-    return values, weights
-
-
-@dataclass(frozen=True)
-class _Histogram:
-    """Tabulates weights and weighted positions; the first and last bins catch what is outside."""
-
-    start: float
-    step: float
-
-    @classmethod
-    def over(cls, low: float, high: float) -> _Histogram:
-        return cls(low, (high - low) / (_BINS - 1))
-
-    def __call__(self, rows: Rows) -> np.ndarray:
-        if rows.upper is not None:
-            rows = rows[rows.y == rows.upper]
-        position = (rows.y - self.start) / self.step
-        cell = np.clip(position + 1, 0, _BINS + 1).astype(np.intp)
-        if rows.weights is not None:
-            position *= rows.weights
-        sums = [np.bincount(cell, values, _BINS + 2) for values in (rows.weights, position)]
-        return np.array(sums, dtype=float)
+        intervals = replace(intervals, weights=intervals.weights * scale)
+    return Pooled(tally.scaled(scale), intervals, low, high, scale, totals.weight * scale)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from .. import tuning
 from ..layout import Warp
 from .pooled import Pooled
 
@@ -23,7 +24,7 @@ def centre_and_spread(pooled: Pooled) -> tuple[float, float]:
     first, median, third = pooled.quantile([0.25, 0.5, 0.75])
     values, shares = pooled.points
     spread = third - first
-    if shares.max() > 0.25 and len(values) > 1:
+    if tuning.SPREAD_RULE and shares.max() > 0.25 and len(values) > 1:
         others = np.arange(len(values)) != shares.argmax()
         distance = np.abs(values[others] - median)
         order = np.argsort(distance)
@@ -57,7 +58,9 @@ def normalizing_warp(pooled: Pooled) -> Warp:
     low, high = (np.array([pooled.low, pooled.high]) - median) / spread
     centres = np.concatenate([_CENTRES, low - _SHIFTS, high + _SHIFTS])
     scales = np.concatenate([_SCALES, _SHIFTS / 2, _SHIFTS / 2])
-    if below + above > 0:
+    if not tuning.SHIFTS:
+        centres, scales = _CENTRES, _SCALES
+    if tuning.CENSORED_WARP and below + above > 0:
         # The likelihood needs the whole sample; a straight normal quantile plot does not.
         t, scores = np.arcsinh((z - centres[:, None]) / scales[:, None]), special.ndtri(levels)
         fit = t @ (scores - scores.mean()) / np.maximum(t.std(axis=1), 1e-9)
@@ -70,3 +73,31 @@ def normalizing_warp(pooled: Pooled) -> Warp:
         fit = -np.log(variance * scales**2) - np.log1p(z**2) @ shares
     best = fit.argmax()
     return Warp(median + spread * centres[best], spread * scales[best])
+
+
+def crowded_place(pooled: Pooled, edges: np.ndarray) -> tuple[float, float] | None:
+    """Return the centre and the scale of the place where the data most outrun the knots, if any.
+
+    A tie counts as one row, so that the knots are not drawn to a heap.
+    """
+    tally = pooled.tally
+    weights = tally.weights - tally.is_tie * (tally.tied - tally.variances / tally.weights)
+    window = max(0.02 * weights.sum(), 10)
+    if weights.sum() < 3 * window:
+        return None
+    values, ranks = tally.values, np.cumsum(weights) - weights / 2
+    starts = np.linspace(ranks[0], ranks[-1] - window, 200)
+    ends = np.interp([starts, starts + window], ranks, values)
+    knots = np.diff(np.interp(ends, edges, np.arange(len(edges))), axis=0)[0]
+    low, high = ends[:, knots.argmin()]
+    is_crowded = window / weights.sum() > tuning.FOCUS_SHARE * knots.min()
+    if not is_crowded or high - low < 1e4 * np.spacing(max(-low, high)):
+        return None
+    # The crowd is the range that holds the most rows for the root of its width.
+    centre, radii = (low + high) / 2, (high - low) / 2 * 2 ** np.arange(0, 8, 0.25)
+    radii = radii[: max(np.count_nonzero(radii < 2 * (high - low) / max(knots.min(), 1e-9)), 1)]
+    for _ in range(2):
+        below, above = np.interp([centre - radii, centre + radii], values, ranks)
+        best = np.argmax((above - below) ** 2 / radii)
+        centre = np.interp((below[best] + above[best]) / 2, ranks, values)
+    return float(centre), float(tuning.FOCUS_SCALE * radii[best])

@@ -62,6 +62,12 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "lam": _lam_text(estimate.lam),
         "Penalty": f"differences of order {options.penalty_order}",
     }
+    if fit.smoothness != 1:
+        facts["Smoothness"] = f"{fit.smoothness:g}"
+    if len(fit.basis.masses):
+        facts["Point masses"] = ", ".join(f"{value:.6g}" for value in fit.basis.masses)
+    if estimate.layout.ties.repeats > 1:
+        facts["Ties"] = f"{estimate.layout.ties.repeats:,.1f} rows per value"
     if np.isfinite(options.support).any():
         facts["Support"] = "({:.10g}, {:.10g})".format(*options.support)
     if options.rounding is not None:
@@ -109,6 +115,12 @@ def _notes(fit: Fit) -> list[str]:
             "The likelihoods use the sampling weights, scaled to sum to the effective size; n "
             "counts rows."
         )
+    if len(fit.basis.masses):
+        notes.append(
+            "The point masses have probabilities of their own, which the moments and quantiles "
+            "include; pdf is the density of the rest."
+        )
+    notes += _tie_notes(fit)
     if sides := _censored_sides(fit):
         notes.append(
             f"The response is censored {' and '.join(sides)}. The data do not determine the "
@@ -116,6 +128,36 @@ def _notes(fit: Fit) -> list[str]:
         )
     elif len(data.design.ends) == 2:
         notes.append("A row that is an interval counts by its probability.")
+    return notes
+
+
+def _tie_notes(fit: Fit) -> list[str]:
+    """Say what the fit made of repeated values, and of clusters."""
+    estimate, notes, found = fit.estimate, [], []
+    ties, dispersion = estimate.layout.ties, estimate.dispersion
+    noise, design = (
+        factors[estimate.penalty.first_rough] for factors in (dispersion.ties, dispersion.clusters)
+    )
+    held = fit.basis.mass(*ties.cells.T) @ estimate.typical_weights if len(ties) else np.zeros(1)
+    if held.sum() > 0.3:
+        step = ties.widths[held.argmax()]
+        found.append(
+            f"values on a grid (steps of about {step:.3g}) stand for the cells around them"
+        )
+    if noise > max(design, 1.05):
+        found.append(f"the smoothing allows for {noise:.3g} times the noise of independent rows")
+    if found:
+        notes.append(
+            f"Values repeat, and the density is the one behind them: {', and '.join(found)}. "
+            "ties='exact' takes every value literally."
+        )
+    if estimate.n_clusters is None and noise > max(ties.repeats / 2, 2):
+        notes.append(
+            "The ties look like copies of one draw, as when a household's value stands on each "
+            "member. If so, standard errors and tests need cov_type='cluster'."
+        )
+    if design >= max(noise, 1.05):
+        notes.append(f"The smoothing allows for the clusters' design effect of {design:.3g}.")
     return notes
 
 

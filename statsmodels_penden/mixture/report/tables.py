@@ -49,6 +49,8 @@ def group_table(fit: Fit) -> tuple[str, pd.DataFrame]:
         if ((values < low) | (values > high)).any():
             values = np.array(list(map(_censored_text, values, low, high)), dtype=object)
         columns[f"{level:.0%}"] = values
+    for value, chances in zip(basis.masses, weights[:, basis.continuous.size :].T, strict=True):
+        columns[f"P({value:.6g})"] = chances
     table = pd.DataFrame(columns)
     if frame.shape[1]:
         labels = [level_texts(column) for _, column in frame.items()]

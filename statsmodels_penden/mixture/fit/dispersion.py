@@ -1,0 +1,140 @@
+"""How much noisier the data are than independent rows would be, for the choice of smoothing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import tuning
+from .likelihood import Likelihood
+from .newton import Cholesky, Optimum
+from .penalty import Penalty
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """Factors, one per coordinate and none below one, on the variance of the score.
+
+    Attributes
+    ----------
+    ties : ndarray
+        From repeated values, as far as spreading them over their cells leaves noise.
+    clusters : ndarray
+        From declared clusters.
+    """
+
+    ties: np.ndarray
+    clusters: np.ndarray
+
+    @classmethod
+    def none(cls, size: int) -> Dispersion:
+        """Return the dispersion of independent rows."""
+        return cls(np.ones(size), np.ones(size))
+
+    def for_smoothing(self, penalty: Penalty) -> np.ndarray:
+        """Return the factors that the smoothing allows for. Heaps say nothing against a trend."""
+        is_trend = np.arange(len(self.ties)) < penalty.first_rough
+        return np.maximum(np.where(is_trend, 1.0, self.ties), self.clusters)
+
+    def of_baseline(self, penalty: Penalty) -> float:
+        """Return the factor on the baseline's roughness."""
+        return float(self.for_smoothing(penalty)[penalty.first_rough])
+
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values."""
+        return {"ties": self.ties, "clusters": self.clusters}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Dispersion:
+        """Rebuild from `to_state`."""
+        return cls(state["ties"], state["clusters"])
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What is known of the noise before the smoothing is chosen.
+
+    Attributes
+    ----------
+    most : float
+        The most that ties can add: `Ties.most_noise`.
+    variances : (ndarray, ndarray) or None
+        The score's variance under the clusters, and under independent rows.
+    """
+
+    most: float = 1.0
+    variances: tuple[np.ndarray, np.ndarray] | None = None
+
+    def dispersion(
+        self,
+        likelihood: Likelihood,
+        penalty: Penalty,
+        optimum: Optimum,
+        diagonal: np.ndarray,
+        covariance: np.ndarray,
+    ) -> Dispersion:
+        """Estimate each term's dispersion at a fit, whose posterior covariance is given."""
+        size, p = len(diagonal), len(penalty.whitening)
+        term = np.unique(penalty.column_terms, return_inverse=True)[1]
+        ties = clusters = np.ones(size)
+        if self.most > 1:
+            overall, near = (
+                _ratio(term, *sums)
+                for sums in _pearson(likelihood, penalty, optimum, diagonal, covariance)
+            )
+            ties = np.clip(overall, near / tuning.NEAR_FACTOR, near * tuning.NEAR_FACTOR)
+            ties = np.tile(np.clip(ties, 1, self.most), size // p)
+        if self.variances is not None:
+            # What counts is the noise in the directions that the penalty half removes.
+            seen, expected = (
+                diagonal * penalty.penalized * np.einsum("ij,ij->i", covariance @ each, covariance)
+                for each in self.variances
+            )
+            is_trend = np.arange(size) < penalty.first_rough
+            clusters = np.maximum(
+                _ratio(2 * np.tile(term, size // p) + is_trend, seen, expected), 1
+            )
+        return Dispersion(ties, clusters)
+
+
+def _pearson(
+    likelihood: Likelihood,
+    penalty: Penalty,
+    optimum: Optimum,
+    diagonal: np.ndarray,
+    covariance: np.ndarray,
+) -> np.ndarray:
+    """Return chi-squares of each column's residuals with their means for independent rows.
+
+    The result is (2, 2, p). The first chi-square runs over all the components; the second only
+    over detail a little finer than the fit's. Heaps add less noise at coarse scales than at fine
+    ones, and it is the noise near the fit's own scale that can mislead it.
+
+    The fit leaves the residual score S theta, whose variance is J - J B J.
+    """
+    size, p = likelihood.shape
+    to_components = np.linalg.inv(np.column_stack([np.ones(size), penalty.directions]))[1:].T
+    # One row more keeps a nearly empty component from deciding the sum.
+    counts = likelihood.expected_counts(optimum.theta) + 1
+    sums = np.empty((2, 2, p))
+    for column in range(p):
+        own, rows = slice(column, None, p), optimum.information[column::p]
+        residual = (diagonal * optimum.theta)[own]
+        variance = rows[:, own] - rows @ covariance @ rows.T
+        overall = (to_components.T / counts[:, column]) @ to_components
+        information = (penalty.directions.T * counts[:, column]) @ penalty.directions
+        near = Cholesky.forced(
+            information, diagonal[own] / tuning.NEAR_BAND ** (2 * penalty.n_trends + 2)
+        ).inverse()
+        sums[:, :, column] = [
+            (residual @ each @ residual, np.sum(each * variance)) for each in (overall, near)
+        ]
+    return sums
+
+
+def _ratio(label: np.ndarray, seen: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Return, for each entry, the ratio of the sums over those with its label; at least one."""
+    seen, expected = np.bincount(label, seen), np.bincount(label, expected)
+    return (seen / np.where(expected > 0, expected, np.inf))[label]

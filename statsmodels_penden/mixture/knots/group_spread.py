@@ -1,0 +1,86 @@
+"""How narrow the conditional distributions are beside the knots."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._data.rows import Rows
+from ..fit.binning import concatenate
+from ..fit.blocks import Reading
+from ..fit.sample import Sample
+from ..layout import Layout
+
+# The spread of fewer rows is too uncertain to act on.
+_FEWEST_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The least standard deviation in knots: of any group, or of a regression's residuals.
+
+    Attributes
+    ----------
+    group : int or None
+        The narrowest group, unless the residuals are narrower.
+    place : (float, float) or None
+        Its mean and standard deviation, in the response's units.
+    """
+
+    narrowest: float
+    group: int | None
+    place: tuple[float, float] | None
+
+    @classmethod
+    def of(cls, sample: Sample, layout: Layout) -> Spread:
+        """Measure the continuous part of the rows. A group with only one value has no spread."""
+        rows, design = sample.reduced(layout), sample.design
+        rows = rows[~rows.at(layout.basis.masses)]
+        varies = _varies(rows, len(design))
+        rows = concatenate(Reading(layout, sample.rounding).intervals(rows))
+        assert rows.upper is not None and rows.weights is not None
+        edges = layout.basis.edges
+        ends = np.clip([rows.y, rows.upper], edges[0], edges[-1])
+        totals, centres, variances = _moments(
+            rows, np.interp(ends, edges, np.arange(len(edges))), len(design)
+        )
+        root = np.sqrt(totals)
+        standard = design * root[:, None] / np.abs(design).max(axis=0)
+        misfit = (
+            centres * root - standard @ np.linalg.lstsq(standard, centres * root, rcond=None)[0]
+        )
+        residual = (totals @ variances + misfit @ misfit) / totals.sum()
+        variances = np.where((totals >= _FEWEST_ROWS) & varies, variances, np.inf)
+        group = int(variances.argmin())
+        if variances[group] > residual * (1 + 1e-9):
+            return cls(float(np.sqrt(max(residual, 1e-12))), None, None)
+        own = rows.group == group
+        _, [mean], [variance] = _moments(
+            Rows(rows.y[own], np.zeros(own.sum(), int), rows.weights[own]), ends[:, own], 1
+        )
+        # Binning merges a group that is far narrower than a bin; the next round finds its spread.
+        sd = max(np.sqrt(variance), 1e-5 * layout.spacing(mean))
+        return cls(float(np.sqrt(max(variances[group], 1e-12))), group, (float(mean), float(sd)))
+
+
+def _varies(rows: Rows, n_groups: int) -> np.ndarray:
+    example = np.zeros(n_groups)
+    example[rows.group] = rows.y
+    return np.bincount(rows.group, rows.y != example[rows.group], n_groups) > 0
+
+
+def _moments(
+    rows: Rows, ends: np.ndarray, n_groups: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each group's weight, mean and variance, for rows uniform between their `ends`."""
+    assert rows.weights is not None
+    middle, blur = ends.mean(axis=0), np.diff(ends, axis=0)[0] ** 2 / 12
+    totals = np.bincount(rows.group, rows.weights, n_groups)
+    shares = rows.weights / totals[rows.group]
+    means = np.bincount(rows.group, shares * middle, n_groups)
+    return (
+        totals,
+        means,
+        np.bincount(rows.group, shares * ((middle - means[rows.group]) ** 2 + blur), n_groups),
+    )

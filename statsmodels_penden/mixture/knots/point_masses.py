@@ -1,0 +1,91 @@
+"""Tell the values that have a probability of their own from heaps among many."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._data.rows import Filtered, Rows, RowSource
+from ...exceptions import DataError
+from .. import tuning
+from .pooled import Pooled
+from .tally import Tally, tally_values
+
+# A value that the caller names may differ from the data's by this share of their range.
+_TOLERANCE = 1e-9
+
+
+def find_point_masses(pooled: Pooled, source: RowSource) -> np.ndarray:
+    """Return the sorted values that tower over the other ties, leaving at least two values."""
+    tally, spare = pooled.tally, len(pooled.rows) - 2
+    free = np.ones(len(tally.values), bool)
+    while len(found := _next_masses(pooled, free)) and len(found) <= spare:
+        free[found], spare = False, spare - len(found)
+    return _heaviest_values(tally, source, tally.borders[:-1][~free], tally.borders[1:][~free])
+
+
+def _next_masses(pooled: Pooled, free: np.ndarray) -> np.ndarray:
+    """Return an end of the data, the heaviest value, or the two heaviest, if they are masses."""
+    tally, entries = pooled.tally, np.flatnonzero(free)
+    if not tally.is_tie[entries].any():
+        return entries[:0]
+    heaviest = entries[np.argsort(-tally.tied[entries], kind="stable")[:2]]
+
+    def towers(entry: int, rivals: np.ndarray, ratio: float) -> bool:
+        place = np.searchsorted(entries, entry)
+        rivals = np.append(rivals, entries[max(place - 1, 0) : place + 2])
+        weight, rival = tally.tied[entry], tally.tied[rivals[rivals != entry]].max(initial=0)
+        chance = tuning.MASS_Z * np.sqrt(tally.variances[entry])
+        return bool(tally.is_tie[entry]) and weight >= max(ratio * rival, rival + chance)
+
+    reach = tuning.MASS_REACH * np.diff(pooled.quantile([0.01, 0.99]))[0]
+    for end in (0, len(free) - 1):
+        # A heap at an end would gather rows from one side only, and be small out in a tail.
+        near = entries[np.abs(tally.values[entries] - tally.values[end]) <= reach]
+        is_large = tally.tied[end] >= tuning.MASS_SHARE * pooled.size
+        if free[end] and is_large and towers(end, near, tuning.END_MASS_RATIO):
+            return np.array([end])
+    # Two masses, such as the minimum wages of two years, must not hide each other.
+    for chosen in (heaviest[:1], heaviest):
+        others = entries[~np.isin(entries, chosen)]
+        if all(towers(entry, others, tuning.MASS_RATIO) for entry in chosen):
+            return chosen
+    return entries[:0]
+
+
+def match_point_masses(
+    wanted: np.ndarray, pooled: Pooled, source: RowSource, name: str
+) -> np.ndarray:
+    """Return the values of the data that the caller means by `wanted`."""
+    tally, slack = pooled.tally, _TOLERANCE * (pooled.high - pooled.low)
+    found = _heaviest_values(tally, source, wanted - slack, wanted + slack)
+    if np.isnan(found).any():
+        value = wanted[np.isnan(found)][0]
+        nearest = ""
+        if len(tally.values):
+            nearest = f" The nearest is {tally.values[np.abs(tally.values - value).argmin()]:.10g}."
+        raise DataError(
+            f"point_masses lists {value:.10g}, but no row of {name} has exactly that value."
+            f"{nearest} Give the values on the scale of the formula's left side."
+        )
+    return np.unique(found)
+
+
+def _heaviest_values(
+    tally: Tally, source: RowSource, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """Return the most frequent value from each `lower` up to its `upper`; NaN if there is none."""
+    if len(lower) and not tally.is_exact:
+
+        def is_wanted(rows: Rows) -> np.ndarray:
+            inside = np.logical_or.reduce((rows.y >= lower[:, None]) & (rows.y < upper[:, None]))
+            # The filter must leave some row; one more does not change the heaviest.
+            inside[0] = True
+            return inside
+
+        tally = tally_values(Filtered(source, is_wanted), False)
+    found = np.full(len(lower), np.nan)
+    starts, stops = np.searchsorted(tally.values, lower), np.searchsorted(tally.values, upper)
+    for number, (start, stop) in enumerate(zip(starts, stops, strict=True)):
+        if start < stop:
+            found[number] = tally.values[start + tally.weights[start:stop].argmax()]
+    return found

@@ -1,0 +1,166 @@
+"""The exact rows of all groups as a table of bounded size, which keeps track of ties."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._data.rows import Rows, RowSource
+
+#: Up to this many rows are tallied value by value, and more in bins.
+EXACT_TALLY_ROWS = 2**16
+_BINS = 2**15
+# A bin with more than one part in this many of the rows is split into as many, unless it is a tie.
+_SPLIT = 256
+_MAX_SPLITS = 6
+# Bins start this share of a bin early, so that round values are not on their edges.
+_LEAD = 0.37
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sorted entries, each one value or one narrow bin.
+
+    Attributes
+    ----------
+    values : ndarray
+        The value, or the mean of the bin.
+    weights, variances : ndarray
+        The sum of the rows' weights, and its variance: under sampling weights the sum of their
+        squares, and otherwise the sum itself.
+    tied : ndarray
+        The root of the sum of the squared weights of the entry's distinct values. That is the
+        weight of its one value, or about that of a large tie within a bin.
+    is_exact : bool
+        Whether every entry is one value.
+    """
+
+    values: np.ndarray
+    weights: np.ndarray
+    variances: np.ndarray
+    tied: np.ndarray
+    is_exact: bool
+
+    def scaled(self, factor: float) -> Tally:
+        """Return the tally of the same rows with their sampling weights multiplied."""
+        weights, tied = self.weights * factor, self.tied * factor
+        return Tally(self.values, weights, self.variances * factor**2, tied, self.is_exact)
+
+    @cached_property
+    def repeats(self) -> float:
+        """How many rows share a row's value, on average."""
+        return (
+            max(float(self.tied @ self.tied / self.variances.sum()), 1.0)
+            if self.values.size
+            else 1.0
+        )
+
+    @cached_property
+    def is_tie(self) -> np.ndarray:
+        """Which entries hold several rows with one value."""
+        ratio = self.tied**2 / self.variances
+        # Rows with distinct values give a bin a ratio that is chi-square with one degree.
+        return (ratio > 16) | ((ratio > 1.5) & (self.tied > 0.999 * self.weights))
+
+    @property
+    def borders(self) -> np.ndarray:
+        """The midpoints between the entries, and both infinities."""
+        middles = self.values[:-1] + np.diff(self.values) / 2
+        # Between neighbouring floats the midpoint must not round down to the lower one.
+        middles = np.where(middles > self.values[:-1], middles, self.values[1:])
+        return np.concatenate([[-np.inf], middles, [np.inf]])
+
+
+def exact_rows(rows: Rows) -> Rows:
+    """Return the rows that are not intervals."""
+    return rows if rows.upper is None else rows[rows.is_exact]
+
+
+def tally_values(source: RowSource, sampling_weights: bool) -> Tally:
+    """Add up the rows of each distinct value."""
+
+    def tabulate(rows: Rows) -> np.ndarray:
+        rows = exact_rows(rows)
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        return _sum_by_value(np.array([rows.y, weights, weights ** (1 + sampling_weights)]))
+
+    values, weights, variances = source.reduce(
+        tabulate, lambda first, second: _sum_by_value(np.hstack([first, second]))
+    )
+    return Tally(values, weights, variances, weights, True)
+
+
+def _sum_by_value(table: np.ndarray) -> np.ndarray:
+    values, entry = np.unique(table[0], return_inverse=True)
+    return np.array([values + 0.0, *(np.bincount(entry, sums, len(values)) for sums in table[1:])])
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Tabulates `size` bins of width `step` from each of `starts`."""
+
+    starts: np.ndarray
+    step: float
+    size: int
+    sampling_weights: bool
+
+    @classmethod
+    def over(cls, low: float, high: float, sampling_weights: bool) -> Histogram:
+        """Return the bins that cover a range."""
+        step = (high - low) / (_BINS - 1)
+        return cls(np.array([low - _LEAD * step]), step, _BINS, sampling_weights)
+
+    def __call__(self, rows: Rows) -> np.ndarray:
+        """Return each bin's weight, variance, weighted position and randomly signed weight."""
+        rows, total = exact_rows(rows), self.size * len(self.starts)
+        if self.size == _BINS:
+            position = np.clip((rows.y - self.starts[0]) / self.step, 0, _BINS - 0.5)
+        else:
+            window = np.maximum(np.searchsorted(self.starts, rows.y, "right") - 1, 0)
+            position = (rows.y - self.starts[window]) / self.step
+            inside = (position >= 0) & (position < self.size)
+            rows, position = rows[inside], (position + self.size * window)[inside]
+        # Equal values get the same sign and others cancel, so the signed sum measures the ties.
+        fine = (position * 2**20).astype(np.int64)
+        cell, bits = fine >> 20, fine.view(np.uint64)
+        bits *= np.uint64(0x9E3779B97F4A7C15)
+        bits ^= bits >> np.uint64(32)
+        bits *= np.uint64(0xD6E8FEB86659FD93)
+        bits >>= np.uint64(63)
+        fine += 2 * cell
+        plus, minus = np.bincount(fine, rows.weights, 2 * total).reshape(-1, 2).T
+        variances = plus + minus
+        if rows.weights is not None:
+            position *= rows.weights
+            if self.sampling_weights:
+                variances = np.bincount(cell, rows.weights**2, total)
+        sums = [plus + minus, variances, np.bincount(cell, position, total), plus - minus]
+        return np.array(sums, dtype=float)
+
+
+def tally_bins(source: RowSource, histogram: Histogram, table: np.ndarray | None) -> Tally:
+    """Tally in bins, and split the crowded ones. `table` is the first histogram's, if known."""
+    parts, total = [], None
+    for splits in range(_MAX_SPLITS + 1):
+        table = source.reduce(histogram, operator.add) if table is None else table
+        bins = np.flatnonzero(table[0] > 0)
+        weights, variances, positions, signed = table[:, bins]
+        window, size, step = bins // histogram.size, histogram.size, histogram.step
+        values = histogram.starts[window] + step * (positions / weights - size * window)
+        total = weights.sum() if total is None else total
+        crowded = (weights > total / _SPLIT) & (np.abs(signed) < 0.9 * weights)
+        crowded &= (step > 4 * _SPLIT * np.spacing(np.abs(values))) & (splits < _MAX_SPLITS)
+        parts.append(np.array([values, weights, variances, np.abs(signed)])[:, ~crowded])
+        if not crowded.any():
+            break
+        starts = (histogram.starts[window] + step * (bins % size))[crowded]
+        histogram, table = (
+            Histogram(starts, step / _SPLIT, _SPLIT, histogram.sampling_weights),
+            None,
+        )
+    entries = np.hstack(parts)
+    values, weights, variances, tied = entries[:, np.argsort(entries[0], kind="stable")]
+    return Tally(values, weights, variances, tied, False)
