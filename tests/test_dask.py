@@ -48,6 +48,7 @@ def reloaded(results):
     return PenDensityResults.load(io.BytesIO(file.getvalue()))
 
 
+@pytest.mark.filterwarnings("ignore:The chosen knots")  # the classic ones, on a lognormal
 @pytest.mark.filterwarnings("ignore::ResourceWarning")  # the cluster's sockets close late
 def test_worker_processes_give_the_pandas_fit(data, tmp_path):
     distributed = pytest.importorskip("distributed")
@@ -84,20 +85,40 @@ def test_worker_processes_give_the_pandas_fit(data, tmp_path):
                 results.predict()
 
 
+@pytest.mark.parametrize("copies", [1, 8], ids=["by value", "in bins"])
 @pytest.mark.parametrize(
-    ("options", "later"),
-    [({}, 0), ({"sampling_weights": "w", "support": (0, None)}, 0), (CLASSIC, 1)],
+    "options",
+    [{}, {"sampling_weights": "w", "support": (0, None)}, CLASSIC],
     ids=["defaults", "survey", "classic"],
 )
-def test_three_passes_and_one_more_for_bands_on_coarse_knots(data, options, later):
+@pytest.mark.filterwarnings("ignore:The chosen knots")
+def test_three_passes_and_none_for_the_inference(data, options, copies):
+    data = pd.concat([data.assign(y=data["y"] * (1 + k / 1000)) for k in range(copies)])
     passes = []
 
     def read(_):
         passes.append(1)
         return data
 
-    lazy = dd.from_map(read, [str(options)], meta=data[:0])  # Dask reuses an equal frame
+    lazy = dd.from_map(read, [f"{options}{copies}"], meta=data[:0])  # Dask reuses an equal frame
     results = PenDensity.from_formula(FORMULA, lazy, **options).fit()
     assert len(passes) == 3
     use(results), results.summary(), reloaded(results), results.model.fit(lam=1)
-    assert len(passes) == 3 + later
+    assert len(passes) == 3
+
+
+@pytest.mark.parametrize("n", [9000, 150_000], ids=["by value", "in bins"])
+def test_ties_and_point_masses_are_found_as_in_pandas(n):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"g": rng.choice(["a", "b"], n), "w": rng.uniform(1, 9, n)})
+    step = rng.choice([1, 5], n)
+    frame["y"] = step * np.ceil(rng.gamma(6, 5, n) / step) / 1.07 * (rng.random(n) > 0.2)
+    # Sorted, so that some partitions hold nothing but the mass.
+    frame = frame.sort_values("y", ignore_index=True)
+    expected, found = (
+        PenDensity.from_formula("y ~ g", rows, sampling_weights="w").fit()
+        for rows in (frame, dd.from_pandas(frame, npartitions=7))
+    )
+    assert found.point_masses.index.tolist() == [0]
+    assert_allclose(found.cdf(10 * GRID), expected.cdf(10 * GRID), atol=1e-7)
+    assert str(reloaded(found).summary()) == str(expected.summary())

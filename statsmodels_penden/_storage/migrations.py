@@ -25,8 +25,10 @@ def _add_ties_and_point_masses(kind: str, state: State) -> tuple[str, State]:
     model, estimates = state, []
     if kind == "PenDensityResults":
         model, digest = state["model"], state["digest"]
-        estimates = [state["estimate"], *([] if digest is None else [digest["relaxed"]])]
-        state["smoothness"] = 1.0
+        state["smoothness"], estimates = 1.0, [state["estimate"]]
+        if digest is not None:
+            digest["held_back_by_knots"] = False
+            estimates.append(digest["relaxed"])
     model["options"] |= {"ties": "exact", "point_masses": np.empty(0)}
     for owner in (model, *estimates):
         none = np.empty((0, 2))

@@ -114,6 +114,15 @@ def warn_if_uninformative(name: str, pooled: Pooled) -> None:
 def warn_if_discrete(name: str, response: Response, layout: Layout) -> None:
     """Warn of point masses and coarse grids that the options take for a density's peaks."""
     pooled, options, tally = response.pooled, response.options, response.pooled.tally
+    if response.is_discrete:
+        if isinstance(options.point_masses, str):
+            warn(
+                f"{name} takes only {len(tally.values)} values, which are all point masses: "
+                "probabilities, quantiles and moments are as usual, but pdf is zero. If the values "
+                "are rounded and you want the density behind them, pass point_masses=None.",
+                DiscreteDataWarning,
+            )
+        return
     if options.rounding is not None or not tally.is_tie.any():
         return
     if len(pooled.rows) == 2 and len(response.masses) == 0:
@@ -128,10 +137,11 @@ def warn_if_discrete(name: str, response: Response, layout: Layout) -> None:
     if is_missed and len(found := find_point_masses(pooled, response.source)):
         value = found[np.abs(found - tally.values[tally.tied.argmax()]).argmin()]
         share = tally.tied[np.abs(tally.values - value).argmin()] / pooled.size
+        rows = f"the other rows of {name}" if len(response.masses) else name
         messages.append(
-            f"{share:.0%} of {name}{' beside its point masses' * bool(len(response.masses))} equals {value:.10g}, so the height of the density's peak "
-            f"there is arbitrary. Pass point_masses={np.union1d(found, response.masses).tolist()}"
-            ", or mark censored rows with Interval(lower, upper)."
+            f"{share:.0%} of {rows} equals {value:.10g}, so the height of the density's peak there "
+            f"is arbitrary. Pass point_masses={np.union1d(found, response.masses).tolist()}, or "
+            "mark censored rows with Interval(lower, upper)."
         )
     gaps = np.diff(tally.values)
     nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
@@ -196,7 +206,7 @@ def warn_of_constant_cells(data: ModelData, cells: list[np.ndarray]) -> None:
 def warn_if_unresolved(data: ModelData, sample: Sample, response: Response, layout: Layout) -> None:
     """Warn where the bulk of the data, or a group, is narrower than the components."""
     pooled, options, basis = response.pooled, response.options, layout.basis.continuous
-    if pooled.size < 20:
+    if pooled.size < 20 or response.is_discrete:
         return
     remedy = "Use B-splines with knots='auto', and leave out n_basis."
     if options.knots_are_automatic:
@@ -209,7 +219,10 @@ def warn_if_unresolved(data: ModelData, sample: Sample, response: Response, layo
             f"The middle half of {data.response_name} spans {third - first:.3g}, less than one "
             f"component ({width:.3g}), so the density is too flat there."
         )
-    elif sample.design.shape[1] == 1 or (spread := Spread.of(sample, layout)).narrowest >= _COMPONENT_SD:
+    elif (
+        sample.design.shape[1] == 1
+        or (spread := Spread.of(sample, layout)).narrowest >= _COMPONENT_SD
+    ):
         return
     elif spread.group is not None:
         levels = ", ".join(f"{k}={v.iloc[spread.group]}" for k, v in data.groups.items())

@@ -110,7 +110,8 @@ class MixtureDistribution:
     ) -> float:
         """Integrate `func` (by default y itself) times the density from `lb` to `ub`.
 
-        Point masses in that range count, its ends included. With `conditional`, divide by the probability of that range.
+        Point masses in that range count, its ends included. With `conditional`, divide by the
+        probability of that range.
         """
         lb, ub = -np.inf if lb is None else lb, np.inf if ub is None else ub
         if not lb <= ub:

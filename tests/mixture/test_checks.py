@@ -24,13 +24,14 @@ def options(request):
 @pytest.mark.parametrize(
     ("y", "message"),
     [
-        ([1, 1, 1, 1, 2], "80% of y equals 1"),
+        ([1, 1, 1, 1, 2], "only two values"),
         (np.r_[np.zeros(400), RNG.normal(size=100)], "80% of y equals 0"),
         (np.r_[np.zeros(430), RNG.gamma(3, 400, 570)], "43% of y equals 0"),
-        (RNG.integers(0, 15, 1000), "rounding=1 "),
+        (RNG.integers(0, 15, 1000), "rounding=1"),
     ],
 )
-def test_heaped_values_give_a_fit_and_a_warning(options, y, message):
+def test_heaped_values_taken_literally_give_a_fit_and_a_warning(options, y, message):
+    options = options | {"ties": "exact", "point_masses": None}
     with pytest.warns(DiscreteDataWarning, match=message):
         results = PenDensity.from_formula("y ~ 1", {"y": y}, **options).fit()
     assert results.converged
@@ -38,10 +39,10 @@ def test_heaped_values_give_a_fit_and_a_warning(options, y, message):
     assert results.cdf([np.median(y) - 0.6, np.max(y) + 1e4]).iloc[1] == pytest.approx(1)
 
 
-def test_population_sizes_given_as_counts_are_noticed():
+def test_population_sizes_given_as_counts_are_noticed(options):
     y = np.random.default_rng(0).normal(size=200)
     with pytest.warns(DiscreteDataWarning, match="counts 500 times.*sampling_weights"):
-        PenDensity(y, freq_weights=np.full(200, 500), **CLASSIC).fit()
+        PenDensity(y, freq_weights=np.full(200, 500), **options).fit()
 
 
 def test_finely_rounded_values_need_no_warning(options):
@@ -62,6 +63,23 @@ def test_a_group_with_one_value_leaves_the_others_unharmed(options, count):
     assert np.abs(results.pdf(grid)[["a", "b"]] - clean).max(axis=None) < 0.05 * clean.max(
         axis=None
     )
+
+
+def test_a_group_that_the_knots_cannot_resolve_is_named():
+    rng = np.random.default_rng(0)
+    data = {"g": np.repeat(["wide", "slim"], 300), "y": rng.normal(0, np.repeat([1, 0.02], 300))}
+    data["y"][300:] += 1
+    with pytest.warns(ResolutionWarning, match="g=slim.*leave out n_basis"):
+        PenDensity.from_formula("y ~ g", data, n_basis=15, knots="equal")
+    fitted = PenDensity.from_formula("y ~ g", data).fit().get_distribution({"g": "slim"})
+    assert np.diff(fitted.interval(0.9)) == pytest.approx(3.29 * 0.02, rel=0.15)
+
+
+def test_a_covariate_that_leaves_almost_no_spread_warns():
+    rng = np.random.default_rng(0)
+    x = rng.random(500)
+    with pytest.warns(ResolutionWarning, match="Given the covariates"):
+        PenDensity.from_formula("y ~ x", {"x": x, "y": rng.normal(x, 1e-4)})
 
 
 def test_equal_knots_warn_when_the_bulk_falls_in_one_interval():

@@ -24,6 +24,14 @@ def fits():
         "Interval(lower, upper) ~ g", data, sampling_weights="w", support=(0, None)
     )
     yield "survey", survey.fit(cov_type="cluster", cov_kwds={"groups": np.arange(200) // 5}), True
+    data["hours"] = np.where(data["z"] < 0.3, 0, 5 * np.ceil(data["y"]))
+    hours = PenDensity.from_formula("hours ~ g", data, n_basis=17)
+    yield "masses", hours.fit(smoothness=1.5), False
+    yield (
+        "masses_alone",
+        hours.fit(cov_type="cluster", cov_kwds={"groups": np.arange(200) // 5}),
+        True,
+    )
     yield "joint", SSDensity.from_formula("~ np.log(y) * g", data).fit(), False
     yield "pseudo", SSDensity.from_formula("~ y * z", data).fit(method="pseudo"), True
 

@@ -18,6 +18,11 @@ FILES = sorted(HERE.glob("version_*/*.pickle"))
 ROWS = pd.DataFrame({"g": ["a", "é"], "x": [2, 5], "y": [1.5, 3.0], "z": [0.3, 0.6]})
 
 
+# Version 0.1 refitted this model on finer knots of its own for its bands and tests, in silence.
+# The file holds the rows and not that refit, so they now come from the saved knots.
+RECOMPUTED = {"version_1/mixture": {"gap", "terms"}}
+
+
 def answers(results):
     found = {"edf": results.edf, "lam": results.lam, "nobs": results.nobs}
     if isinstance(results, PenDensityResults):
@@ -31,6 +36,9 @@ def answers(results):
             "terms": results.wald_test_terms().summary_frame()["pvalue"],
             "counterfactual": results.counterfactual(assign={"g": "a"}).cdf(1.5),
         }
+        if results.model.endog_names == "hours":
+            found["masses"] = results.get_prediction(None, ROWS, "mass").summary_frame()["upper"]
+            found["density bands"] = results.get_prediction([20], ROWS).summary_frame()["upper"]
     else:
         found |= {"pdf": results.pdf(ROWS), "drop1": results.drop1()["ratio"]}
     return {name: np.ravel(value).tolist() for name, value in found.items()}
@@ -45,7 +53,12 @@ def test_every_version_has_fixtures():
 def test_saved_results_open_whole(path):
     results = pickle.loads(path.read_bytes())
     found = answers(results)
-    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
+    saved = json.loads(path.with_suffix(".json").read_text())
+    if recomputed := RECOMPUTED.get(f"{path.parent.name}/{path.stem}"):
+        saved = {name: values for name, values in saved.items() if name not in recomputed}
+        for each in (saved, found):
+            each["bands"] = np.reshape(each["bands"], (-1, 4))[:, :2]  # the estimate and its se
+    for name, expected in saved.items():
         assert_allclose(found[name], expected, rtol=1e-5, atol=1e-9, err_msg=name)
     assert "200" in results.summary().as_text()
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -48,12 +49,12 @@ class Block:
     interval_weights: np.ndarray
 
 
-def with_rounding(rows: Rows, rounding: float | None) -> Rows:
-    """Turn each exact row into the interval that rounds to it."""
+def with_rounding(rows: Rows, rounding: float | None, masses: Any = ()) -> Rows:
+    """Turn each exact row into the interval that rounds to it, unless it is one of `masses`."""
     if rounding is None:
         return rows
     upper = rows.y if rows.upper is None else rows.upper
-    half = np.where(upper == rows.y, rounding / 2, 0.0)
+    half = np.where(rows.is_exact & ~rows.at(masses), rounding / 2, 0.0)
     return Rows(rows.y - half, rows.group, rows.weights, upper + half)
 
 
@@ -102,12 +103,14 @@ class Reading:
         return index, values[np.arange(len(values)), index]
 
     def ties_of(self, rows: Rows) -> np.ndarray:
-        """Return each row's tie, or -1. A point mass is no tie, though a tie's window may hold it."""
+        """Return each row's tie, or -1; that includes a point mass within a tie's window."""
         return np.where(rows.at(self.layout.basis.masses), -1, self.layout.ties.find(rows))
 
     def intervals(self, rows: Rows) -> Rows:
         """Return the rows as the ranges that they stand for, by their ties or their rounding."""
-        return self.layout.ties.as_intervals(with_rounding(rows, self.rounding), self.ties_of(rows))
+        return self.layout.ties.as_intervals(
+            with_rounding(rows, self.rounding, self.layout.basis.masses), self.ties_of(rows)
+        )
 
     def blur(self, rows: Rows) -> np.ndarray:
         """Share the tied rows among the components, and add up their cells' squared widths."""
@@ -117,7 +120,9 @@ class Reading:
 
     def values(self, rows: Rows) -> np.ndarray:
         """Return each component's likelihood of each row, (rows, K)."""
-        values = row_values(with_rounding(rows, self.rounding), self.layout.basis)
+        values = row_values(
+            with_rounding(rows, self.rounding, self.layout.basis.masses), self.layout.basis
+        )
         if len(self.layout.ties):
             tie = self.ties_of(rows)
             values[tie >= 0] = self._tie_values[tie[tie >= 0]]
@@ -141,7 +146,7 @@ class Reading:
         basis, group = self.layout.basis, rows.group.astype(np.intp) - groups.start
         weights = np.ones(len(rows)) if rows.weights is None else rows.weights
         totals = np.bincount(group, weights, groups.stop - groups.start)
-        tie, rows = self.ties_of(rows), with_rounding(rows, self.rounding)
+        tie, rows = self.ties_of(rows), with_rounding(rows, self.rounding, self.layout.basis.masses)
         exact = (tie < 0) & rows.is_exact
         at_mass, interval = rows.at(basis.masses), ~exact & (tie < 0)
 

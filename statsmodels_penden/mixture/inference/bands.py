@@ -14,6 +14,8 @@ import pandas as pd
 from ..._arguments import one_of
 from ..._data import response_array
 from ..._report import Summary
+from ..._warn import warn
+from ...exceptions import ResolutionWarning
 from ..basis import Basis
 from ..covariates import Covariates
 from ..quantiles import paired_quantiles
@@ -21,7 +23,6 @@ from .delta import Linearized, Mixtures, conditional_mixtures, linearize
 from .null_distributions import pointwise_critical, read_seed, simultaneous_critical
 from .populations import Population, joint_mixtures
 from .record import Fit
-from .relaxed import warn_if_coarse
 
 # The curves are smooth, so more points than this do not raise their largest error.
 _MAX_JOINT_POINTS = 256
@@ -211,8 +212,12 @@ class Prediction:
 
     def _bias_aware_band(self, alpha: float, seed: int | None) -> np.ndarray:
         curves = self._curves
-        if not curves.fit.options.knots_are_automatic:
-            warn_if_coarse(curves.fit.relaxed)
+        if curves.fit.held_back_by_knots:
+            warn(
+                "The chosen knots are too far apart to follow the data. The bands use them, and so "
+                "can miss the truth. Use B-splines with knots='auto', and leave out n_basis.",
+                ResolutionWarning,
+            )
         lower, upper = np.hstack(
             [
                 curves.band(mixtures, part, curves.critical(part, alpha, seed))

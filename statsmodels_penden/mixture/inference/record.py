@@ -18,7 +18,7 @@ from ..fit.sampling import Sampling
 from ..fit.smoothing import Update
 from ..options import Options
 from ..specification import Specification
-from .relaxed import relax
+from .relaxed import is_held_back_by_knots, relax
 from .term_tests import term_table
 
 
@@ -37,6 +37,7 @@ class Digest:
     terms: dict[str, list[float]]
     censoring: Censoring
     nonnegative: bool
+    held_back_by_knots: bool
     group_moments: dict[str, np.ndarray] | None
 
     def to_state(self) -> dict[str, Any]:
@@ -46,6 +47,7 @@ class Digest:
             "terms": self.terms,
             "censoring": self.censoring.tables,
             "nonnegative": self.nonnegative,
+            "held_back_by_knots": self.held_back_by_knots,
             "group_moments": self.group_moments,
         }
 
@@ -57,6 +59,7 @@ class Digest:
             terms=state["terms"],
             censoring=Censoring(state["censoring"]),
             nonnegative=state["nonnegative"],
+            held_back_by_knots=state["held_back_by_knots"],
             group_moments=state["group_moments"],
         )
 
@@ -149,6 +152,13 @@ class Fit:
         lowest = -np.inf if pooled.open_share(0) else pooled.low
         return bool(max(lowest, self.options.support[0]) >= 0)
 
+    @cached_property
+    def held_back_by_knots(self) -> bool:
+        """Whether the caller's knots are too coarse for the bands to cover the truth."""
+        if self.digest:
+            return self.digest.held_back_by_knots
+        return bool(is_held_back_by_knots(self.spec, self.relaxed))
+
     def total_variance(
         self, estimate: Estimate, values: np.ndarray, cells: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -170,7 +180,14 @@ class Fit:
             variance, cross = self.total_variance(self.estimate, np.eye(len(groups)))
             relaxed_cross = self.total_variance(self.relaxed, np.eye(len(groups)))[1]
             moments = {"variance": variance, "cross": cross, "relaxed_cross": relaxed_cross}
-        return Digest(self.relaxed, self.terms, self.censoring, self.nonnegative, moments)
+        return Digest(
+            self.relaxed,
+            self.terms,
+            self.censoring,
+            self.nonnegative,
+            self.held_back_by_knots,
+            moments,
+        )
 
     def without_rows(self) -> Fit:
         """Return a copy that holds nothing whose size grows with the number of rows."""

@@ -13,13 +13,14 @@ import numpy as np
 from scipy import optimize, special
 
 from ..._warn import warn
-from ...exceptions import ConvergenceWarning, ResolutionWarning
+from ...exceptions import ConvergenceWarning
 from ..fit.estimate import Estimate
 from ..fit.newton import maximize
 from ..fit.penalty import BASELINE
 from ..fit.problem import Problem
 from ..fit.sampling import Sampling
 from ..fit.search import estimate_at
+from ..specification import Specification
 
 # Trends are in standard deviations, so this only keeps those of a tiny group finite.
 _TREND_LAM = 0.1
@@ -27,24 +28,23 @@ _TREND_LAM = 0.1
 _EDF_FACTOR, _EDF_EXTRA = 1.25, 2.0
 # The fewest components between the quartiles of 100 rows that leave no bias to speak of.
 _COMPONENTS_IN_BULK = 2.5
+# Over the root of the rows: a fit on enough knots stays within this of the data's distribution.
+_GAP = 0.6
 _MAX_STEPS = 300
 
 
-def warn_if_coarse(estimate: Estimate) -> None:
-    """Warn where the caller's knots leave a bias that no amount of relaxing removes."""
-    basis = estimate.layout.basis.continuous
-    typical = estimate.typical_weights[: basis.size]
-    first, third = np.interp(
-        [0.25, 0.75], np.cumsum(typical) / typical.sum(), np.arange(basis.size)
-    )
-    size = estimate.size * typical.sum() / estimate.dispersion.of_baseline(estimate.penalty)
-    if third - first < _COMPONENTS_IN_BULK * (size / 100) ** (1 / 7):
-        warn(
-            f"Only {third - first:.2g} of the {basis.size} components lie between the quartiles. "
-            "The bands use these knots, and miss any detail that is finer, so they can be too "
-            "narrow. Use B-splines with knots='auto', and leave out n_basis.",
-            ResolutionWarning,
-        )
+def is_held_back_by_knots(spec: Specification, relaxed: Estimate) -> bool:
+    """Say whether the caller's knots leave a bias that no amount of relaxing removes."""
+    if spec.options.knots_are_automatic:
+        return False
+    basis, data = relaxed.layout.basis, spec.data
+    average = data.group_weights @ relaxed.weights(data.group_design) / data.group_weights.sum()
+    smooth = average[: basis.continuous.size]
+    first, third = np.interp([0.25, 0.75], np.cumsum(smooth) / smooth.sum(), np.arange(len(smooth)))
+    if third - first >= _COMPONENTS_IN_BULK * (relaxed.size / 100) ** (1 / 7):
+        return False
+    pooled = spec.pooled
+    return pooled.intervals is not None or pooled.gap(basis, average) > _GAP / np.sqrt(pooled.size)
 
 
 def relax(

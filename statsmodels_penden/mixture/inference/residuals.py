@@ -57,7 +57,7 @@ def spread_residuals(fit: Fit, source: RowSource) -> Residuals:
     at_mass = rows.at(fit.basis.masses)
     low = _tails(fit, Rows(np.where(at_mass, np.nextafter(rows.y, -np.inf), rows.y), rows.group))
     high = _tails(fit, Rows(rows.y if rows.upper is None else rows.upper, rows.group))
-    # Within its interval or jump a row's probability is uniform, so it is spread over staggered points.
+    # A row's probability is uniform in its interval or jump, so it is spread over staggered points.
     # Heavy rows get more of them, as when a table of brackets has a row for a million people.
     weights = weights / weights.sum()
     copies = np.where(high[0] > low[0], np.ceil(2 * _MOST_ROWS * weights), 1).astype(np.intp)

@@ -26,7 +26,10 @@ def find_ties(tally: Tally, rounding: float | None, bounds: tuple[float, float])
     gaps = np.diff(tally.values)
     # A gap much wider than those beside it is a gap in the data, not a step of their grid.
     steps = np.pad(np.minimum(gaps, tuning.WIDEST_STEP * _beside(gaps)), 1, mode="edge")
-    reach = np.column_stack([steps[:-1], steps[1:]]) / 2
+    # Where the steps grow, a cell ends at the midpoint if rows went to the nearest value, and
+    # sooner if an even grid was transformed, as by a logarithm. This is halfway between the two.
+    lean = np.pad(np.clip((steps[:-2] - steps[2:]) / 32, -steps[1:-1] / 8, steps[1:-1] / 8), 1)
+    reach = np.column_stack([steps[:-1] / 2 - lean[:-1], steps[1:] / 2 + lean[1:]])
     reach = np.maximum(reach, (rounding or 0.0) / 2)
     cells = np.clip(tally.values[:, None] + reach * [-1, 1], *bounds)
     most_noise = np.clip(tuning.NOISE_BOUND * _raggedness(tally, steps[1:]), 1, tally.repeats)

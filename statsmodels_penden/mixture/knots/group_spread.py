@@ -23,7 +23,7 @@ class Spread:
     Attributes
     ----------
     group : int or None
-        The narrowest group, unless the residuals are narrower.
+        The narrowest group, unless the residuals are clearly narrower.
     place : (float, float) or None
         Its mean and standard deviation, in the response's units.
     """
@@ -42,26 +42,36 @@ class Spread:
         assert rows.upper is not None and rows.weights is not None
         edges = layout.basis.edges
         ends = np.clip([rows.y, rows.upper], edges[0], edges[-1])
-        totals, centres, variances = _moments(
-            rows, np.interp(ends, edges, np.arange(len(edges))), len(design)
+        in_knots = np.interp(ends, edges, np.arange(len(edges)))
+        totals, centres, variances = _moments(rows, in_knots, len(design))
+        _, means, own_variances = _moments(rows, ends, len(design))
+        # A covariate may move the response evenly along the knots, or evenly in its own units.
+        residual = (
+            min(
+                totals @ (variances + _residuals(centres, design, totals) ** 2),
+                totals
+                @ (
+                    (own_variances + _residuals(means, design, totals) ** 2)
+                    / layout.spacing(means) ** 2
+                ),
+            )
+            / totals.sum()
         )
-        root = np.sqrt(totals)
-        standard = design * root[:, None] / np.abs(design).max(axis=0)
-        misfit = (
-            centres * root - standard @ np.linalg.lstsq(standard, centres * root, rcond=None)[0]
-        )
-        residual = (totals @ variances + misfit @ misfit) / totals.sum()
         variances = np.where((totals >= _FEWEST_ROWS) & varies, variances, np.inf)
         group = int(variances.argmin())
-        if variances[group] > residual * (1 + 1e-9):
+        if variances[group] > 2 * residual:
             return cls(float(np.sqrt(max(residual, 1e-12))), None, None)
-        own = rows.group == group
-        _, [mean], [variance] = _moments(
-            Rows(rows.y[own], np.zeros(own.sum(), int), rows.weights[own]), ends[:, own], 1
-        )
+        mean, variance = means[group], own_variances[group]
         # Binning merges a group that is far narrower than a bin; the next round finds its spread.
         sd = max(np.sqrt(variance), 1e-5 * layout.spacing(mean))
         return cls(float(np.sqrt(max(variances[group], 1e-12))), group, (float(mean), float(sd)))
+
+
+def _residuals(values: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    standard, root = design / np.abs(design).max(axis=0), np.sqrt(weights)
+    return (
+        values - standard @ np.linalg.lstsq(standard * root[:, None], values * root, rcond=None)[0]
+    )
 
 
 def _varies(rows: Rows, n_groups: int) -> np.ndarray:

@@ -64,6 +64,10 @@ def place_knots(sample: Sample, response: Response) -> Layout:
 
     if not isinstance(options.knots, str):
         return completed(_given_layout(options.knots, pooled, options))
+    if response.is_discrete:
+        # No row loads on these components, so their weights go to zero.
+        size = options.fixed_size or options.min_size + 2
+        return completed(_layout(_Plan("equal", linear_warp(pooled)), size, pooled, options))
     if (size := options.fixed_size) is not None:
         plan = _Plan("equal", linear_warp(pooled))
         if options.knots != "equal":
@@ -115,6 +119,7 @@ def place_knots(sample: Sample, response: Response) -> Layout:
         ),
         least,
     )
+    size = max(size, min(_size_for(plan, size, bulk, options), largest))
     layout = layout_of(plan, size)
     if p == 1:
         return layout
@@ -165,7 +170,10 @@ def _best_trial(size: int, pooled: Pooled, options: Options, p: int) -> _Trial:
     trials: list[_Trial] = []
 
     def best_with(plans: list[_Plan]) -> _Trial:
-        trials.extend(_Trial.of(plan, size, pooled, options) for plan in plans)
+        trials.extend(
+            _Trial.of(plan, _size_for(plan, size, pooled, options), pooled, options)
+            for plan in plans
+        )
         # A poor plan leaves misfit that looks like noise.
         dispersion = min(trial.dispersion for trial in trials)
         return max(trials, key=lambda trial: merit(trial, dispersion))
@@ -184,7 +192,7 @@ def _best_trial(size: int, pooled: Pooled, options: Options, p: int) -> _Trial:
     )
     plan = best.plan
     for _ in range(tuning.MOST_FOCI):
-        edges = _layout(plan, size, pooled, options).basis.edges
+        edges = _layout(plan, _size_for(plan, size, pooled, options), pooled, options).basis.edges
         if (place := crowded_place(pooled, edges)) is None:
             break
         plan = replace(plan.focused(place, tuning.FLAT[0]), steep=(False, False))
@@ -234,6 +242,14 @@ class _Trial:
             Noise(pooled.ties.most_noise),
         )
         return cls(plan, problem, fit)
+
+
+def _size_for(plan: _Plan, size: int, pooled: Pooled, options: Options) -> int:
+    """Raise an automatic size where foci have stretched the coordinate."""
+    if options.n_basis is not None or not plan.n_foci:
+        return size
+    length = np.diff(plan.warp([pooled.low, pooled.high]))[0]
+    return max(size, min(int(length / tuning.FOCUS_STEP), _LARGEST_SIZE))
 
 
 def _layout(plan: _Plan, size: int, pooled: Pooled, options: Options) -> Layout:

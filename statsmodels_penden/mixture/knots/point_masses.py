@@ -12,18 +12,22 @@ from .tally import Tally, tally_values
 
 # A value that the caller names may differ from the data's by this share of their range.
 _TOLERANCE = 1e-9
+_FEWEST_ROWS = 5
 
 
-def find_point_masses(pooled: Pooled, source: RowSource) -> np.ndarray:
-    """Return the sorted values that tower over the other ties, leaving at least two values."""
-    tally, spare = pooled.tally, len(pooled.rows) - 2
-    free = np.ones(len(tally.values), bool)
-    while len(found := _next_masses(pooled, free)) and len(found) <= spare:
-        free[found], spare = False, spare - len(found)
+def find_point_masses(pooled: Pooled, source: RowSource, rounded: bool = False) -> np.ndarray:
+    """Return the sorted values that tower over the other ties, or all values if they are few."""
+    tally, free = pooled.tally, np.ones(len(pooled.tally.values), bool)
+    while len(found := _next_masses(pooled, free, rounded)):
+        free[found] = False
+    # A last value, or a few stray rows beyond the counts, cannot give a density.
+    left = tally.weights[free]
+    if not free.all() and pooled.intervals is None and (len(left) < 2 or left.sum() < _FEWEST_ROWS):
+        free[:] = False
     return _heaviest_values(tally, source, tally.borders[:-1][~free], tally.borders[1:][~free])
 
 
-def _next_masses(pooled: Pooled, free: np.ndarray) -> np.ndarray:
+def _next_masses(pooled: Pooled, free: np.ndarray, rounded: bool) -> np.ndarray:
     """Return an end of the data, the heaviest value, or the two heaviest, if they are masses."""
     tally, entries = pooled.tally, np.flatnonzero(free)
     if not tally.is_tie[entries].any():
@@ -43,6 +47,15 @@ def _next_masses(pooled: Pooled, free: np.ndarray) -> np.ndarray:
         near = entries[np.abs(tally.values[entries] - tally.values[end]) <= reach]
         is_large = tally.tied[end] >= tuning.MASS_SHARE * pooled.size
         if free[end] and is_large and towers(end, near, tuning.END_MASS_RATIO):
+            return np.array([end])
+    # Within a first or last cell that holds so much, as with counts that are mostly zero, nothing
+    # says where the density lies, and so what its mean is. A stated rounding says it is wanted.
+    rest = pooled.size - tally.weights[~free].sum()
+    for end in entries[[0, -1]]:
+        share = tuning.ROUNDED_END_CELL_SHARE if rounded else tuning.END_CELL_SHARE
+        if tally.tied[end] > max(
+            share * rest, _FEWEST_ROWS * tally.variances[end] / tally.weights[end]
+        ):
             return np.array([end])
     # Two masses, such as the minimum wages of two years, must not hide each other.
     for chosen in (heaviest[:1], heaviest):

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._data.rows import Rows, RowSource
+from ..basis import Basis
 from ..fit.binning import add_each, concatenate, merge_intervals
 from ..ties import Ties
 from .tally import EXACT_TALLY_ROWS, Histogram, Tally, tally_bins, tally_values
@@ -107,6 +108,16 @@ class Pooled:
             ends[side] = self.ties.cells[tie[side], side]
         return ends
 
+    def gap(self, basis: Basis, weights: np.ndarray) -> float:
+        """Return a mixture's largest gap to the data's distribution, beyond half the largest tie."""
+        values, shares = self.points
+        after = np.cumsum(shares)
+        largest = shares[~np.isin(values, basis.masses)].max(initial=0)
+        # A thousand levels are enough, and every large jump holds one.
+        some = np.unique(np.searchsorted(after[:-1], np.linspace(0, 1, 1001)))
+        fitted = (basis.cdf(values[some]) - basis.pmf(values[some]) / 2) @ weights
+        return float(np.max(np.abs(fitted - (after - shares / 2)[some])) - largest / 2)
+
     def open_share(self, side: int) -> float:
         """Return the share of rows that are open below (side 0) or above (side 1)."""
         rows = self.intervals
@@ -117,18 +128,20 @@ class Pooled:
 
 def pool(source: RowSource, n_rows: int, sampling_weights: bool) -> Pooled:
     """Summarize at most `n_rows` rows in one or two passes, and more where they crowd."""
-    table, few = None, n_rows <= EXACT_TALLY_ROWS
-    if source.known_range is None or few:
-        totals = source.reduce(_Totals.of, _Totals.__add__)
-    else:
+    if n_rows <= EXACT_TALLY_ROWS:
+        totals, tally = source.reduce(
+            lambda rows: [_Totals.of(rows), Tally.of(rows, sampling_weights)], add_each
+        )
+    elif source.known_range is not None:
         whole = Histogram.over(*source.known_range, sampling_weights)
         totals, table = source.reduce(lambda rows: [_Totals.of(rows), whole(rows)], add_each)
-    low, high = float(totals.low), float(totals.high)
-    if few or not low < high:
-        tally = tally_values(source, sampling_weights)
+        tally = tally_bins(source, whole, table)
+    elif (totals := source.reduce(_Totals.of, _Totals.__add__)).low < totals.high:
+        tally = tally_bins(source, Histogram.over(totals.low, totals.high, sampling_weights), None)
     else:
-        tally = tally_bins(source, Histogram.over(low, high, sampling_weights), table)
-        tally = replace(tally, values=np.clip(tally.values, low, high))
+        tally = tally_values(source, sampling_weights)
+    low, high = float(totals.low), float(totals.high)
+    tally = replace(tally, values=np.clip(tally.values, low, high))
     scale = totals.weight / totals.squared_weight if sampling_weights else 1.0
     intervals = totals.intervals
     if intervals is not None and intervals.weights is not None:

@@ -47,19 +47,33 @@ class Response:
     ) -> Response:
         """Find or check the point masses, and set them apart."""
         if isinstance(options.point_masses, str):
-            masses = find_point_masses(pooled, source)
+            masses = find_point_masses(pooled, source, options.rounding is not None)
         else:
             masses = match_point_masses(options.point_masses, pooled, source, name)
         response = cls(source, n_rows, sampling_weights, pooled, masses, options)
+        if response.is_discrete:
+            return response
         if len(masses):
             if len(pooled.rows) - len(masses) < 2:
                 raise DataError(
-                    f"Beside point_masses, {name} has fewer than two values, so there is no "
-                    "density to estimate. List fewer, or tabulate the values instead."
+                    f"Beside point_masses, {name} has only one value or bracket, which cannot give "
+                    "a density. List fewer values, or all of them."
                 )
             response = response.only(lambda rows: ~rows.at(masses))
             response = replace(response, options=replace(options, support=response.inner_support()))
         return response.with_ties()
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether every row is at a point mass; `pooled` then holds them all."""
+        pooled = self.pooled
+        if pooled.intervals is not None or len(pooled.tally.values) != len(self.masses):
+            return False
+        return bool(
+            np.allclose(
+                pooled.tally.values, self.masses, rtol=0, atol=1e-6 * (pooled.high - pooled.low)
+            )
+        )
 
     def between(self, low: float, high: float) -> Response:
         """Return the part strictly between two values."""

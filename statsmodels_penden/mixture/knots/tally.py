@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -44,6 +44,25 @@ class Tally:
     tied: np.ndarray
     is_exact: bool
 
+    @classmethod
+    def of(cls, rows: Rows, sampling_weights: bool) -> Tally:
+        """Tally value by value."""
+        rows = _exact_rows(rows)
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        return cls._by_value(rows.y, weights, weights**2 if sampling_weights else weights)
+
+    def __add__(self, other: Tally) -> Tally:
+        both = np.hstack([[each.values, each.weights, each.variances] for each in (self, other)])
+        return self._by_value(*both)
+
+    @classmethod
+    def _by_value(cls, y: np.ndarray, weights: np.ndarray, variances: np.ndarray) -> Tally:
+        values, entry = np.unique(y, return_inverse=True)
+        weights, variances = (
+            np.bincount(entry, sums, len(values)) for sums in (weights, variances)
+        )
+        return cls(values + 0.0, weights, variances, weights, True)
+
     def scaled(self, factor: float) -> Tally:
         """Return the tally of the same rows with their sampling weights multiplied."""
         weights, tied = self.weights * factor, self.tied * factor
@@ -52,11 +71,11 @@ class Tally:
     @cached_property
     def repeats(self) -> float:
         """How many rows share a row's value, on average."""
-        return (
-            max(float(self.tied @ self.tied / self.variances.sum()), 1.0)
-            if self.values.size
-            else 1.0
-        )
+        squares, chance = float(self.tied @ self.tied), float(self.variances.sum())
+        # In bins the sum of squares is an estimate, which may exceed that of untied rows by luck.
+        luck = 0 if self.is_exact else 4 * np.sqrt(2 * self.variances @ self.variances)
+        is_tied = squares > chance + luck or (squares > chance and self.is_tie[self.tied.argmax()])
+        return squares / chance if is_tied else 1.0
 
     @cached_property
     def is_tie(self) -> np.ndarray:
@@ -74,28 +93,14 @@ class Tally:
         return np.concatenate([[-np.inf], middles, [np.inf]])
 
 
-def exact_rows(rows: Rows) -> Rows:
+def _exact_rows(rows: Rows) -> Rows:
     """Return the rows that are not intervals."""
     return rows if rows.upper is None else rows[rows.is_exact]
 
 
 def tally_values(source: RowSource, sampling_weights: bool) -> Tally:
     """Add up the rows of each distinct value."""
-
-    def tabulate(rows: Rows) -> np.ndarray:
-        rows = exact_rows(rows)
-        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
-        return _sum_by_value(np.array([rows.y, weights, weights ** (1 + sampling_weights)]))
-
-    values, weights, variances = source.reduce(
-        tabulate, lambda first, second: _sum_by_value(np.hstack([first, second]))
-    )
-    return Tally(values, weights, variances, weights, True)
-
-
-def _sum_by_value(table: np.ndarray) -> np.ndarray:
-    values, entry = np.unique(table[0], return_inverse=True)
-    return np.array([values + 0.0, *(np.bincount(entry, sums, len(values)) for sums in table[1:])])
+    return source.reduce(partial(Tally.of, sampling_weights=sampling_weights), operator.add)
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ class Histogram:
 
     def __call__(self, rows: Rows) -> np.ndarray:
         """Return each bin's weight, variance, weighted position and randomly signed weight."""
-        rows, total = exact_rows(rows), self.size * len(self.starts)
+        rows, total = _exact_rows(rows), self.size * len(self.starts)
         if self.size == _BINS:
             position = np.clip((rows.y - self.starts[0]) / self.step, 0, _BINS - 0.5)
         else:

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels_penden import PenDensity
 from statsmodels_penden._data import Rows
 from statsmodels_penden.mixture.fit.binning import _Locator, bin_rows
+from statsmodels_penden.mixture.layout import breakpoint_layout
 
 
 def sample(n):
@@ -53,7 +54,8 @@ def test_small_samples_are_not_binned():
 def test_bins_keep_three_moments():
     data = sample(100_000)
     rows = Rows(data["y"].to_numpy(), data["g"].to_numpy(), data["w"].to_numpy())
-    [binned] = bin_rows(rows, 3, np.geomspace(rows.y.min(), rows.y.max(), 12))
+    breaks = np.geomspace(rows.y.min(), rows.y.max(), 12)
+    [binned] = bin_rows(rows, 3, breakpoint_layout(breaks, 3, (0, np.inf)))
     for power in range(4):
         expected = np.bincount(rows.group, rows.weights * rows.y**power)
         assert_allclose(np.bincount(binned.group, binned.weights * binned.y**power), expected)

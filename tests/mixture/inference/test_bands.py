@@ -31,7 +31,7 @@ def test_standard_errors_are_the_delta_method(data, cov_type):
     kinds = [([2.0], "pdf"), ([2.0], "cdf"), ([0.3], "quantile")]
     predictions = [results.get_prediction(at, None, which) for at, which in kinds]
     predictions += [results.contrast(*rows, at, which) for at, which in kinds]
-    se = [prediction.summary_frame()["se"] for prediction in predictions]
+    se = [prediction.summary_frame(bias_aware=False)["se"] for prediction in predictions]
     assert_allclose(np.concatenate([*se, np.ravel(results.describe().iloc[:, 8:])]), expected, 1e-4)
 
 
@@ -78,13 +78,38 @@ def test_plain_bands_are_the_papers_and_narrower(results):
     assert (aware.upper - aware.lower > plain.upper - plain.lower).all()
 
 
-def test_bands_reach_a_peak_that_equal_knots_cannot_follow():
-    y = stats.t(2).rvs(4000, random_state=3)
-    with pytest.warns(ResolutionWarning):
+def test_bands_keep_to_the_callers_knots_and_say_when_those_are_too_coarse():
+    y, peak = stats.t(2).rvs(4000, random_state=3), stats.t(2).pdf(0)
+    with pytest.warns(ResolutionWarning, match="middle half"):
         results = PenDensity(y, knots="equal", smoothing="global").fit()
-    prediction, peak = results.get_prediction([0.0]), stats.t(2).pdf(0)
-    assert prediction.summary_frame(bias_aware=False).upper.item() < 0.8 * peak
-    assert peak < prediction.summary_frame().upper.item() < 1.2 * peak
+    results.remove_data()
+    with pytest.warns(ResolutionWarning, match="The bands use them.*knots='auto'"):
+        assert results.get_prediction([0.0]).summary_frame().upper.item() < 0.8 * peak
+    assert peak < PenDensity(y).fit().get_prediction([0.0]).summary_frame().upper.item()
+
+
+def test_few_knots_on_heaps_give_a_band_without_a_comb():
+    y = np.random.default_rng(0).normal(50, 10, 20_000).round()
+    y[::2] = 5 * np.round(y[::2] / 5)
+    band = PenDensity(y, n_basis=15).fit().get_prediction(np.arange(25.0, 76)).summary_frame()
+    assert np.count_nonzero(np.diff(np.sign(np.diff(band["upper"])))) == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"knots": "equal", "smoothing": "global"}])
+def test_smoothness_acts_as_a_bandwidth_and_the_bands_obey(options):
+    rng = np.random.default_rng(0)
+    model = PenDensity(rng.normal(3 * rng.integers(0, 3, 4000)), **options)
+    rough, usual, smooth = (model.fit(smoothness=factor) for factor in (0.5, 1, 2))
+    assert rough.edf / usual.edf == pytest.approx(2, rel=0.2)
+    assert usual.edf / smooth.edf == pytest.approx(2, rel=0.2)
+    bands = [fit.get_prediction(np.linspace(-1, 7, 50)).summary_frame() for fit in (rough, usual)]
+    assert (bands[0].upper - bands[0].lower).mean() > 1.2 * (bands[1].upper - bands[1].lower).mean()
+    assert_allclose(model.fit(lam=smooth.lam).pdf([0, 1.5]), smooth.pdf([0, 1.5]), rtol=1e-5)
+    assert "Smoothness" in str(smooth.summary())
+    with pytest.raises(ValueError, match="lam fixes it"):
+        model.fit(lam=1, smoothness=2)
+    with pytest.raises(ValueError, match="smoothness must be positive"):
+        model.fit(smoothness=0)
 
 
 def test_swapping_a_contrast_mirrors_it(results):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import stats
 
 from statsmodels_penden import PenDensity
@@ -56,3 +57,44 @@ def test_a_strong_covariate_gets_enough_knots():
     x = rng.random(1500)
     results = PenDensity.from_formula("y ~ x", {"x": x, "y": rng.normal(x, 0.025)}).fit()
     assert results.get_distribution({"x": 0.5}).std() == pytest.approx(0.025, rel=0.1)
+
+
+@pytest.mark.parametrize("n", [600, 100_000])
+@pytest.mark.parametrize("centres", [[0, 300], [-5e3, 0, 2e4]])
+def test_modes_far_apart_are_each_resolved(centres, n):
+    rng = np.random.default_rng(0)
+    results = PenDensity(rng.normal(rng.choice(centres, n))).fit()
+    at = np.add.outer(centres, [-1, 0, 1])
+    expected = np.tile(stats.norm.pdf([-1, 0, 1]), len(centres)) / len(centres)
+    # With a few hundred rows in each mode, chance alone is an error of about a tenth.
+    assert np.abs(results.pdf(at.ravel()) / expected - 1).mean() < (0.2 if n == 600 else 0.02)
+
+
+@pytest.mark.parametrize(
+    "truths",
+    [
+        (stats.norm(), stats.norm(0.3, 0.001)),
+        (stats.norm(), stats.norm(500)),
+        (stats.gamma(5), stats.gamma(5, scale=150)),
+        (stats.lognorm(0.4), stats.lognorm(0.4, scale=1000)),
+    ],
+    ids=["narrow", "apart", "150 times", "1,000 times"],
+)
+def test_groups_on_very_different_scales_keep_their_moments_and_quantiles(truths):
+    y = np.concatenate([truth.rvs(600, random_state=k) for k, truth in enumerate(truths)])
+    data = pd.DataFrame({"g": np.repeat([0, 1], 600), "y": y})
+    results = PenDensity.from_formula("y ~ C(g)", data).fit()
+    for g, own in data.groupby("g")["y"]:
+        fitted = results.get_distribution({"g": g})
+        assert fitted.std() == pytest.approx(own.std(), rel=0.1)
+        assert_allclose(fitted.cdf(own.quantile([0.1, 0.5, 0.9])), [0.1, 0.5, 0.9], atol=0.03)
+    assert results.wald_test_terms().pvalues[0] < 1e-4
+    assert results.test_equal().joint_pvalue < 1e-4
+
+
+@pytest.mark.parametrize("n", [3000, 200_000])
+@pytest.mark.parametrize("truth", [stats.gamma(0.15), stats.beta(0.3, 0.3)], ids=["one", "two"])
+def test_a_pole_at_a_bound_keeps_its_quantiles(truth, n):
+    y, levels = truth.rvs(n, random_state=0), np.array([0.05, 0.1, 0.5, 0.9, 0.95])
+    results = PenDensity(y, support=truth.support()).fit()
+    assert_allclose(results.cdf(np.quantile(y, levels)), levels, atol=0.012)
