@@ -11,6 +11,7 @@ import numpy as np
 from ..._report import get_axes, group_styles, legend, panel_grid, plain_text
 from .panels import MOST_OVERLAID, Selection
 from .ranges import Range
+from .stems import add_probability_axis, has_probability_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,10 +51,11 @@ def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> Line2D:
 def draw_band(
     ax: Axes, x: np.ndarray, lower: Any, upper: Any, color: Any, ceiling: float = np.inf
 ) -> None:
-    """Shade between two curves. The axes do not stretch for any part above `ceiling`."""
-    before = ax.dataLim.y1
+    """Shade between two curves. The axes do not stretch for any part beyond ±`ceiling`."""
+    floor, top = ax.dataLim.intervaly
     ax.fill_between(x, lower, upper, color=color, alpha=0.22, linewidth=0, gid="band")
-    ax.dataLim.y1 = max(before, min(ax.dataLim.y1, ceiling))
+    ax.dataLim.y0 = min(floor, max(ax.dataLim.y0, -ceiling))
+    ax.dataLim.y1 = max(top, min(ax.dataLim.y1, ceiling))
 
 
 def shade_censored(ax: Axes, span: Range, known: Range) -> None:
@@ -146,6 +148,14 @@ class Canvas:
 
         self._key[name] = Line2D([], [], color=ink(), **style)
 
+    def add_probability_axes(self, scale: float) -> None:
+        """Give every panel the axis of the stems, labelled at the right of each row."""
+        label = "probability of\npoint mass" if len(self.axes) > 4 else "probability of point mass"
+        for ax in self.axes:
+            place = ax.get_subplotspec() if self._own else None
+            outer = place is None or place.is_last_col() or ax is self.axes[-1]
+            add_probability_axis(ax, scale, label if outer else None)
+
     def make_room_for_legend(self, ax: Axes) -> None:
         """Leave space above the curves for a legend that is too wide to stand in a corner."""
         if max(map(len, self._lines)) > _LONG_LABEL and len(self._lines) <= MOST_OVERLAID:
@@ -183,6 +193,18 @@ class Canvas:
             place = self.axes[0].get_subplotspec() if self._own else None
             last = -1 if place is None else place.get_gridspec().ncols - 1
             legend(self.axes[last], handles, labels, title if entries else None)
+            _clear_probability_axis(self.axes[last])
+
+
+def _clear_probability_axis(ax: Axes) -> None:
+    """Move a legend that stands beside the axes past the labels of their right-hand axis."""
+    from matplotlib.transforms import ScaledTranslation
+
+    box = ax.get_legend()
+    if box is not None and has_probability_axis(ax) and box.get_bbox_to_anchor().x0 > ax.bbox.x1:
+        inches = 5 * ax.yaxis.label.get_fontproperties().get_size_in_points() / 72
+        shift = ScaledTranslation(inches, 0, ax.figure.dpi_scale_trans)
+        box.set_bbox_to_anchor((1, 1), ax.transAxes + shift)
 
 
 def _wrapped(title: str, width: int) -> str:

@@ -9,6 +9,8 @@ import numpy as np
 from ..._arguments import one_of
 from ..._data import response_array
 from ..._report import get_axes, legend, plain_text
+from ..basis import Basis
+from ..censoring import Limits
 from ..covariates import read_one_row
 from ..distribution import MixtureDistribution
 from ..inference.counterfactual import contrast, population_limits, read_pair
@@ -16,7 +18,8 @@ from ..inference.record import Fit
 from ..values import evaluate
 from .canvas import draw_band, draw_curve, ink, next_styles, require_flags, shade_censored
 from .panels import describe_rows
-from .ranges import Range, drawing_grid, view, within
+from .ranges import Range, curve_points, drawing_grid, masses_in, view, with_jumps, within
+from .stems import add_probability_axis, draw_stems, keep_off_the_frame, stem_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +27,11 @@ if TYPE_CHECKING:
 
 _LEVELS = (0.05, 0.95)
 _MOST_DOTS = 15
+_QUANTITIES = {
+    "pdf": "density",
+    "cdf": "cumulative probability",
+    "mass": "probability of point mass",
+}
 
 
 class ContrastPlot:
@@ -50,8 +58,9 @@ class ContrastPlot:
         first, second : dict, DataFrame or Counterfactual
             One covariate row each. Both may be left out if the model has two groups.
         at : array_like, optional
-            By default the bulk of both distributions; for quantiles, 5% to 95%.
-        which : {"pdf", "cdf", "quantile"}
+            By default the bulk of both distributions; for quantiles, 5% to 95%; or every mass.
+        which : {"pdf", "cdf", "quantile", "mass"}
+            With "pdf", the differences in the point masses are stems on a right-hand axis.
         alpha, simultaneous, ax, fig
             As in `plot_density`.
 
@@ -60,34 +69,58 @@ class ContrastPlot:
         Figure
         """
         fit = self._fit
-        one_of("which", which, ("pdf", "cdf", "quantile"))
+        one_of("which", which, ("pdf", "cdf", "quantile", "mass"))
         require_flags(simultaneous=simultaneous)
         if first is None or second is None:
             first, second = _only_pair(fit, first, second)
-        if at is None:
-            points, span = _contrast_points(fit, first, second, which)
-        else:
-            points, span = np.unique(response_array(at, "at")), None
-        table = contrast(fit, first, second, points, which).summary_frame(alpha, simultaneous)
+        basis, populations = fit.basis, read_pair(fit, first, second)
+        pair = np.array([population.weights(fit.estimate) for population in populations])
+
+        def differences(points: np.ndarray | None, kind: str) -> np.ndarray:
+            table = contrast(fit, first, second, points, kind).summary_frame(alpha, simultaneous)
+            return table[["at", "estimate", "lower", "upper"]].to_numpy().T
+
+        points, span = None if at is None else np.unique(response_array(at, "at")), None
+        if points is None and which != "mass":
+            points, span = _default_points(fit, pair, population_limits(fit, populations), which)
+        is_curve = which != "mass" and points is not None and len(points) > _MOST_DOTS
+        if is_curve and points is not None:
+            points = _with_corners(basis, pair, points, which)
+        x, estimate, lower, upper = differences(points, which)
+        masses = masses_in(basis, x[0], x[-1]) if which != "quantile" else np.empty(0)
+        stems = differences(masses, "mass") if which == "pdf" and len(masses) else None
 
         figure, axes = get_axes(ax, fig)
         (style,) = next_styles(axes, 1)
-        estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
-        if len(points) > _MOST_DOTS:
-            draw_band(axes, points, lower, upper, style["color"])
-            line = draw_curve(axes, points, estimate, **style, gid="fit")
+        color = style["color"]
+        reach = np.maximum(-lower, upper)
+        ceiling = _band_ceiling(x, estimate, reach) if is_curve else np.inf
+        if which == "mass":
+            draw_stems(axes, x, estimate, np.array([lower, upper]), color)
+            # The stems are shifted on the page; this line only counts the group and names it.
+            (line,) = axes.plot([], [], "o-", color=color, gid="fit")
+            axes.set_xticks(x, [f"{value:.6g}" for value in x])
+            axes.set_xmargin(0.25)
+        elif is_curve:
+            drawn = curve_points(basis, x) if which == "pdf" else slice(None)
+            draw_band(axes, x[drawn], lower[drawn], upper[drawn], color, ceiling)
+            line = draw_curve(axes, x[drawn], estimate[drawn], **style, gid="fit")
         else:
-            axes.vlines(points, lower, upper, color=style["color"], gid="band")
+            axes.vlines(x, lower, upper, color=color, gid="band")
             style.setdefault("marker", "o")
-            (line,) = axes.plot(points, estimate, **style, gid="fit")
+            (line,) = axes.plot(x, estimate, **style, gid="fit")
+        if stems is not None:
+            scale = stem_scale([axes], min(reach.max(), ceiling), np.abs(stems[1:]).max())
+            add_probability_axis(axes, scale, "difference in probability of point mass")
+            draw_stems(axes, masses, scale * stems[1], scale * stems[2:], color)
+        keep_off_the_frame(axes, masses, (x[0], x[-1]))
         if not any(other.get_gid() == "zero" for other in axes.lines):
             axes.axhline(0, color=ink(), linewidth=0.8, alpha=0.6, zorder=1.5, gid="zero")
         if span is not None:
-            shade_censored(axes, span, (points[0], points[-1]))
+            shade_censored(axes, span, (x[0], x[-1]))
         name = plain_text(fit.data.response_name)
-        kind = {"pdf": "density", "cdf": "cumulative probability", "quantile": name}[which]
         axes.set_xlabel(f"quantile of {name}" if which == "quantile" else name)
-        axes.set_ylabel(f"difference in {kind}")
+        axes.set_ylabel(f"difference in {_QUANTITIES.get(which, name)}")
         legend(axes, [line], [_contrast_label(fit, first, second)])
         return figure
 
@@ -102,11 +135,11 @@ def _only_pair(fit: Fit, first: Any, second: Any) -> tuple[Any, Any]:
     return groups.iloc[:1], groups.iloc[1:]
 
 
-def _contrast_points(fit: Fit, first: Any, second: Any, which: str) -> tuple[np.ndarray, Range]:
+def _default_points(
+    fit: Fit, pair: np.ndarray, limits: Limits, which: str
+) -> tuple[np.ndarray, Range]:
     """Return points at which both sides are known, and the range to show."""
-    basis, populations = fit.basis, read_pair(fit, first, second)
-    pair = np.array([population.weights(fit.estimate) for population in populations])
-    limits = population_limits(fit, populations)
+    basis = fit.basis
     if which == "quantile":
         below, above = (
             evaluate(basis, pair, ends, "cdf").diagonal() for ends in (limits.bottom, limits.top)
@@ -116,6 +149,24 @@ def _contrast_points(fit: Fit, first: Any, second: Any, which: str) -> tuple[np.
     common = limits.common()
     span = view(basis, pair, common, fit.options.support, None)
     return drawing_grid(basis, *within(span, (common.bottom[0], common.top[0]))), span
+
+
+def _with_corners(basis: Basis, pair: np.ndarray, points: np.ndarray, which: str) -> np.ndarray:
+    """Add the points at which the point masses make the curve jump or bend."""
+    if which != "quantile":
+        return with_jumps(basis, points) if which == "cdf" else points
+    top = evaluate(basis, pair, basis.masses, "cdf")
+    ends = np.ravel([top - evaluate(basis, pair, basis.masses, "pmf"), top])
+    # A quantile leaps from a mass that stands apart, so both sides of each end are drawn.
+    levels = np.append(ends - 1e-6, ends + 1e-6)
+    return np.union1d(points, levels[(levels > points[0]) & (levels < points[-1])])
+
+
+def _band_ceiling(x: np.ndarray, estimate: np.ndarray, reach: np.ndarray) -> float:
+    """Return how far the axes follow a band, which may soar over a short stretch."""
+    even = np.interp(np.linspace(x[0], x[-1], 200), x, reach)
+    usual = np.quantile(even[even > 0], 0.8) if even.any() else 0.0
+    return 2 * max(usual, np.abs(estimate).max())
 
 
 def _contrast_label(fit: Fit, first: Any, second: Any) -> str:

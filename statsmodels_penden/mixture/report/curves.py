@@ -11,7 +11,16 @@ from ..covariates import Covariates
 from ..inference.bands import predict_rows
 from ..inference.record import Fit
 from ..values import evaluate
-from .ranges import Range, drawing_grid, view, within
+from .ranges import Range, drawing_grid, masses_in, view, with_jumps, within
+
+
+@dataclass(frozen=True)
+class Masses:
+    """The point masses on one curve: values, probabilities, and any intervals as (2, masses)."""
+
+    at: np.ndarray
+    probabilities: np.ndarray
+    ends: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,7 @@ class Fitted:
     """
 
     covariates: Covariates
+    which: str
     span: Range
     grid: np.ndarray
     known: np.ndarray
@@ -56,12 +66,14 @@ def fit_curves(
     codes = np.column_stack([limits.bottom, limits.top])
     grid = drawing_grid(basis, *within(span, (codes[:, 0].min(), codes[:, 1].max())))
     grid = np.union1d(grid, codes[(codes > grid[0]) & (codes < grid[-1])])
+    if which == "cdf":
+        grid = with_jumps(basis, grid)
     for pair in codes:
         within(span, pair)
     known = (grid >= codes[:, :1]) & (grid <= codes[:, 1:])
     values = np.where(known, evaluate(basis, weights, grid, which).T, 0)
     if band is None:
-        return Fitted(covariates, span, grid, known, weights, values, None)
+        return Fitted(covariates, which, span, grid, known, weights, values, None)
 
     bands = np.zeros((len(weights), 2, len(grid)))
     for pair in np.unique(codes, axis=0):
@@ -72,4 +84,16 @@ def fit_curves(
         bands[np.ix_(curves, np.arange(2), points)] = ends.reshape(len(curves), -1, 2).swapaxes(
             1, 2
         )
-    return Fitted(covariates, span, grid, known, weights, values, bands)
+    return Fitted(covariates, which, span, grid, known, weights, values, bands)
+
+
+def fit_masses(fit: Fit, fitted: Fitted, band: tuple[float, bool] | None) -> list[Masses]:
+    """Return the point masses within the range over which each curve is drawn."""
+    found = []
+    for curve, weights in enumerate(fitted.weights):
+        at, ends = masses_in(fit.basis, *fitted.x(curve)[[0, -1]]), None
+        if band is not None and len(at):
+            prediction = predict_rows(fit, fitted.covariates[np.array([curve])], at, "mass")
+            ends = prediction.summary_frame(*band)[["lower", "upper"]].to_numpy().T
+        found.append(Masses(at, fit.basis.pmf(at) @ weights, ends))
+    return found

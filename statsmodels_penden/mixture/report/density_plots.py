@@ -10,10 +10,11 @@ from ..._data import response_array
 from ..covariates import Covariates, read_covariates
 from ..inference.record import Fit
 from .canvas import Canvas, cut_spike, draw_band, ink, require_flags, shade_censored
-from .curves import Fitted, fit_curves
+from .curves import Fitted, Masses, fit_curves, fit_masses
 from .overlays import EMPIRICAL_STYLE, KERNEL_STYLE, Overlays, make_room_for_rugs
 from .panels import MOST_OVERLAID, Selection, default_panels, select
-from .ranges import spike_ceiling
+from .ranges import Range, continuous_part, curve_points, masses_in, spike_ceiling
+from .stems import draw_stems, keep_off_the_frame, stem_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 _MOST_FILLED, _MOST_BANDS = 2, 4
 _MOST_RUGS = 12
 _STOP_STYLE: dict[str, Any] = {"marker": "x", "linestyle": "none"}
+_TOP_STYLE: dict[str, Any] = {"marker": "o", "ms": 4, "ls": "none", "zorder": 4, "gid": "jump"}
 
 
 class DensityPlots:
@@ -48,6 +50,9 @@ class DensityPlots:
         fig: Figure | None = None,
     ) -> Figure:
         """Draw the density of each group.
+
+        A point mass is a stem, whose probability is read on the right-hand axis. The curve is then
+        the continuous part, and `histogram`, `rug` and `kde` leave out the rows at the masses.
 
         Parameters
         ----------
@@ -75,7 +80,7 @@ class DensityPlots:
             Values of the response to mark on each curve.
         xlim : (lower, upper), optional
             The range to draw; either end may be None. By default long tails are left out, and
-            the spike of a point mass is cut off, with its height written beside it.
+            a spike in the curve, as at a pole, is cut off, with its height written beside it.
         ax : Axes or sequence of Axes, optional
             One for each panel.
         fig : Figure, optional
@@ -100,6 +105,7 @@ class DensityPlots:
         room = stacked == 1 if binned else _has_room(selection)
         band = _read_band(bands, room and not _is_coarsely_rounded(fit), alpha, simultaneous)
         fitted = fit_curves(fit, covariates, "pdf", band, xlim, marks)
+        masses = fit_masses(fit, fitted, band)
         wanted = {"histogram": binned, "rug": rug, "kde": kde}
         if what := " and ".join(name for name in wanted if wanted[name]):
             data = Overlays(fit, fitted, exog, what, histogram if binned else False)
@@ -116,14 +122,18 @@ class DensityPlots:
                 data.rug(curve, axes, color, rugs[axes])
                 rugs[axes] += 1
             if components:
-                parts = basis.pdf(x) * weights
+                inner = x[curve_points(basis, x)]
+                parts = basis.pdf(inner) * weights
                 parts = np.where(parts > 0, parts, np.nan)[:, parts.any(axis=0)]
-                axes.plot(x, parts, "-", color=color, lw=0.6, alpha=0.7, gid="component")
+                axes.plot(inner, parts, "-", color=color, lw=0.6, alpha=0.7, gid="component")
             if len(at := marks[(marks >= x[0]) & (marks <= x[-1])]):
                 _draw_marks(axes, at, basis.pdf(at) @ weights, color)
         if kde:
             canvas.explain("kernel estimate", **KERNEL_STYLE)
-        ceiling = spike_ceiling(fitted.grid, fitted.values) if xlim is None else np.inf
+        shares = continuous_part(basis, fitted.weights)[2]
+        ceiling = spike_ceiling(fitted.grid, fitted.values, shares) if xlim is None else np.inf
+        if any(len(own.at) for own in masses):
+            _draw_masses(canvas, masses, min(fitted.values.max(), 0.9 * ceiling), fitted.span)
         for panel, axes in zip(selection.panels, canvas.axes, strict=True):
             if np.isfinite(ceiling):
                 cut_spike(axes, fitted.grid, fitted.values[panel.curves], ceiling)
@@ -146,7 +156,7 @@ class DensityPlots:
         ax: Any = None,
         fig: Figure | None = None,
     ) -> Figure:
-        """Draw the distribution function of each group.
+        """Draw the distribution function of each group, which jumps at a point mass.
 
         Parameters
         ----------
@@ -173,13 +183,18 @@ class DensityPlots:
         if empirical:
             data = Overlays(fit, fitted, exog, "the empirical CDF")
         canvas = _draw(fit, fitted, selection, ax, fig)
+        for curve, axes, color in canvas.curves():
+            # The jumps of several groups overlap, so a dot marks the value that each reaches.
+            tops = np.isin(fitted.grid, fit.basis.masses) & fitted.known[curve]
+            if tops.any():
+                axes.plot(fitted.grid[tops], fitted.values[curve, tops], color=color, **_TOP_STYLE)
         if empirical:
             for curve, axes, color in canvas.curves():
                 data.empirical_cdf(curve, axes, color)
             canvas.explain("empirical", **EMPIRICAL_STYLE)
         for axes in canvas.axes:
             axes.update_datalim([(fitted.grid[0], 1)])
-            axes.autoscale_view()
+            keep_off_the_frame(axes, masses_in(fit.basis, *fitted.grid[[0, -1]]), fitted.span)
         return canvas.finish(fit.data.response_name, "cumulative probability")
 
 
@@ -199,6 +214,18 @@ def _read_band(
 def _draw_marks(ax: Axes, at: np.ndarray, heights: np.ndarray, color: Any) -> None:
     ax.vlines(at, 0, heights, color=color, linestyle=":", linewidth=1)
     ax.plot(at, heights, "o", color=color, markersize=4, zorder=4, gid="mark")
+
+
+def _draw_masses(canvas: Canvas, masses: list[Masses], height: float, span: Range) -> None:
+    """Draw the stems, the tallest of which reaches `height`."""
+    tops = [own.probabilities if own.ends is None else own.ends[1] for own in masses]
+    scale = stem_scale(canvas.axes, height, np.concatenate(tops).max())
+    canvas.add_probability_axes(scale)
+    for curve, axes, color in canvas.curves():
+        own = masses[curve]
+        ends = None if own.ends is None else scale * own.ends
+        draw_stems(axes, own.at, scale * own.probabilities, ends, color)
+        keep_off_the_frame(axes, own.at, span)
 
 
 def _is_coarsely_rounded(fit: Fit) -> bool:
@@ -224,7 +251,10 @@ def _select(
 def _draw(fit: Fit, fitted: Fitted, selection: Selection, ax: Any, fig: Figure | None) -> Canvas:
     canvas = Canvas(selection, list(fit.data.design.levels), ax, fig)
     for curve, axes, color in canvas.curves():
-        x, known = fitted.x(curve), fitted.known[curve]
+        known = np.flatnonzero(fitted.known[curve])
+        if fitted.which == "pdf":
+            known = known[curve_points(fit.basis, fitted.grid[known])]
+        x = fitted.grid[known]
         canvas.draw_fit(curve, axes, x, fitted.values[curve, known])
         if fitted.bands is not None:
             lower, upper = fitted.bands[curve][:, known]

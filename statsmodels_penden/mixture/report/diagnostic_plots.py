@@ -8,11 +8,13 @@ import numpy as np
 from scipy import special, stats
 
 from ..._report import get_axes, group_styles, panel_grid, plain_text
+from ..censoring import Limits
 from ..inference.record import Fit
 from ..inference.residuals import Residuals, spread_residuals
 from .canvas import draw_band, draw_curve, ink
 from .overlays import require_rows
-from .ranges import bulk, drawing_grid, read_xlim
+from .ranges import bulk, drawing_grid, masses_in, read_xlim
+from .stems import draw_stems
 from .tables import history_table
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ class DiagnosticPlots:
     ) -> Figure:
         """Draw the components, each scaled to a peak of one, above ticks at the knots.
 
+        A point mass is a stem.
         For the components times their weights, use ``plot_density(components=True)``.
 
         Parameters
@@ -46,11 +49,11 @@ class DiagnosticPlots:
         Figure
         """
         fit = self._fit
-        layout, basis = fit.estimate.layout, fit.basis
-        whole = (basis.edges[0], basis.edges[-1])
-        # The first whitened column is the constant, so this is the mixture of the average row.
-        average = np.linalg.inv(fit.estimate.penalty.whitening)[:1]
-        body = bulk(basis, fit.estimate.weights(average), fit.censoring.limits(average))
+        layout, basis = fit.estimate.layout, fit.basis.continuous
+        extent = np.append(basis.edges, fit.basis.masses)
+        whole = (extent.min(), extent.max())
+        uncensored = Limits(np.array([-np.inf]), np.array([np.inf]))
+        body = bulk(fit.basis, fit.estimate.typical_weights[None], uncensored)
         low, high = read_xlim(xlim, whole if np.ptp(whole) < 4 * np.ptp(body) else body)
         grid = drawing_grid(basis, low, high, 600)
         peaks = basis.pdf(np.union1d(grid, drawing_grid(basis, *whole, 600))).max(axis=0)
@@ -65,8 +68,13 @@ class DiagnosticPlots:
             axes.plot(grid[near], curve[near], color=styles[k % 3]["color"], linewidth=1)
         knots = basis.knots[(basis.knots >= low) & (basis.knots <= high)]
         axes.vlines(knots, -0.05, -0.01, color=ink(), linewidth=0.8, gid="knots")
-        part = f" ({len(shown)} in view)" if len(shown) < basis.size else ""
-        axes.set_title(f"{basis}{part}; knots: {layout.description}", size="medium")
+        if len(masses := masses_in(fit.basis, low, high)):
+            draw_stems(axes, masses, np.ones(len(masses)), None, ink())
+            room = 0.02 * (high - low)
+            low, high = min(low, masses[0] - room), max(high, masses[-1] + room)
+        count = len(shown) + len(masses)
+        part = f" ({count} in view)" if count < fit.basis.size else ""
+        axes.set_title(f"{fit.basis}{part}; knots: {layout.description}", size="medium", wrap=True)
         axes.set_xlabel(plain_text(fit.data.response_name))
         axes.set(xlim=(low, high), ylabel="relative height")
         return figure
@@ -75,9 +83,9 @@ class DiagnosticPlots:
         """Draw the quantile residuals and the history of the smoothing parameters.
 
         The upper panels compare the weighted residuals with the standard normal distribution,
-        which they follow if the model is right. A rounded or interval row is spread over the
-        residuals that it may have. Over 100,000 rows are thinned to about that many. The lower
-        panels follow `edf` and `lam` through the search.
+        which they follow if the model is right. A row that is rounded, an interval or at a point
+        mass is spread over the residuals that it may have. Over 100,000 rows are thinned to about
+        that many. The lower panels follow `edf` and `lam` through the search.
 
         Parameters
         ----------

@@ -6,18 +6,15 @@ The table is built a chunk at a time, so what is drawn does not grow with the nu
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from ..._data.rows import Rows, RowSource
 from ..fit.blocks import with_rounding
-from .ranges import Range
 
 _CELLS = 2000
-_MOST_ENDS = 2000
-_MOST_BINS = 100
 # Self-consistency steps times distinct intervals: bounds the time on a sample of any size.
 _WORK = 10**7
 
@@ -42,6 +39,7 @@ class _Tabulator:
     sample_of_group: np.ndarray
     n_samples: int
     rounding: float | None
+    masses: np.ndarray
 
     def __call__(self, rows: Rows) -> _Counts:
         width = len(self.edges) + 1
@@ -57,9 +55,12 @@ class _Tabulator:
         cell = points.group + np.searchsorted(self.edges, points.y, "right")
         terms = (points.weights, points.weights * points.y)
         values = np.array([np.bincount(cell, term, size) for term in terms], dtype=float)
-        exact = values[0] * (self.rounding is None)
-
-        rows, spans = with_rounding(rows, self.rounding), sparse.csr_matrix((size, width))
+        exact = values[0].copy()
+        if self.rounding is not None:
+            # A row at a point mass stays there; the others become intervals.
+            exact[~np.isin(np.arange(size) % width, _cells_of(self.masses, self.edges))] = 0
+            rows = with_rounding(rows[~rows.at(self.masses)], self.rounding)
+        spans = sparse.csr_matrix((size, width))
         if rows.upper is not None:
             wide = rows.y < rows.upper
             first = np.searchsorted(self.edges, rows.y[wide], "right")
@@ -78,7 +79,7 @@ class Empirical:
     Attributes
     ----------
     values, value_weights : ndarray
-        The mean and the weight of the exact rows in each cell that has some.
+        The mean and the weight of the exact rows in each cell that has some, point masses apart.
     """
 
     edges: np.ndarray
@@ -89,6 +90,12 @@ class Empirical:
     def cdf(self, y: np.ndarray) -> np.ndarray:
         """Return the share below each point, which must be one of the edges."""
         return np.cumsum(self.shares)[np.searchsorted(self.edges, y)]
+
+    def without(self, masses: np.ndarray) -> Empirical:
+        """Leave out the point masses, each of which must have a cell to itself."""
+        cells, shares = _cells_of(masses, self.edges), self.shares.copy()
+        shares[cells] = 0
+        return replace(self, shares=shares)
 
     def histogram(self, bins: np.ndarray) -> np.ndarray:
         """Return densities; the last bin includes its upper end, as in NumPy."""
@@ -103,19 +110,28 @@ class Empirical:
 
 
 def tabulate(
-    source: RowSource, sample_of_group: np.ndarray, edges: np.ndarray, rounding: float | None
+    source: RowSource,
+    sample_of_group: np.ndarray,
+    edges: np.ndarray,
+    rounding: float | None,
+    masses: np.ndarray,
 ) -> list[Empirical]:
     """Return the table of each sample. `sample_of_group` is -1 for groups that are left out."""
     n_samples, width = int(sample_of_group.max()) + 1, len(edges) + 1
-    counts = source.reduce(_Tabulator(edges, sample_of_group, n_samples, rounding), operator.add)
+    tabulator = _Tabulator(edges, sample_of_group, n_samples, rounding, masses)
+    counts = source.reduce(tabulator, operator.add)
     tables = []
     for start in range(0, n_samples * width, width):
         own = slice(start, start + width)
         shares = _self_consistent(counts.exact[own], counts.spans[own].tocoo(), edges)
         weights, sums = counts.values[:, own][:, 1:-1]
-        used = weights > 0
+        used = (weights > 0) & ~np.isin(edges[:-1], masses)
         tables.append(Empirical(edges, shares, sums[used] / weights[used], weights[used]))
     return tables
+
+
+def _cells_of(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return np.searchsorted(edges, values, "right")
 
 
 def _self_consistent(exact: np.ndarray, spans: sparse.coo_matrix, edges: np.ndarray) -> np.ndarray:
@@ -143,34 +159,3 @@ def cell_edges(grid: np.ndarray, margin: float, *breaks: np.ndarray) -> np.ndarr
     even = np.linspace(grid[0] - margin, grid[-1] + margin, _CELLS)
     points = np.concatenate(breaks)
     return np.unique(np.concatenate([even, points, np.nextafter(points, np.inf)]))
-
-
-def bracket_ends(source: RowSource, rounding: float | None, span: Range) -> np.ndarray:
-    """Return the ends in `span` if every row is one of a few intervals; otherwise none."""
-
-    def ends_of(rows: Rows) -> np.ndarray | None:
-        rows = with_rounding(rows, rounding)
-        if rows.upper is None or (rows.y == rows.upper).any():
-            return None
-        ends = np.concatenate([rows.y, rows.upper])
-        return np.unique(ends[(ends >= span[0]) & (ends <= span[1])])
-
-    def merge(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-        if first is None or second is None or len(first) > _MOST_ENDS:
-            return None
-        return np.union1d(first, second)
-
-    ends = source.reduce(ends_of, merge)
-    return np.empty(0) if ends is None or len(ends) > _MOST_ENDS else ends
-
-
-def choose_bins(span: Range, width: float, ends: np.ndarray) -> np.ndarray:
-    """Return bins about `width` wide over `span`; they split no bracket that has `ends`."""
-    width = max(width, (span[1] - span[0]) / _MOST_BINS)
-    if len(ends) < 2:
-        return np.linspace(*span, max(round((span[1] - span[0]) / width), 5) + 1)
-    bins = [ends[0]]
-    for end in ends[1:]:
-        if end - bins[-1] >= 0.7 * width or end == ends[-1]:
-            bins.append(end)
-    return np.array(bins)

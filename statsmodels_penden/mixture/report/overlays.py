@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._arguments import whole_number
 from ...exceptions import DataError
 from ..inference.record import Fit
 from ..values import evaluate, mean_and_variance
+from .bins import bracket_ends, grid_ends, read_bins
 from .curves import Fitted
-from .empirical import bracket_ends, cell_edges, choose_bins, tabulate
+from .empirical import cell_edges, tabulate
 from .panels import match_groups
+from .ranges import Range, continuous_part
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 KERNEL_STYLE: dict[str, Any] = {"linestyle": "--", "linewidth": 1.0}
 EMPIRICAL_STYLE: dict[str, Any] = {"linestyle": "-", "linewidth": 0.8, "alpha": 0.75}
 _RUG_HEIGHT = 0.025
+_BINS_FOR_HEAPS = 15
 
 
 def require_rows(fit: Fit, what: str) -> RowSource:
@@ -36,6 +38,9 @@ def require_rows(fit: Fit, what: str) -> RowSource:
 
 class Overlays:
     """The rows behind each curve, tabulated once over the plot's grid.
+
+    Only the empirical CDF shows the rows at point masses. The rest are on the scale of the
+    continuous part, so their area is its probability.
 
     Parameters
     ----------
@@ -57,38 +62,40 @@ class Overlays:
         estimate, rounding = fit.estimate, fit.options.rounding
         sample_of_group, samples = match_groups(data, fitted.covariates, exog)
         totals = np.bincount(sample_of_group + 1, data.group_weights)
-        sizes = np.maximum(estimate.size * totals[samples + 1] / totals.sum(), 1)
+        masses, (basis, weights, shares) = (
+            fit.basis.masses,
+            continuous_part(fit.basis, fitted.weights),
+        )
+        sizes = np.maximum(estimate.size * shares * totals[samples + 1] / totals.sum(), 1)
 
-        basis, weights, grid = estimate.layout.basis, fitted.weights, fitted.grid
         spread = np.diff(evaluate(basis, weights, np.array([0.25, 0.75]), "ppf"), axis=0)[0]
         sd = np.sqrt(mean_and_variance(basis, weights)[1])
-        span = (grid[0], grid[-1])
+        span = _binned_range(fit, fitted.grid)
         silverman = 0.9 * np.minimum(sd, spread / 1.34) * sizes**-0.2
-        self._fitted, self._bandwidths = fitted, np.maximum(silverman, np.ptp(grid) / 1000)
+        self._fitted, self._bandwidths = fitted, np.maximum(silverman, np.ptp(span) / 1000)
 
-        margin = min(4 * self._bandwidths.max(), np.ptp(grid))
-        ends = np.empty(0)
-        if rounding is not None or len(data.design.ends) == 2:
-            # The brackets at the sides of the plot may reach well beyond it.
-            reach = np.ptp(grid)
-            ends = bracket_ends(source, rounding, (span[0] - reach, span[1] + reach))
-            first, last = np.searchsorted(ends, span[0], "right"), np.searchsorted(ends, span[1])
-            ends = ends[max(first - 1, 0) : last + 1]
+        margin = min(4 * self._bandwidths.max(), np.ptp(span))
+        ends = _bin_ends(fit, source, span, histogram)
         # Narrow modes need narrow bins. A normal's quartiles are 0.54 over its peak apart.
-        peaks = np.maximum(fitted.values.max(axis=1), 0.54 / spread)
+        peaks = np.maximum(fitted.values.max(axis=1) / shares, 0.54 / spread)
         width = float(np.median(2 * np.maximum(0.54 / peaks, spread / 4) * sizes ** (-1 / 3)))
-        self._bins = _read_bins(histogram, span, width, ends)
+        # Heaps make the counts as noisy as those of a smaller sample, which would get wider bins.
+        noisy = width * estimate.layout.ties.most_noise ** (1 / 3)
+        width = max(width, min(noisy, np.ptp(span) / _BINS_FOR_HEAPS))
+        self._bins = read_bins(histogram, span, width, ends)
         limits = fit.censoring.limits(fitted.covariates.design)
         self._codes = np.column_stack([limits.bottom, limits.top])
         codes = self._codes[np.isfinite(self._codes)]
-        edges = cell_edges(grid, margin, self._bins, ends, codes, np.array(span))
-        tables = tabulate(source, sample_of_group, edges, rounding)
+        breaks = (self._bins, ends, codes, masses, fitted.grid[[0, -1]])
+        edges = cell_edges(np.array(span), margin, *breaks)
+        tables = tabulate(source, sample_of_group, edges, rounding, masses)
         self._tables = [tables[sample] for sample in samples]
+        self._continuous = [table.without(masses) for table in self._tables]
 
     def histogram(self, curve: int, ax: Axes, color: Any) -> None:
         """Draw the histogram. Its area is the share of the rows that are in view."""
         bins, x = np.unique(np.clip(self._bins, *self._codes[curve])), self._fitted.x(curve)
-        heights = self._tables[curve].histogram(bins)
+        heights = self._continuous[curve].histogram(bins)
         bins = np.clip(bins, x[0], x[-1])
         heights = np.where(np.diff(bins) > 0, heights, 0)
         ax.stairs(heights, bins, fill=True, color=color, alpha=0.14, linewidth=0, gid="histogram")
@@ -97,7 +104,7 @@ class Overlays:
     def kernel_estimate(self, curve: int, ax: Axes, color: Any) -> None:
         """Draw the Gaussian kernel estimate with Silverman's bandwidth."""
         x = self._fitted.x(curve)
-        heights = self._tables[curve].kernel_estimate(x, self._bandwidths[curve])
+        heights = self._continuous[curve].kernel_estimate(x, self._bandwidths[curve])
         ax.plot(x, heights, color=color, gid="kde", **KERNEL_STYLE)
 
     def rug(self, curve: int, ax: Axes, color: Any, row: int) -> None:
@@ -122,6 +129,25 @@ class Overlays:
         ax.plot(x, table.cdf(x), color=color, gid="empirical", **EMPIRICAL_STYLE)
 
 
+def _binned_range(fit: Fit, grid: np.ndarray) -> Range:
+    """Return the plot's range, less what it shows only for the sake of a point mass."""
+    low, high = np.clip(fit.basis.edges[[0, -1]], grid[0], grid[-1])
+    return (low, high) if len(fit.basis.masses) and low < high else (grid[0], grid[-1])
+
+
+def _bin_ends(fit: Fit, source: RowSource, span: Range, histogram: Any) -> np.ndarray:
+    """Return the ends of the brackets, or of the cells of a grid, that cover `span`."""
+    # Those at the sides of the plot may reach well beyond it.
+    around = (2 * span[0] - span[1], 2 * span[1] - span[0])
+    ends = np.empty(0)
+    if fit.options.rounding is not None or len(fit.data.design.ends) == 2:
+        ends = bracket_ends(source, fit.options.rounding, around)
+    if len(ends) == 0 and isinstance(histogram, bool | np.bool_) and histogram:
+        ends = grid_ends(fit.spec.pooled.tally, around, fit.basis.masses)
+    first, last = np.searchsorted(ends, span[0], "right"), np.searchsorted(ends, span[1])
+    return ends[max(first - 1, 0) : last + 1]
+
+
 def make_room_for_rugs(ax: Axes, count: int) -> None:
     """Lower the axes' floor, so that `count` rugs stand below zero and cover no curve."""
     top, share = ax.get_ylim()[1], _RUG_HEIGHT * count
@@ -130,18 +156,3 @@ def make_room_for_rugs(ax: Axes, count: int) -> None:
     # So that the room stays when something else is drawn later.
     ax.update_datalim([(0, floor)], updatex=False)
     ax.lines[0].sticky_edges.y.append(floor)
-
-
-def _read_bins(
-    histogram: Any, span: tuple[float, float], width: float, ends: np.ndarray
-) -> np.ndarray:
-    if isinstance(histogram, bool | np.bool_):
-        return choose_bins(span, width, ends) if histogram else np.empty(0)
-    if np.ndim(histogram) == 0:
-        return np.linspace(*span, whole_number("histogram", histogram, 1, 10_000) + 1)
-    bins = np.asarray(histogram, dtype=float)
-    if bins.ndim > 1 or len(bins) < 2 or not np.isfinite(bins).all() or (np.diff(bins) <= 0).any():
-        raise ValueError(
-            "histogram must be True, a number of bins, or at least two finite, increasing edges."
-        )
-    return bins

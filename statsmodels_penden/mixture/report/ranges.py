@@ -19,8 +19,24 @@ _VISIBLE = 0.01
 _POINTS_PER_INTERVAL = 8
 
 
+def continuous_part(basis: Basis, weights: np.ndarray) -> tuple[Basis, np.ndarray, np.ndarray]:
+    """Return the mixtures without their point masses: the basis, weights and probabilities."""
+    if len(basis.masses) == 0:
+        return basis, weights, np.ones(len(weights))
+    kept = np.maximum(weights[:, : basis.continuous.size], np.finfo(float).tiny)
+    shares = kept.sum(axis=1)
+    return basis.continuous, kept / shares[:, None], shares
+
+
+def masses_in(basis: Basis, low: float, high: float) -> np.ndarray:
+    """Return the point masses from `low` to `high`."""
+    return basis.masses[(basis.masses >= low) & (basis.masses <= high)]
+
+
 def bulk(basis: Basis, weights: np.ndarray, limits: Limits) -> Range:
-    """Return a range that shows the body of each mixture, within its top and bottom codes."""
+    """Return a range with the masses and each continuous part's body, within the codes."""
+    masses = masses_in(basis, limits.bottom.min(), limits.top.max())
+    basis, weights, _ = continuous_part(basis, weights)
     levels = np.array([0.001, 0.01, 0.05, 0.25, 0.75, 0.95, 0.99, 0.999])
     least, *body, most = np.clip(evaluate(basis, weights, levels, "ppf"), limits.bottom, limits.top)
     reach = _FENCE * (body[3] - body[2])
@@ -29,7 +45,7 @@ def bulk(basis: Basis, weights: np.ndarray, limits: Limits) -> Range:
     density = evaluate(basis, weights, nodes, "pdf")
     visible = (density >= _VISIBLE * density.max(axis=0)) & (nodes[:, None] >= least)
     visible &= nodes[:, None] <= most
-    ends = np.concatenate([lower, upper, nodes[visible.any(axis=1)]])
+    ends = np.concatenate([lower, upper, nodes[visible.any(axis=1)], masses])
     return float(ends.min()), float(ends.max())
 
 
@@ -81,13 +97,30 @@ def drawing_grid(basis: Basis, low: float, high: float, size: int = 240) -> np.n
     return np.union1d(even, extra[(extra > low) & (extra < high)])
 
 
-def spike_ceiling(grid: np.ndarray, densities: np.ndarray) -> float:
-    """Return the height at which to cut a spike that would flatten all else; inf if none does."""
+def with_jumps(basis: Basis, grid: np.ndarray) -> np.ndarray:
+    """Add both sides of each jump of the distribution function, so that it is drawn upright."""
+    masses = masses_in(basis, grid[0], grid[-1])
+    return np.union1d(grid, [np.nextafter(masses, -np.inf), masses])
+
+
+def curve_points(basis: Basis, grid: np.ndarray) -> np.ndarray:
+    """Mark where to draw a density; beside point masses, a drop to zero would look like a stem."""
+    low, high = basis.continuous.support
+    inside = (grid >= low) & (grid <= high)
+    return inside if len(basis.masses) and inside.sum() > 1 else np.ones(len(grid), bool)
+
+
+def spike_ceiling(grid: np.ndarray, densities: np.ndarray, shares: np.ndarray) -> float:
+    """Return the height at which to cut a spike that would flatten all else; inf if none does.
+
+    A spike is a pole, or a tied value that the model does not hold as a point mass. `shares` are
+    the areas of the whole `densities`.
+    """
     widths, highest = np.gradient(grid), densities.max(axis=0)
     order = np.argsort(-highest)
     body = highest[order][np.searchsorted(np.cumsum(widths[order]), 0.03 * widths.sum())]
     ceiling = 1.5 * body
-    kept = np.minimum(densities, ceiling) @ widths
+    kept = np.minimum(densities, ceiling) @ widths / shares
     return ceiling if highest.max() > 25 * body and kept.mean() > 0.25 else np.inf
 
 

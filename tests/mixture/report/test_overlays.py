@@ -101,7 +101,7 @@ def test_right_censored_durations_give_kaplan_meier(fit, drawn):
 def test_what_is_drawn_does_not_grow_with_the_rows(fit, drawn):
     y = np.random.default_rng(4).normal(size=300_000)
     results = fit("y ~ 1", {"y": y})
-    figure = results.plot_density(histogram=True, rug=True)
+    figure = results.plot_density(histogram=True, rug=True, bands=False)
     heights, edges, _ = drawn(figure, "histogram")[0].get_data()
     np.testing.assert_allclose(heights * np.diff(edges), np.histogram(y, edges)[0] / len(y))
     assert len(drawn(figure, "rug")[0].get_segments()) < 2500

@@ -79,14 +79,15 @@ def test_the_range_shows_the_bulk_and_the_grid_resolves_a_sharp_peak(drawn):
 def test_a_small_far_mode_stays_in_view(fit):
     rng = np.random.default_rng(6)
     y = np.append(rng.normal(size=1940), rng.normal(15, 0.7, size=60))
-    assert fit("y ~ 1", {"y": y}, n_basis=40).plot_density().axes[0].get_xlim()[1] > 15.5
+    assert fit("y ~ 1", {"y": y}, n_basis=40).plot_density(bands=False).axes[0].get_xlim()[1] > 15.5
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels_penden.exceptions.DiscreteDataWarning")
-def test_the_spike_of_a_point_mass_is_cut_and_labelled(fit, drawn):
+def test_a_spike_in_the_curve_is_cut_and_labelled(fit, drawn):
     y = np.append(np.zeros(400), np.random.default_rng(7).uniform(0, 100, 600))
     knots = [-0.2, -0.1, 0, 0.1, 0.2, 0.5, 1, 3, 10, 30, 60, 100]
-    figure = fit("y ~ 1", {"y": y}, {"lam": 0.01}, knots=knots, n_basis=None).plot_density()
+    results = fit("y ~ 1", {"y": y}, {"lam": 0.01}, knots=knots, n_basis=None, point_masses=None)
+    figure = results.plot_density(bands=False)
     ax, peak = figure.axes[0], drawn(figure, "fit")[0].get_ydata().max()
     assert 0.006 < ax.get_ylim()[1] < 0.1 * peak
     assert [text.get_text() for text in ax.texts] == [f"peak of {peak:.3g}"]
