@@ -4,11 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._combs import false_peaks
 from .._warn import warn
 from ..exceptions import DataError, DiscreteDataWarning, ResolutionWarning, SmallGroupWarning
 from .knots import FEWEST_KNOTS
+from .quadrature import Axes, rules
 from .space import Space
+from .surface import Surface
 from .weighted_points import WeightedPoints
+
+_USE_PENDENSITY = (
+    "PenDensity allows for repeated values and point masses: use it for this variable, with any "
+    "others as its covariates."
+)
 
 
 def require_distinct_variables(space: Space, sample: WeightedPoints) -> None:
@@ -38,46 +46,82 @@ def require_distinct_variables(space: Space, sample: WeightedPoints) -> None:
                 )
 
 
-def warn_of_heaps(space: Space, sample: WeightedPoints) -> None:
-    """Warn of numeric variables that are not continuous, or fill a sliver of their domain."""
+def check_spread(space: Space, sample: WeightedPoints) -> None:
+    """Refuse a constant numeric variable, and warn of one that fills a sliver of its domain."""
     for v in sample.numeric:
         margin, name = sample.margin(v), space.names[v]
-        values, shares = margin.points[0], margin.shares
-        top = int(np.argmax(shares))
-        around = np.delete(shares[max(top - 3, 0) : top + 4], min(top, 3))
-        enough = shares[top] * sample.nobs >= 10 or shares[top] > 0.6
-        quartiles = values[np.searchsorted(np.cumsum(shares), [0.25, 0.75])]
+        values = margin.points[0]
         if len(values) == 1:
             raise DataError(f"{name!r} is constant on the scale of its domain. Narrow the domain.")
-        if (
-            shares[top] >= 0.05
-            and enough
-            and (shares[top] > 0.5 or shares[top] > 4 * np.median(around))
-        ):
-            value = space.decode({v: values[[top]]}).iloc[0, 0]
-            lower, upper = space.domain[name]
-            value = 0 if abs(value) < 1e-14 * (upper - lower) else value
-            warn(
-                f"{shares[top]:.0%} of {name!r} is exactly {value:.12g}. A density cannot hold a "
-                "point mass, and the fit will be too rough around it. Leave those rows out with "
-                "subset= and report their share, or use the variable as a factor.",
-                DiscreteDataWarning,
-            )
-        elif len(values) < FEWEST_KNOTS and sample.nobs >= 3 * len(values):
-            warn(
-                f"{name!r} has only {len(values)} distinct values in {sample.nobs:,.0f} rows, so "
-                "the data say nothing of the density between them. Use it as an ordered factor, "
-                f"as in C({name}) with kernels={{{name!r}: 'ordinal'}}; for a single rounded "
-                "variable, PenDensity has rounding=.",
-                DiscreteDataWarning,
-            )
-        elif (width := quartiles[1] - quartiles[0]) < 1e-4:
+        quartiles = values[np.searchsorted(np.cumsum(margin.shares), [0.25, 0.75])]
+        # Quartiles that coincide are a point mass, which has a warning of its own.
+        if 0 < (width := quartiles[1] - quartiles[0]) < 1e-4:
             warn(
                 f"The middle half of {name!r} fills only {width:.1e} of its domain, too little for "
                 "the splines to follow. Transform it (np.log, np.arcsinh), remove outliers or "
                 "narrow the domain.",
                 ResolutionWarning,
             )
+
+
+def warn_of_ties(space: Space, sample: WeightedPoints, surface: Surface, axes: Axes) -> None:
+    """Warn, once for each numeric variable, of repeated values that the fit misrepresents."""
+    for v in sample.numeric:
+        margin, name = sample.margin(v), space.names[v]
+        values, counts = margin.points[0], margin.shares * sample.nobs
+        if counts.max() < 1.5:
+            continue
+        mass = _point_mass(counts)
+        if mass is None and len(values) < FEWEST_KNOTS and sample.nobs >= 3 * len(values):
+            message = (
+                f"{name!r} has only {len(values)} distinct values in {sample.nobs:,.0f} rows, so "
+                "the data say nothing of the density between them. Use it as an ordered factor, "
+                f"as in C({name}) with kernels={{{name!r}: 'ordinal'}}, or fit it with PenDensity."
+            )
+        elif len(peaks := false_peaks(values, counts, *_marginal(surface, axes, v))):
+            message = (
+                f"Repeated values have made {len(peaks)} peak{'s' * (len(peaks) > 1)} in the "
+                f"density of {name!r}: {_share(space, v, margin, peaks[counts[peaks].argmax()])}. "
+                + _USE_PENDENSITY
+            )
+        elif mass is not None:
+            message = (
+                f"{_share(space, v, margin, mass)}, and a density cannot hold a point mass. "
+                + _USE_PENDENSITY
+            )
+        else:
+            continue
+        warn(message, DiscreteDataWarning)
+
+
+def _point_mass(counts: np.ndarray) -> int | None:
+    """The position of a value that towers over its neighbours, even if the fit smooths it away."""
+    top = int(np.argmax(counts))
+    share, around = (
+        counts[top] / counts.sum(),
+        np.delete(counts[max(top - 3, 0) : top + 4], min(top, 3)),
+    )
+    large = share >= 0.05 and (counts[top] >= 10 or share > 0.6)
+    return top if large and (share > 0.5 or counts[top] > 4 * np.median(around)) else None
+
+
+def _share(space: Space, v: int, margin: WeightedPoints, position: int) -> str:
+    value, name = space.decode({v: margin.points[0][[position]]}).iloc[0, 0], space.names[v]
+    lower, upper = space.domain[name]
+    value = 0 if abs(value) < 1e-14 * (upper - lower) else value
+    percent = np.format_float_positional(100 * margin.shares[position], 2, False, False, "-")
+    return f"{percent}% of {name!r} is exactly {value:.12g}"
+
+
+def _marginal(surface: Surface, axes: Axes, v: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points that resolve a variable's peaks, and its fitted density there, to some scale."""
+    # The pseudo-likelihood has no joint quadrature, and takes its peaks from its margins.
+    if isinstance(margin := surface.margins.get(v), Surface):
+        surface, axes, v = margin, {0: axes[v]}, 0
+    # The fit bends only at its knots, and the quadrature was refined wherever it is sharp.
+    grid = axes[v].cut(surface.basis.knots[v]).divide(6 if len(axes) == 1 else 3).breaks
+    logs = surface.log_integrals({v: grid}, rules({u: axes[u] for u in axes if u != v}))
+    return grid, np.exp(logs - logs.max())
 
 
 def screen_groups(space: Space, sample: WeightedPoints) -> WeightedPoints | None:

@@ -235,7 +235,7 @@ class SSDensity(Saveable):
             if rows.default_knots:
                 knots = take(knots, slice(affordable_knots(sample)))
         tuning = checks.screen_groups(space, sample)
-        checks.warn_of_heaps(space, tuning or sample)
+        checks.check_spread(space, tuning or sample)
         basis = Basis(space.kernels, list(space.terms.values()), knots)
         if method == "pseudo":
             size = quadrature if isinstance(quadrature, int) else None
@@ -259,6 +259,7 @@ class SSDensity(Saveable):
                 "fewer variables.",
                 ResolutionWarning,
             )
+        checks.warn_of_ties(space, tuning or sample, estimate.surface, estimate.axes)
         biased = rows.sampling is not None
         record = FitRecord(self._spec, estimate, method, control.alpha, sample.nobs, biased)
         return SSDensityResults(self, record)

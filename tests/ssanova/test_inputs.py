@@ -83,7 +83,7 @@ NORMAL = np.random.default_rng(0).normal(size=400)
         ([1, 1, 1, 1, 2], ex.DiscreteDataWarning, "80% of 'x' is exactly 1"),
         (np.append(np.zeros(2000), NORMAL), ex.DiscreteDataWarning, "83% of 'x' is exactly 0"),
         (np.maximum(NORMAL, 0), ex.DiscreteDataWarning, "exactly 0"),
-        (np.round(2 * NORMAL), ex.DiscreteDataWarning, "distinct values.*rounding="),
+        (np.round(2 * NORMAL), ex.DiscreteDataWarning, "distinct values.*PenDensity"),
         (np.append(NORMAL, 1e7), ex.ResolutionWarning, "middle half of 'x'"),
     ],
 )
