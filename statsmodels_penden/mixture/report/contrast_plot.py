@@ -110,7 +110,9 @@ class ContrastPlot:
             style.setdefault("marker", "o")
             (line,) = axes.plot(x, estimate, **style, gid="fit")
         if stems is not None:
-            scale = stem_scale([axes], min(reach.max(), ceiling), np.abs(stems[1:]).max())
+            scale = stem_scale(
+                [axes], min(reach.max(), ceiling), np.abs(stems[1:]).max(), (x[0], x[-1])
+            )
             add_probability_axis(axes, scale, "difference in probability of point mass")
             draw_stems(axes, masses, scale * stems[1], scale * stems[2:], color)
         keep_off_the_frame(axes, masses, (x[0], x[-1]))

@@ -219,7 +219,7 @@ def _draw_marks(ax: Axes, at: np.ndarray, heights: np.ndarray, color: Any) -> No
 def _draw_masses(canvas: Canvas, masses: list[Masses], height: float, span: Range) -> None:
     """Draw the stems, the tallest of which reaches `height`."""
     tops = [own.probabilities if own.ends is None else own.ends[1] for own in masses]
-    scale = stem_scale(canvas.axes, height, np.concatenate(tops).max())
+    scale = stem_scale(canvas.axes, height, np.concatenate(tops).max(), span)
     canvas.add_probability_axes(scale)
     for curve, axes, color in canvas.curves():
         own = masses[curve]

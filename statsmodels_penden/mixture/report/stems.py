@@ -18,8 +18,12 @@ _STEP, _SPREAD = 6.0, 24.0
 _SCALES: WeakKeyDictionary[Axes, float] = WeakKeyDictionary()
 
 
-def stem_scale(axes: list[Axes], height: float, probability: float) -> float:
+def stem_scale(
+    axes: list[Axes], height: float, probability: float, span: tuple[float, float]
+) -> float:
     """Return the density that stands for a probability of one; earlier stems keep theirs."""
+    # A continuous part with next to no probability is not magnified to the height of the stems.
+    height = max(height, _LEAST_REACH * min(probability, 1) / (span[1] - span[0] or 1.0))
     earlier = [_SCALES[ax] for ax in axes if has_probability_axis(ax)]
     return earlier[0] if earlier else (height or 1.0) / max(probability, _LEAST_REACH)
 

@@ -75,6 +75,12 @@ def test_the_view_has_the_mass_and_the_continuous_part(fit, drawn, centre):
     assert np.diff(drawn(figure, "histogram")[0].get_data()[1]).max() < 1
 
 
+def test_a_negligible_continuous_part_is_not_magnified(fit, drawn):
+    y = np.append(np.repeat([0, 1, 2], [30_000, 15_000, 5000]), np.linspace(0.1, 1.9, 40))
+    figure = fit("y ~ 1", {"y": y}, point_masses=[0, 1, 2]).plot_density(bands=False)
+    assert drawn(figure, "fit")[0].get_ydata().max() < 0.1 * figure.axes[0].get_ylim()[1]
+
+
 def test_a_mass_outside_xlim_has_no_stem(massed, drawn):
     assert list(drawn(massed.plot_density(xlim=(1, 6)), "mass")[0].get_xdata()) == [4]
     assert massed.plot_density(xlim=(1, 3)).axes[0].child_axes == []
