@@ -138,9 +138,7 @@ class End:
     ramp: float | None = None
 
 
-def spaced_layout(
-    warp: Warp, low: End, high: End, size: int, order: int, name: str, flat: bool = False
-) -> Layout:
+def spaced_layout(warp: Warp, low: End, high: End, size: int, order: int, name: str) -> Layout:
     """Place `size` B-splines at equal steps of `warp`."""
     intervals = size - order + 1 - low.border - high.border
     start, stop = warp([low.value, high.value])
@@ -153,7 +151,7 @@ def spaced_layout(
             outer = beyond != 0
             knots[outer] = end.value + end.ramp * beyond[outer] / (order - 1)
             index[outer] = (warp(knots[outer]) - start) / step
-    layout = _bspline_layout(knots, index, order, knots if flat else index, name)
+    layout = _bspline_layout(knots, index, order, index, name)
     return replace(layout, boxed=low.ramp is not None and high.ramp is not None)
 
 

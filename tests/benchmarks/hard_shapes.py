@@ -16,7 +16,6 @@ from truths import normals
 from statsmodels_penden import PenDensity
 
 NORMAL, LEVELS = stats.norm(), (np.arange(200) + 0.5) / 200
-REPLICATIONS = 3
 
 
 @dataclass
@@ -26,6 +25,7 @@ class Shape:
     record: object = None  # what becomes of the frame before it is fitted
     response: str = "y"
     highest: float = 1.0  # the last level at which the data show the density
+    replications: int = 3
 
 
 def lognormal(log_median):
@@ -60,9 +60,10 @@ SHAPES = {
         with_rows(g=2, y=[2.5] * 40),
     ),
     "uniform": Shape([(stats.uniform(), 300)]),
-    "8 rows": Shape([(NORMAL, 8)]),
+    "6 rows": Shape([(NORMAL, 6)], replications=40),
     "30 rows": Shape([(lognormal(0), 30)]),
     "100,000 rows": Shape([(stats.gamma(3), 100_000)]),
+    "two groups of 100,000 rows": Shape([(NORMAL, 100_000), (stats.norm(0.2), 100_000)]),
     "top code": Shape([(lognormal(0), 1000)], {}, top_coded, "Interval(low, high)", 0.75),
     "coarse rounding": Shape(
         [(stats.gamma(4), 2000)], {"rounding": 1}, lambda data, rng: data.round()
@@ -85,7 +86,7 @@ def error(shape, seed):
 
 
 def mean_error(name):
-    return np.mean([error(SHAPES[name], seed) for seed in range(REPLICATIONS)])
+    return np.mean([error(SHAPES[name], seed) for seed in range(SHAPES[name].replications)])
 
 
 if __name__ == "__main__":

@@ -147,6 +147,15 @@ def test_quantile_bands_stay_on_a_mass_until_its_edge_is_in_doubt(results):
     assert bands["upper"][1] > 5
 
 
+def test_a_contrast_of_quantiles_just_past_a_mass_stays_within_the_data():
+    rng = np.random.default_rng(0)
+    data = {"g": ["a", "b"] * 500, "y": rng.normal(100, 3, 1000) * (rng.random(1000) < 0.7)}
+    results = PenDensity.from_formula("y ~ g", data).fit()
+    level = results.point_masses.loc[0, "a"] + 1e-6
+    band = results.contrast(A, B, [level], "quantile").summary_frame().iloc[0]
+    assert -200 < band["lower"] < 0 < band["upper"] < 200
+
+
 def test_bands_cover_and_tests_hold_their_size():
     levels, covered, rejected = np.array([0.28, 0.33, 0.5, 0.62, 0.8]), [], []
     grid = np.union1d(np.linspace(0, 100, 10_001), [0, 40])

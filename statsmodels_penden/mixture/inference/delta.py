@@ -130,21 +130,22 @@ def _quantiles_and_gradient(
     density = np.einsum("gmk,gk->gm", basis.pdf(values.ravel()).reshape(shape), weights)
     slopes = 1 / np.where(density > 0, density, np.nan)
     gradient = levels[:, None] - basis.cdf(values.ravel()).reshape(shape)
-    mixture, point = np.nonzero(np.isin(values, basis.masses))
-    if len(mixture):
-        # A quantile leaves a point mass only if the nearer end of the jump moves past its level.
-        # The slope is the average over that end's likely moves: zero deep inside the jump.
-        own, level, value = weights[mixture], levels[point], values[mixture, point]
-        top, jump = basis.cdf(value), basis.pmf(value)
-        is_lower = ((top - jump / 2) * own).sum(axis=1) > level
-        end = top - jump * is_lower[:, None]
-        end = (end * own).sum(axis=1, keepdims=True) - end
-        blocks = mixtures.covariance.reshape(sets, parts, size, parts, size)
-        block = blocks[mixture // parts, mixture % parts, :, mixture % parts]
-        step = _LIKELY_MOVE * np.sqrt(np.maximum(np.einsum("ik,ikl,il->i", end, block, end), 1e-30))
-        moved = np.clip(level + np.array([-step, step]), 1e-9, 1 - 1e-9)
-        low, high = (paired_quantiles(basis, weights, each, mixture) for each in moved)
-        gradient[mixture, point], slopes[mixture, point] = end, (high - low) / (2 * step)
+    if len(basis.masses):
+        # At or near a point mass the quantile function has no useful tangent, so the slope is the
+        # average over the likely moves of the probability: zero deep inside the jump.
+        top, jump = (each(values.ravel()).reshape(shape) for each in (basis.cdf, basis.pmf))
+        is_lower = np.einsum("gmk,gk->gm", top - jump / 2, weights) > levels
+        end = top - jump * is_lower[:, :, None]
+        end = np.einsum("gmk,gk->gm", end, weights)[:, :, None] - end
+        own = np.einsum("spkpl->spkl", mixtures.covariance.reshape(sets, parts, size, parts, size))
+        variance = (end @ own.reshape(-1, size, size) * end).sum(axis=2)
+        step = _LIKELY_MOVE * np.sqrt(np.maximum(variance, 1e-30))
+        moved = np.clip(levels + np.array([-step, step]), 1e-9, 1 - 1e-9)
+        mixture = np.broadcast_to(np.arange(len(weights))[:, None], moved.shape).ravel()
+        low, high = paired_quantiles(basis, weights, moved.ravel(), mixture).reshape(moved.shape)
+        near = np.searchsorted(basis.masses, low) < np.searchsorted(basis.masses, high, "right")
+        near &= ~np.isnan(values)
+        gradient[near], slopes[near] = end[near], ((high - low) / (2 * step))[near]
     return values, gradient * slopes[:, :, None], slopes
 
 

@@ -22,7 +22,14 @@ def find_point_masses(pooled: Pooled, source: RowSource, rounded: bool = False) 
         free[found] = False
     # A last value, or a few stray rows beyond the counts, cannot give a density.
     left = tally.weights[free]
-    if not free.all() and pooled.intervals is None and (len(left) < 2 or left.sum() < _FEWEST_ROWS):
+    are_strays = (
+        len(left) <= np.count_nonzero(~free) and left.sum() < tuning.MASS_SHARE * pooled.size
+    )
+    if (
+        not free.all()
+        and pooled.intervals is None
+        and (len(left) < 2 or are_strays or left.sum() < _FEWEST_ROWS)
+    ):
         free[:] = False
     return _heaviest_values(tally, source, tally.borders[:-1][~free], tally.borders[1:][~free])
 

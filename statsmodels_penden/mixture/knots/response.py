@@ -10,6 +10,7 @@ import numpy as np
 from ..._data.rows import Filtered, Rows, RowSource
 from ...exceptions import DataError
 from .. import tuning
+from ..layout import Layout
 from ..options import Options
 from .grid import find_ties
 from .point_masses import find_point_masses, match_point_masses
@@ -74,6 +75,10 @@ class Response:
                 pooled.tally.values, self.masses, rtol=0, atol=1e-6 * (pooled.high - pooled.low)
             )
         )
+
+    def completed(self, layout: Layout) -> Layout:
+        """Add the ties and the point masses to a layout of the continuous part."""
+        return layout.with_ties(self.pooled.ties).with_point_masses(self.masses)
 
     def between(self, low: float, high: float) -> Response:
         """Return the part strictly between two values."""

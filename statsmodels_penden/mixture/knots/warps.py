@@ -14,23 +14,13 @@ _CENTRES, _SCALES = (
     grid.ravel()
     for grid in np.meshgrid(np.sinh(np.linspace(-2.5, 2.5, 21)), 2.0 ** np.arange(-3, 4.1, 0.5))
 )
-# Distances beyond the data's ends from which to take logarithms.
-_SHIFTS = 2.0 ** np.arange(-7, 0.0)
 _LEVELS = (np.arange(100) + 0.5) / 100
 
 
 def centre_and_spread(pooled: Pooled) -> tuple[float, float]:
-    """Return the median, and the interquartile range or, if ties shrink that, a wider range."""
+    """Return the median and the interquartile range."""
     first, median, third = pooled.quantile([0.25, 0.5, 0.75])
-    values, shares = pooled.points
-    spread = third - first
-    if tuning.SPREAD_RULE and shares.max() > 0.25 and len(values) > 1:
-        others = np.arange(len(values)) != shares.argmax()
-        distance = np.abs(values[others] - median)
-        order = np.argsort(distance)
-        middle = np.searchsorted(np.cumsum(shares[others][order]), shares[others].sum() / 2)
-        spread = max(spread, distance[order][middle])
-    return median, spread or (pooled.high - pooled.low) or 1.0
+    return median, (third - first) or (pooled.high - pooled.low) or 1.0
 
 
 def linear_warp(pooled: Pooled) -> Warp:
@@ -47,7 +37,7 @@ def sinh_warp(pooled: Pooled, width: float = 1.0) -> Warp:
 def normalizing_warp(pooled: Pooled) -> Warp:
     """Return the coordinate in which the data look most normal: Johnson's S_U family.
 
-    It includes the logarithm of a shifted response, and the response itself, as limits.
+    It nears the logarithm of a shifted response at one extreme, and the response at the other.
     """
     median, spread = centre_and_spread(pooled)
     below, above = pooled.open_share(0), pooled.open_share(1)
@@ -56,11 +46,8 @@ def normalizing_warp(pooled: Pooled) -> Warp:
     if z[0] == z[-1]:
         return Warp(median, spread)
     low, high = (np.array([pooled.low, pooled.high]) - median) / spread
-    centres = np.concatenate([_CENTRES, low - _SHIFTS, high + _SHIFTS])
-    scales = np.concatenate([_SCALES, _SHIFTS / 2, _SHIFTS / 2])
-    if not tuning.SHIFTS:
-        centres, scales = _CENTRES, _SCALES
-    if tuning.CENSORED_WARP and below + above > 0:
+    centres, scales = _CENTRES, _SCALES
+    if below + above > 0:
         # The likelihood needs the whole sample; a straight normal quantile plot does not.
         t, scores = np.arcsinh((z - centres[:, None]) / scales[:, None]), special.ndtri(levels)
         fit = t @ (scores - scores.mean()) / np.maximum(t.std(axis=1), 1e-9)
@@ -100,4 +87,4 @@ def crowded_place(pooled: Pooled, edges: np.ndarray) -> tuple[float, float] | No
         below, above = np.interp([centre - radii, centre + radii], values, ranks)
         best = np.argmax((above - below) ** 2 / radii)
         centre = np.interp((below[best] + above[best]) / 2, ranks, values)
-    return float(centre), float(tuning.FOCUS_SCALE * radii[best])
+    return float(centre), float(radii[best])

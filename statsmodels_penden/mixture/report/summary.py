@@ -149,7 +149,7 @@ def _tie_notes(fit: Fit) -> list[str]:
     if found:
         notes.append(
             f"Values repeat, and the density is the one behind them: {', and '.join(found)}. "
-            "ties='exact' takes every value literally."
+            "fit(smoothness=0.3) shows finer detail, and ties='exact' takes every value literally."
         )
     if estimate.n_clusters is None and noise > max(ties.repeats / 2, 2):
         notes.append(

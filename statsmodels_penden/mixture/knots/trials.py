@@ -1,0 +1,79 @@
+"""Choose a plan by quick fits of the pooled response."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import tuning
+from ..fit.binning import bin_rows
+from ..fit.dispersion import Noise
+from ..fit.problem import Problem
+from ..fit.sample import Sample
+from ..fit.smoothing import Smoothed, select_adaptive
+from ..fit.terms import Terms
+from ..options import Options
+from .plans import Plan
+from .pooled import Pooled
+from .warps import crowded_place, linear_warp, normalizing_warp, sinh_warp
+
+# Plans differ by whole units of log-likelihood, so a trial may stop early.
+_UPDATES, _TOLERANCE = 20, 0.03
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A quick adaptive fit of the pooled sample under one plan."""
+
+    plan: Plan
+    problem: Problem
+    fit: Smoothed
+
+    @classmethod
+    def of(cls, plan: Plan, size: int, pooled: Pooled, options: Options) -> Trial:
+        """Fit with `size` components, or as many more as an automatic size would have."""
+        size = options.n_basis or plan.size_for(size, pooled)
+        layout, rows = plan.layout(size, pooled, options).with_ties(pooled.ties), pooled.rows
+        if len(rows) > 12 * size:
+            [rows] = bin_rows(rows, 1, layout)
+        sample = Sample(rows, np.ones((1, 1)), Terms({}, {}), 1.0, 0, options.rounding, False)
+        problem = Problem(sample, layout, options.penalty_order, adaptive=True)
+        start, noise = problem.start(), Noise(pooled.ties.most_noise)
+        fit = select_adaptive(
+            problem.likelihood, problem.penalty, start, problem.size, _UPDATES, _TOLERANCE, noise
+        )
+        return cls(plan, problem, fit)
+
+    def merit(self, dispersion: float) -> float:
+        """Return the criterion, less an allowance for what the plan has taken from the data."""
+        cost = tuning.EDGE_COST * sum(self.plan.steep) + tuning.CURVE_COST * self.plan.warp.curved
+        return self.fit.history[-1].criterion(dispersion) - cost
+
+
+def best_trial(size: int, pooled: Pooled, options: Options) -> Trial:
+    """Try equal knots, then curved coordinates, then foci where the data still outrun the knots."""
+    trials: list[Trial] = []
+
+    def best_with(plans: list[Plan]) -> Trial:
+        trials.extend(Trial.of(plan, size, pooled, options) for plan in plans)
+        # A poor plan leaves misfit that looks like noise.
+        dispersion = min(t.fit.dispersion.of_baseline(t.problem.penalty) for t in trials)
+        return max(trials, key=lambda trial: trial.merit(dispersion))
+
+    equal, both = Plan(linear_warp(pooled)), (True, True)
+    if options.knots == "sinh":
+        return best_with([Plan(sinh_warp(pooled))])
+    if options.basis == "gaussian" or pooled.size < tuning.FEWEST_TO_WARP:
+        return best_with([equal])
+    steep = best_with(equal.steep_variants(both, pooled)).plan.steep
+    warps = [normalizing_warp(pooled), *(sinh_warp(pooled, width) for width in tuning.SINH_WIDTHS)]
+    best = best_with([plan for warp in warps for plan in Plan(warp).steep_variants(steep, pooled)])
+    plan = best.plan
+    for _ in range(tuning.MOST_FOCI):
+        edges = plan.layout(size, pooled, options).basis.edges
+        if (place := crowded_place(pooled, edges)) is None:
+            break
+        plan = Plan(plan.warp.focused(*place))
+        best = best_with(plan.steep_variants(both, pooled))
+    return best
