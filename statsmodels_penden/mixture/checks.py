@@ -6,6 +6,7 @@ import operator
 
 import numpy as np
 
+from .._combs import false_peaks
 from .._data import ModelData, Rows
 from .._warn import warn
 from ..exceptions import (
@@ -15,6 +16,7 @@ from ..exceptions import (
     ResolutionWarning,
     SmallGroupWarning,
 )
+from . import tuning
 from .fit.estimate import Estimate
 from .fit.sample import Sample
 from .knots.group_spread import Spread
@@ -91,6 +93,25 @@ def warn_if_counts_are_traced(data: ModelData, estimate: Estimate) -> None:
         "population sizes, pass them as sampling_weights.",
         DiscreteDataWarning,
     )
+
+
+def warn_if_comb(data: ModelData, pooled: Pooled, estimate: Estimate, options: Options) -> None:
+    """Warn where the published estimator has drawn peaks on heaps."""
+    tally, basis = pooled.tally, estimate.layout.basis
+    rest = ~np.isin(tally.values, basis.masses)
+    if options.rounding or tally.repeats < tuning.FEWEST_REPEATS or np.count_nonzero(rest) < 3:
+        return
+    grid = basis.continuous.quadrature()[0]
+    density = basis.pdf(grid) @ estimate.typical_weights
+    values = tally.values[rest]
+    peaks = false_peaks(values, tally.weights[rest], grid, density, tally.variances[rest])
+    if len(peaks) > 1:
+        warn(
+            f"The density of {data.response_name} has {len(peaks)} peaks that repeated values "
+            f"have made, such as that at {values[peaks[0]]:.6g}. The default, "
+            "smoothing='adaptive', estimates the density behind them.",
+            DiscreteDataWarning,
+        )
 
 
 def warn_if_uninformative(name: str, pooled: Pooled) -> None:

@@ -67,45 +67,35 @@ STUDIES = {
     "heaps": (heaps, lambda: itertools.product(heaping.WAYS, heaping.TRUTHS, (1000, 100_000))),
     "real": (real, lambda: TUNING),
 }
-KNOTS, TERMS, TIES = ("smooth", "shapes", "real"), ("groups", "shapes"), ("heaps", "real")
+KNOTS, TERMS, TIES = ("smooth", "shapes", "real"), ("groups", "shapes"), ("heaps", "shapes", "real")
 ALL = ("smooth", "groups", "shapes", "real")
 
 # The value that switches each rule off, and the studies in which it can act.
 OFF = {
     "SIZE_POWER": (0, KNOTS),
-    "USUAL_SIZE": (1000, ("shapes", "real")),
     "SIZE_PER_EDF": (0, ALL),
     "SIZE_WITH_COVARIATES": (0, TERMS),
-    "KNOTS_PER_CELL": (1000, ("shapes",)),
     "KNOTS_PER_SD": (0, TERMS),
     "EDGE_COST": (0, KNOTS),
     "CURVE_COST": (0, KNOTS),
-    "TERMS_EDF_COST": (0, TERMS),
     "DENSE_END": (np.inf, KNOTS),
     "RAMP_GAPS": (0, KNOTS),
     "SINH_WIDTHS": ((), KNOTS),
-    "SHIFTS": (False, KNOTS),
-    "CENSORED_WARP": (False, ("shapes",)),
-    "SPREAD_RULE": (False, ("shapes", "real")),
     "FEWEST_TO_WARP": (0, ("shapes",)),
     "OUTLIER_GAP": (np.inf, ("shapes", "real")),
     "MOST_FOCI": (0, KNOTS),
-    "FOCUS_COST": (0, KNOTS),
     "N_ANCHORS": (1, ALL),
     "LEVEL_SLOPE": (0, ALL),
-    "TERM_SLOPE": (0, TERMS),
     "STEP_SLOPE": (0, KNOTS),
     "EDF_COST": (1, KNOTS),
     "PROBES": (0, (*KNOTS, "heaps")),
     "PROBE_MARGIN": (0, KNOTS),
-    "BOXED": (False, KNOTS),
-    "ISOLATE": (False, ("shapes",)),
-    "TERM_HEAD_START": (0, TERMS),
+    "SHRINK_TO_FLAT": (False, KNOTS),
     "FREE_TREND": (0, TERMS),
     "WIDEST_STEP": (np.inf, TIES),
     "CELL_CUTOFF": (np.inf, TIES),
     "NOISE_BOUND": (np.inf, TIES),
-    "NEAR_FACTOR": (np.inf, TIES),
+    "NEAR_FACTOR": (1e9, TIES),
     "SMOOTH_START": (0, TIES),
 }
 
@@ -120,6 +110,8 @@ def run_case(changes, study, case):
 
 def main(arguments):
     cases = {study: list(listing()) for study, (_, listing) in STUDIES.items()}
+    for case in TUNING:  # before the workers start, so that reading is not timed
+        real_densities.load(*case[:3])
     with Pool(2) as pool:
 
         @cache
@@ -137,8 +129,10 @@ def main(arguments):
                 logs = np.log(errors / usual)
                 most = np.abs(logs).argmax()
                 print(
-                    f"    {study:7}{np.exp(logs.mean()):.3f}  time {seconds.sum() / usual_seconds.sum():.2f}"
-                    f"  most {np.exp(logs[most]):.2f} {cases[study][most]}",
+                    f"    {study:7}{np.exp(logs.mean()):.3f}",
+                    f"time {seconds.sum() / usual_seconds.sum():.2f}",
+                    f"most {np.exp(logs[most]):.2f} {cases[study][most]}",
+                    sep="  ",
                     flush=True,
                 )
 

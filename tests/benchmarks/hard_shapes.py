@@ -3,7 +3,8 @@
     python tests/benchmarks/hard_shapes.py
 
 The error is the mean absolute log ratio of the fitted to the true density, at the truth's own
-quantiles and in the worst group. The ratio is held within a factor of 20.
+quantiles and in the worst group. The ratio is held within a factor of 20. With several groups,
+the log ratio of a fitted to the sample's standard deviation counts if it is larger.
 """
 
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 from scipy import stats
-from truths import normals
+from truths import MAIN, normals
 
 from statsmodels_penden import PenDensity
 
@@ -36,6 +37,13 @@ def top_coded(data, rng):
     code = data["y"].quantile(0.8)
     return data.assign(
         low=data["y"].clip(upper=code), high=data["y"].mask(data["y"] > code, np.inf)
+    )
+
+
+def heaped_by_group(data, rng):
+    step = 1 + data["g"] / 7
+    return data.assign(
+        y=data["y"].where(rng.random(len(data)) < 0.4, step * round(data["y"] / step))
     )
 
 
@@ -65,6 +73,11 @@ SHAPES = {
     "100,000 rows": Shape([(stats.gamma(3), 100_000)]),
     "two groups of 100,000 rows": Shape([(NORMAL, 100_000), (stats.norm(0.2), 100_000)]),
     "top code": Shape([(lognormal(0), 1000)], {}, top_coded, "Interval(low, high)", 0.75),
+    "narrow peaks on a grid": Shape([(MAIN["claw"], 5000)], record=lambda data, rng: data.round(2)),
+    "peaks three steps wide": Shape(
+        [(MAIN["claw"], 20_000)], record=lambda data, rng: data.round(1)
+    ),
+    "each group's own heaps": Shape([(stats.gamma(7), 5000)] * 3, record=heaped_by_group),
     "coarse rounding": Shape(
         [(stats.gamma(4), 2000)], {"rounding": 1}, lambda data, rng: data.round()
     ),
@@ -82,6 +95,9 @@ def error(shape, seed):
         at = truth.ppf(LEVELS[shape.highest > LEVELS])
         ratio = results.get_distribution({"g": g}).pdf(at) / truth.pdf(at)
         errors.append(np.abs(np.log(np.clip(ratio, 0.05, 20))).mean())
+        if len(shape.groups) > 1:
+            spread = results.get_distribution({"g": g}).std() / data["y"][data["g"] == g].std()
+            errors.append(abs(np.log(spread)))
     return max(errors)
 
 

@@ -23,7 +23,6 @@ RIDGE = 1e-7
 _FAR_TIE = 0.02
 # Keeps a point mass's logit finite in a group without such rows; it moves a fraction of a row.
 _MASS_RIDGE = 0.1
-_STIFF = 1e8
 BASELINE = "Intercept"
 
 
@@ -203,15 +202,13 @@ def adaptive_penalty(
     weights: np.ndarray,
     whitening: np.ndarray,
     column_terms: list[str],
-    n_isolated: int = 0,
 ) -> Penalty:
     """Return a penalty that varies along the response, and in amount from term to term.
 
     The baseline's log penalty is linear between anchors. A term's roughness has the baseline's
     profile and its own level, taken where the data are; its trends have one more amount, so
     that the whole term can shrink away. Between two sharp ends the baseline's trends have one
-    too, since a flat density is plausible there. The last `n_isolated` columns only have trends,
-    and those are free.
+    too, since a flat density is plausible there.
     """
     rough, direction = _rough(layout, order), np.arange(len(weights) - 1)
     is_rough = (direction >= rough.start) & (direction < rough.stop)
@@ -226,17 +223,12 @@ def adaptive_penalty(
         average = mass @ hat[rough] / mass.sum()
         profile = hat[:, None] - average * (terms != BASELINE)
         loadings[f"{BASELINE}[{number}]"] = profile * is_rough[:, None]
-    shared = len(terms) - n_isolated
-    for term in dict.fromkeys(column_terms[:shared]):
+    for term in dict.fromkeys(column_terms):
         if term != BASELINE:
             loadings[term] = 1.0 * np.outer(is_rough, terms == term)
-        if order > 1 and (term != BASELINE or (layout.boxed and tuning.BOXED)):
+        if order > 1 and (term != BASELINE or (layout.boxed and tuning.SHRINK_TO_FLAT)):
             loadings[f"{term} (trend)"] = 1.0 * np.outer(direction < rough.start, terms == term)
-    for loading in loadings.values():
-        loading[:, shared:] = 0
-    penalty = _penalty(layout, order, weights, whitening, column_terms, loadings)
-    penalty.fixed.reshape(len(direction), -1)[rough, shared:] = _STIFF if order > 1 else _FAR_TIE
-    return penalty
+    return _penalty(layout, order, weights, whitening, column_terms, loadings)
 
 
 def with_floor(penalty: Penalty, layout: Layout, counts: np.ndarray, blur: np.ndarray) -> Penalty:

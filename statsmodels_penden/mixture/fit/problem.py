@@ -9,17 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from ..._data.rows import Rows
-from .. import tuning
 from ..layout import Layout
 from .blocks import Block, Reading
 from .likelihood import Likelihood, softmax
 from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, inverse_root, with_floor
 from .sample import Sample
 from .smoothing import starting_lam
-from .terms import factor_cells, isolate_groups, separate_terms
+from .terms import factor_cells, separate_terms
 
-# Fewer equal values than this barely affect the other groups.
-_HEAP_ROWS = 5
 _CHUNK_ROWS = 2**13
 
 
@@ -42,7 +39,8 @@ class Problem:
         elif sample.design.shape == (1, 1):
             self.penalty = adaptive_penalty(layout, order, weights, 1 / sample.design, [BASELINE])
         else:
-            self.penalty = self._conditional_penalty(order, weights, totals)
+            terms = separate_terms(sample.design, shares, sample.terms)
+            self.penalty = adaptive_penalty(layout, order, weights, *terms)
         if len(layout.ties):
             blur = self._reading.blur(self.rows)
             self.penalty = with_floor(self.penalty, layout, self._counts, blur)
@@ -56,17 +54,6 @@ class Problem:
         problem.penalty = penalty
         problem.likelihood = self._likelihood(self.blocks, penalty)
         return problem
-
-    def _conditional_penalty(self, order: int, weights: np.ndarray, totals: np.ndarray) -> Penalty:
-        """Set apart any sizeable group with one repeated value: its spike is no one else's."""
-        design, terms, shares = self.sample.design, self.sample.terms, totals / self.size
-        isolated = np.zeros(len(design), bool)
-        for groups in self.constant_cells:
-            isolated[groups] |= totals[groups].sum() >= _HEAP_ROWS
-        if tuning.ISOLATE and isolated.any() and not isolated.all():
-            parts = isolate_groups(design, shares, terms, isolated)
-            return adaptive_penalty(self.layout, order, weights, *parts)
-        return adaptive_penalty(self.layout, order, weights, *separate_terms(design, shares, terms))
 
     @cached_property
     def constant_cells(self) -> list[np.ndarray]:

@@ -103,8 +103,8 @@ class _Prior:
         identity = np.eye(len(start))
         steps = np.diff(identity[anchor], axis=0)
         contrasts = np.vstack([identity[anchor].mean(axis=0), identity[~anchor], steps])
-        counts = [1, int(np.sum(~anchor)), len(steps)]
-        slopes = np.repeat([tuning.LEVEL_SLOPE, tuning.TERM_SLOPE, tuning.STEP_SLOPE], counts)
+        counts = [len(contrasts) - len(steps), len(steps)]
+        slopes = np.repeat([tuning.LEVEL_SLOPE, tuning.STEP_SLOPE], counts)
         return cls(contrasts, contrasts @ start, slopes)
 
     def derivatives(self, log_lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -136,8 +136,7 @@ def select_adaptive(
     """Alternate between the coefficients and one Newton step in log(lam)."""
     log_lam = np.log(starting_lam(penalty, size))
     prior = _Prior.around(log_lam, penalty)
-    # Groups differ more smoothly than they look, so this saves a step on most models.
-    log_lam = log_lam + tuning.TERM_HEAD_START * ~(penalty.is_anchor | penalty.is_trend)
+    # From a rough start, the search could settle on the comb that the heaps make.
     log_lam = log_lam + tuning.SMOOTH_START * np.log(noise.most) * penalty.is_anchor
     history: list[Update] = []
     information, gain, steps_left = None, np.inf, _STEPS_PER_UPDATE * max(maxiter, 200)

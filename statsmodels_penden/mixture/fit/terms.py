@@ -68,31 +68,6 @@ def separate_terms(
     return np.hstack(parts), column_terms
 
 
-def isolate_groups(
-    design: np.ndarray, shares: np.ndarray, terms: Terms, isolated: np.ndarray
-) -> tuple[np.ndarray, list[str], int]:
-    """Separate the terms without the `isolated` groups, then add columns that move only those.
-
-    Returns T, the columns' terms, and how many of the last columns are the isolated groups'.
-    """
-    rest = design[~isolated] / np.abs(design).max(axis=0)
-    kept: list[int] = []
-    for column in range(design.shape[1]):
-        if np.linalg.matrix_rank(rest[:, [*kept, column]], tol=1e-9) > len(kept):
-            kept.append(column)
-    lost = [column for column in range(design.shape[1]) if column not in kept]
-    columns = {
-        name: [kept.index(c) for c in own if c in kept] for name, own in terms.columns.items()
-    }
-    rest, shares = design[~isolated], shares[~isolated] / shares[~isolated].sum()
-    whitening, names = separate_terms(rest[:, kept], shares, Terms(columns, terms.factors))
-    identity = np.eye(design.shape[1])
-    own = identity[:, lost] - identity[:, kept] @ _regress(rest[:, lost], rest[:, kept], shares)
-    owners = [name for c in lost for name, members in terms.columns.items() if c in members]
-    own /= np.abs(design @ own).max(axis=0)
-    return np.hstack([identity[:, kept] @ whitening, own]), names + owners, len(lost)
-
-
 def factor_cells(design: np.ndarray, terms: Terms) -> Iterator[np.ndarray]:
     """For each term that gives every cell its own density, yield each group's cell."""
     constant = constant_combination(design)

@@ -45,8 +45,8 @@ class Plan:
         low, high = (_end(side, self, size, pooled, options) for side in (0, 1))
         if (high.value - low.value) / size < 16 * np.spacing(max(abs(low.value), abs(high.value))):
             raise DataError(
-                f"The response varies only in its last digits, from {low.value!r} to {high.value!r}: "
-                "it is constant for the purpose of a density."
+                f"The response varies only in its last digits, from {low.value!r} to "
+                f"{high.value!r}: it is constant for the purpose of a density."
             )
         if options.basis == "gaussian":
             return gaussian_layout(low, high, size)

@@ -109,7 +109,7 @@ class Pooled:
         return ends
 
     def gap(self, basis: Basis, weights: np.ndarray) -> float:
-        """Return a mixture's largest gap to the data's distribution, beyond half the largest tie."""
+        """Return a mixture's largest gap to the data's distribution, less half the top tie."""
         values, shares = self.points
         after = np.cumsum(shares)
         largest = shares[~np.isin(values, basis.masses)].max(initial=0)

@@ -119,31 +119,44 @@ class Histogram:
         return cls(np.array([low - _LEAD * step]), step, _BINS, sampling_weights)
 
     def __call__(self, rows: Rows) -> np.ndarray:
-        """Return each bin's weight, variance, weighted position and randomly signed weight."""
+        """Return sums that add up across chunks; `read` gives their meaning."""
         rows, total = _exact_rows(rows), self.size * len(self.starts)
         if self.size == _BINS:
-            position = np.clip((rows.y - self.starts[0]) / self.step, 0, _BINS - 0.5)
+            position = rows.y - self.starts[0]
+            position /= self.step
+            np.clip(position, 0, _BINS - 0.5, out=position)
         else:
             window = np.maximum(np.searchsorted(self.starts, rows.y, "right") - 1, 0)
             position = (rows.y - self.starts[window]) / self.step
             inside = (position >= 0) & (position < self.size)
             rows, position = rows[inside], (position + self.size * window)[inside]
-        # Equal values get the same sign and others cancel, so the signed sum measures the ties.
-        fine = (position * 2**20).astype(np.int64)
-        cell, bits = fine >> 20, fine.view(np.uint64)
-        bits *= np.uint64(0x9E3779B97F4A7C15)
-        bits ^= bits >> np.uint64(32)
+        # A hash sends each value to one of two halves of its bin. Equal values go to the same half
+        # and others spread over both, so the difference of the halves measures the ties.
+        half = (position * 2**20).astype(np.int64)
+        cell, bits = half >> 20, half.view(np.uint64)
+        bits *= bits + np.uint64(0x9E3779B97F4A7C15)
         bits *= np.uint64(0xD6E8FEB86659FD93)
         bits >>= np.uint64(63)
-        fine += 2 * cell
-        plus, minus = np.bincount(fine, rows.weights, 2 * total).reshape(-1, 2).T
-        variances = plus + minus
+        half += cell
+        half += cell
         if rows.weights is not None:
             position *= rows.weights
-            if self.sampling_weights:
-                variances = np.bincount(cell, rows.weights**2, total)
-        sums = [plus + minus, variances, np.bincount(cell, position, total), plus - minus]
-        return np.array(sums, dtype=float)
+        sums = [np.bincount(half, rows.weights, 2 * total), np.bincount(cell, position, total)]
+        if self.sampling_weights and rows.weights is not None:
+            sums.append(np.bincount(cell, rows.weights**2, total))
+        return np.concatenate(sums, dtype=float)
+
+    def read(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the occupied bins' starts, and their values, weights, variances and ties."""
+        total = self.size * len(self.starts)
+        halves = table[: 2 * total].reshape(-1, 2)
+        bins = np.flatnonzero(halves.sum(axis=1) > 0)
+        weights, tied = halves[bins].sum(axis=1), np.abs(np.diff(halves[bins])[:, 0])
+        variances = table[3 * total + bins] if len(table) > 3 * total else weights
+        window, place = np.divmod(bins, self.size)
+        positions = table[2 * total + bins] / weights - self.size * window
+        starts, values = self.starts[window] + self.step * np.array([place, positions])
+        return starts, np.array([values, weights, variances, tied])
 
 
 def tally_bins(source: RowSource, histogram: Histogram, table: np.ndarray | None) -> Tally:
@@ -151,21 +164,16 @@ def tally_bins(source: RowSource, histogram: Histogram, table: np.ndarray | None
     parts, total = [], None
     for splits in range(_MAX_SPLITS + 1):
         table = source.reduce(histogram, operator.add) if table is None else table
-        bins = np.flatnonzero(table[0] > 0)
-        weights, variances, positions, signed = table[:, bins]
-        window, size, step = bins // histogram.size, histogram.size, histogram.step
-        values = histogram.starts[window] + step * (positions / weights - size * window)
+        starts, entries = histogram.read(table)
+        (values, weights, _, tied), step = entries, histogram.step / _SPLIT
         total = weights.sum() if total is None else total
-        crowded = (weights > total / _SPLIT) & (np.abs(signed) < 0.9 * weights)
-        crowded &= (step > 4 * _SPLIT * np.spacing(np.abs(values))) & (splits < _MAX_SPLITS)
-        parts.append(np.array([values, weights, variances, np.abs(signed)])[:, ~crowded])
+        crowded = (weights > total / _SPLIT) & (tied < 0.9 * weights)
+        crowded &= (step > 4 * np.spacing(np.abs(values))) & (splits < _MAX_SPLITS)
+        parts.append(entries[:, ~crowded])
         if not crowded.any():
             break
-        starts = (histogram.starts[window] + step * (bins % size))[crowded]
-        histogram, table = (
-            Histogram(starts, step / _SPLIT, _SPLIT, histogram.sampling_weights),
-            None,
-        )
+        histogram = Histogram(starts[crowded], step, _SPLIT, histogram.sampling_weights)
+        table = None
     entries = np.hstack(parts)
     values, weights, variances, tied = entries[:, np.argsort(entries[0], kind="stable")]
     return Tally(values, weights, variances, tied, False)
