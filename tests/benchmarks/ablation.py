@@ -81,7 +81,6 @@ OFF = {
     "DENSE_END": (np.inf, KNOTS),
     "RAMP_GAPS": (0, KNOTS),
     "SINH_WIDTHS": ((), KNOTS),
-    "FEWEST_TO_WARP": (0, ("shapes",)),
     "OUTLIER_GAP": (np.inf, ("shapes", "real")),
     "MOST_FOCI": (0, KNOTS),
     "N_ANCHORS": (1, ALL),
@@ -95,7 +94,6 @@ OFF = {
     "WIDEST_STEP": (np.inf, TIES),
     "CELL_CUTOFF": (np.inf, TIES),
     "NOISE_BOUND": (np.inf, TIES),
-    "NEAR_FACTOR": (1e9, TIES),
     "SMOOTH_START": (0, TIES),
 }
 

@@ -75,6 +75,26 @@ def test_a_group_that_the_knots_cannot_resolve_is_named():
     assert np.diff(fitted.interval(0.9)) == pytest.approx(3.29 * 0.02, rel=0.15)
 
 
+def test_a_small_narrow_group_keeps_its_spread_or_says_that_it_does_not():
+    rng = np.random.default_rng(0)
+    data = {
+        "g": [0] * 2000 + [1] * 50,
+        "y": np.r_[rng.normal(size=2000), rng.normal(0.7, 0.002, 50)],
+    }
+    with pytest.warns(ResolutionWarning, match="g=1.*tail from them.*subset="):
+        PenDensity.from_formula("y ~ C(g)", data).fit()
+    alone = PenDensity.from_formula("y ~ 1", data, np.equal(data["g"], 1)).fit()
+    assert alone.get_distribution().std() == pytest.approx(data["y"][2000:].std(), rel=0.05)
+
+
+def test_the_published_estimator_names_its_comb():
+    rng = np.random.default_rng(0)
+    y = rng.normal(50, 10, 8000)
+    y[:2000] = 10 * np.round(y[:2000] / 10)
+    with pytest.warns(DiscreteDataWarning, match="peaks that repeated values have made"):
+        PenDensity(y, **CLASSIC).fit()
+
+
 def test_a_covariate_that_leaves_almost_no_spread_warns():
     rng = np.random.default_rng(0)
     x = rng.random(500)

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import tuning
 from .likelihood import Likelihood
-from .newton import Cholesky, Optimum
+from .newton import Optimum
 from .penalty import Penalty
 
 
@@ -80,12 +79,8 @@ class Noise:
         term = np.unique(penalty.column_terms, return_inverse=True)[1]
         ties = clusters = np.ones(size)
         if self.most > 1:
-            overall, near = (
-                _ratio(term, *sums)
-                for sums in _pearson(likelihood, penalty, optimum, diagonal, covariance)
-            )
-            ties = np.clip(overall, near / tuning.NEAR_FACTOR, near * tuning.NEAR_FACTOR)
-            ties = np.tile(np.clip(ties, 1, self.most), size // p)
+            seen, expected = _pearson(likelihood, penalty, optimum, diagonal, covariance)
+            ties = np.tile(np.clip(_ratio(term, seen, expected), 1, self.most), size // p)
         if self.variances is not None:
             # What counts is the noise in the directions that the penalty half removes.
             seen, expected = (
@@ -105,33 +100,22 @@ def _pearson(
     optimum: Optimum,
     diagonal: np.ndarray,
     covariance: np.ndarray,
-) -> np.ndarray:
-    """Return chi-squares of each column's residuals with their means for independent rows.
-
-    The result is (2, 2, p). The first chi-square runs over all the components; the second only
-    over detail a little finer than the fit's. Heaps add less noise at coarse scales than at fine
-    ones, and it is the noise near the fit's own scale that can mislead it.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's chi-square over the components, and its mean for independent rows.
 
     The fit leaves the residual score S theta, whose variance is J - J B J.
     """
     size, p = likelihood.shape
     to_components = np.linalg.inv(np.column_stack([np.ones(size), penalty.directions]))[1:].T
     # One row more keeps a nearly empty component from deciding the sum.
-    counts = likelihood.expected_counts(optimum.theta) + 1
-    sums = np.empty((2, 2, p))
+    precision = 1 / (likelihood.expected_counts(optimum.theta) + 1)
+    residuals = to_components @ (diagonal * optimum.theta).reshape(-1, p)
+    variances = np.empty((size, p))
     for column in range(p):
-        own, rows = slice(column, None, p), optimum.information[column::p]
-        residual = (diagonal * optimum.theta)[own]
-        variance = rows[:, own] - rows @ covariance @ rows.T
-        overall = (to_components.T / counts[:, column]) @ to_components
-        information = (penalty.directions.T * counts[:, column]) @ penalty.directions
-        near = Cholesky.forced(
-            information, diagonal[own] / tuning.NEAR_BAND ** (2 * penalty.n_trends + 2)
-        ).inverse()
-        sums[:, :, column] = [
-            (residual @ each @ residual, np.sum(each * variance)) for each in (overall, near)
-        ]
-    return sums
+        rows = to_components @ optimum.information[column::p]
+        total = np.einsum("kj,kj->k", rows[:, column::p], to_components)
+        variances[:, column] = total - np.einsum("kj,kj->k", rows @ covariance, rows)
+    return (precision * residuals**2).sum(axis=0), (precision * variances).sum(axis=0)
 
 
 def _ratio(label: np.ndarray, seen: np.ndarray, expected: np.ndarray) -> np.ndarray:
