@@ -29,6 +29,11 @@ RESPONSES = {
     "counts": lambda rng, n: 1.0 * rng.poisson(2, n),
     "binary": lambda rng, n: 1.0 * (np.arange(n) % 2),
     "zeros": lambda rng, n: np.maximum(rng.normal(size=n), 0),
+    "heaps": lambda rng, n: (step := rng.choice([1, 5], n)) * np.round(rng.gamma(4, 8, n) / step),
+    "households": lambda rng, n: np.repeat(rng.lognormal(size=n), 4)[:n],
+    "share": lambda rng, n: np.clip(rng.normal(0.5, 0.6, n), 0, 1),
+    "rare counts": lambda rng, n: 1.0 * rng.poisson(0.4, n),
+    "pole": lambda rng, n: rng.gamma(0.1, size=n),
     "one differs": lambda rng, n: 1.0 + (np.arange(n) == 0),
     "two clumps": lambda rng, n: rng.normal(size=n) + 1e4 * (rng.random(n) < 0.4),
     "outlier": lambda rng, n: np.r_[1e3, rng.exponential(size=n - 1)],
@@ -186,12 +191,14 @@ def cases(draw):
     kind = draw(st.sampled_from(["auto"] * 4 + ["equal", "sinh", "given", "gaussian"]))
     options = {"basis": kind} if kind == "gaussian" else {"knots": kind}
     optional = {"order": range(1, 6), "penalty_order": range(1, 5), "smoothing": ["global"]}
+    optional |= {"ties": ["exact"], "point_masses": [()]}
     if kind != "given":
         optional |= {"border": [1, 3], "n_basis": [12, 25]}
     for name, values in optional.items():
         if (value := draw(sometimes(values))) is not None:
             options[name] = value
-    fit = draw(sometimes([{"lam": 0}, {"lam": 10}, {"lam": np.inf}, {"cov_type": "bayesian"}]))
+    amounts = [{"lam": 0}, {"lam": 10}, {"lam": np.inf}, {"smoothness": 0.2}, {"smoothness": 3}]
+    fit = draw(sometimes([*amounts, {"cov_type": "bayesian"}]))
     if draw(sometimes([True])):
         fit = (fit or {}) | {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
     kinds = ("freq_weights", "sampling_weights")
@@ -245,7 +252,8 @@ def check_density(results, rows):
     half = np.diff(edges)[:, None] / 2
     heights = distribution.pdf((edges[:-1, None] + half * (1 + nodes)).ravel())
     coarseness = (np.spacing(np.abs(edges[1:])) / half[:, 0]).max()
-    assert abs(heights @ (half * weights).ravel() - 1) < 1e-6 + 10 * coarseness
+    masses = distribution.pmf(np.unique(results.model.endog)).sum()
+    assert abs(heights @ (half * weights).ravel() + masses - 1) < 1e-6 + 10 * coarseness
 
 
 def check_summary(results, rows):

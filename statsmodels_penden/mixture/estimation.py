@@ -50,12 +50,12 @@ def estimate(
             "it stopped.",
             ConvergenceWarning,
         )
-    if lam is None and spec.options.rounding is None:
-        checks.warn_if_counts_are_traced(spec.data, found)
     if lam is None and smoothness == 1 and maxiter > 0:
         checks.warn_if_too_wide(spec.data, spec.sample, found)
-        if spec.options.smoothing == "global":
-            checks.warn_if_comb(spec.data, spec.pooled, found, spec.options)
+        if spec.options.rounding is None:
+            traced = checks.warn_if_counts_are_traced(spec.data, found)
+            if spec.options.smoothing == "global" and not traced:
+                checks.warn_if_comb(spec.data, spec.pooled, found)
     unmoved = maxiter == 0 and start_params is not None
     params = start_params.copy() if unmoved else found.penalty.params(found.theta)
     return Fit(spec, sampling, found, params, history, converged, lam is not None, smoothness)

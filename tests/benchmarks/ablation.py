@@ -73,6 +73,7 @@ ALL = ("smooth", "groups", "shapes", "real")
 # The value that switches each rule off, and the studies in which it can act.
 OFF = {
     "SIZE_POWER": (0, KNOTS),
+    "KNOTS_PER_STRETCH": (0, ("shapes",)),
     "SIZE_PER_EDF": (0, ALL),
     "SIZE_WITH_COVARIATES": (0, TERMS),
     "KNOTS_PER_SD": (0, TERMS),
@@ -81,10 +82,14 @@ OFF = {
     "DENSE_END": (np.inf, KNOTS),
     "RAMP_GAPS": (0, KNOTS),
     "SINH_WIDTHS": ((), KNOTS),
+    "LOG_SHIFTS": ((), KNOTS),
+    "FEWEST_TO_WARP": (0, ("shapes",)),
+    "KNOTS_PER_CELL": (1000, ("shapes",)),
     "OUTLIER_GAP": (np.inf, ("shapes", "real")),
     "MOST_FOCI": (0, KNOTS),
     "N_ANCHORS": (1, ALL),
     "LEVEL_SLOPE": (0, ALL),
+    "TERM_SLOPE": (0, TERMS),
     "STEP_SLOPE": (0, KNOTS),
     "EDF_COST": (1, KNOTS),
     "PROBES": (0, (*KNOTS, "heaps")),

@@ -7,6 +7,7 @@ quantiles and in the worst group. The ratio is held within a factor of 20. With 
 the log ratio of a fitted to the sample's standard deviation counts if it is larger.
 """
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -67,6 +68,7 @@ SHAPES = {
         {"point_masses": None},
         with_rows(g=2, y=[2.5] * 40),
     ),
+    "a long right tail": Shape([(stats.lognorm(1.5), 3000)]),
     "uniform": Shape([(stats.uniform(), 300)]),
     "6 rows": Shape([(NORMAL, 6)], replications=40),
     "30 rows": Shape([(lognormal(0), 30)]),
@@ -106,4 +108,5 @@ def mean_error(name):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     print(pd.Series({name: mean_error(name) for name in SHAPES}).round(3).to_string())

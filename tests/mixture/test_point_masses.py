@@ -51,6 +51,7 @@ def results(data):
         (np.clip(RNG.normal(0.5, 0.4, 800), 0, 1), [0, 1]),
         (replaced(np.round(4 * WAGES), 40, 0.4), [40]),
         (replaced(np.tile(WAGES, 20) * RNG.uniform(1, 2, 100_000), np.pi * 5, 0.1), [np.pi * 5]),
+        (replaced(5 * np.ceil(WAGES / 3), 0, 0.28), [0]),
         (WAGES, []),
         (np.round(WAGES), []),
         (np.round(RNG.normal(size=5000)), []),

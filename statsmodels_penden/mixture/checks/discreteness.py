@@ -18,7 +18,6 @@ from ..knots.point_masses import find_point_masses
 from ..knots.pooled import Pooled
 from ..knots.response import Response
 from ..layout import Layout
-from ..options import Options
 
 
 def warn_if_discrete(name: str, response: Response, layout: Layout) -> None:
@@ -53,33 +52,28 @@ def warn_if_discrete(name: str, response: Response, layout: Layout) -> None:
             f"is arbitrary. Pass point_masses={np.union1d(found, response.masses).tolist()}, or "
             "mark censored rows with Interval(lower, upper)."
         )
-    gaps = np.diff(tally.values)
-    nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
-    spacing = layout.spacing(tally.values)
-    isolated = tally.is_tie & (tally.weights >= 3) & (nearest > spacing)
-    is_coarse = (
-        np.count_nonzero(isolated) >= 2 and tally.weights[isolated].sum() > 0.3 * pooled.size
-    )
-    if options.ties == "exact" and is_coarse:
-        step = np.median(nearest[isolated])
+    if options.ties == "exact" and (step := _coarse_step(pooled, layout)):
+        gaps = np.diff(tally.values)
         remedy = "Use ties='auto' with smoothing='adaptive'"
         if np.allclose(gaps / step, np.maximum(np.rint(gaps / step), 1), rtol=0, atol=1e-3):
             remedy += f", or pass rounding={step:.6g}"
         messages.append(
             f"{name} takes {len(tally.values)} distinct values, about {step:.4g} apart, which is "
-            f"coarser than the knots ({np.median(spacing[isolated]):.3g}), so the density may be "
+            f"coarser than the knots, so the density may be "
             f"a comb of spikes. {remedy}."
         )
     if messages:
         warn(" ".join(messages), DiscreteDataWarning)
 
 
-def warn_if_comb(data: ModelData, pooled: Pooled, estimate: Estimate, options: Options) -> None:
+def warn_if_comb(data: ModelData, pooled: Pooled, estimate: Estimate) -> None:
     """Warn where the published estimator has drawn peaks on heaps."""
     tally, basis = pooled.tally, estimate.layout.basis
     rest = ~np.isin(tally.values, basis.masses)
-    if options.rounding or tally.repeats < tuning.FEWEST_REPEATS or np.count_nonzero(rest) < 3:
+    if tally.repeats < tuning.FEWEST_REPEATS or np.count_nonzero(rest) < 3:
         return
+    if _coarse_step(pooled, estimate.layout):
+        return  # said when the model was built
     grid = basis.continuous.quadrature()[0]
     density = basis.pdf(grid) @ estimate.typical_weights
     values = tally.values[rest]
@@ -93,23 +87,24 @@ def warn_if_comb(data: ModelData, pooled: Pooled, estimate: Estimate, options: O
         )
 
 
-def warn_if_counts_are_traced(data: ModelData, estimate: Estimate) -> None:
-    """Warn where large frequency weights make single rows stand out as far as their weights."""
+def warn_if_counts_are_traced(data: ModelData, estimate: Estimate) -> bool:
+    """Warn where large frequency weights behave as single rows, and say whether they do."""
     average = data.group_weights.sum() / data.n_rows
     if data.weight_kind != "frequency" or average <= 20:
-        return
+        return False
     edf, noise = estimate.column_edf[0], estimate.dispersion.of_baseline(estimate.penalty)
     if edf > estimate.layout.basis.size / 2 and estimate.layout.ties.repeats == 1:
         seen = f"the density follows single rows (edf {edf:.0f})"
     elif noise > estimate.layout.ties.repeats / 2:
         seen = "the rows vary as single observations would, so standard errors are far too small"
     else:
-        return
+        return False
     warn(
         f"Each row counts {average:.3g} times on average, but {seen}. If the weights are "
         "population sizes, pass them as sampling_weights.",
         DiscreteDataWarning,
     )
+    return True
 
 
 def warn_if_rounded_before_transform(data: ModelData, rounding: float | None) -> None:
@@ -129,3 +124,12 @@ def warn_if_rounded_before_transform(data: ModelData, rounding: float | None) ->
             "instead, as in Interval(np.log(y - 0.5), np.log(y + 0.5)).",
             DiscreteDataWarning,
         )
+
+
+def _coarse_step(pooled: Pooled, layout: Layout) -> float:
+    """Return the step of a grid that is coarser than the knots, or zero."""
+    tally, gaps = pooled.tally, np.diff(pooled.tally.values)
+    nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    apart = tally.is_tie & (tally.weights >= 3) & (nearest > layout.spacing(tally.values))
+    is_coarse = np.count_nonzero(apart) >= 2 and tally.weights[apart].sum() > 0.3 * pooled.size
+    return float(np.median(nearest[apart])) if is_coarse else 0.0

@@ -103,8 +103,8 @@ class _Prior:
         identity = np.eye(len(start))
         steps = np.diff(identity[anchor], axis=0)
         contrasts = np.vstack([identity[anchor].mean(axis=0), identity[~anchor], steps])
-        counts = [len(contrasts) - len(steps), len(steps)]
-        slopes = np.repeat([tuning.LEVEL_SLOPE, tuning.STEP_SLOPE], counts)
+        counts = [1, int(np.sum(~anchor)), len(steps)]
+        slopes = np.repeat([tuning.LEVEL_SLOPE, tuning.TERM_SLOPE, tuning.STEP_SLOPE], counts)
         return cls(contrasts, contrasts @ start, slopes)
 
     def derivatives(self, log_lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -29,7 +29,7 @@ _EDF_FACTOR, _EDF_EXTRA = 1.25, 2.0
 # The fewest components between the quartiles of 100 rows that leave no bias to speak of.
 _COMPONENTS_IN_BULK = 2.5
 # Over the root of the rows: a fit on enough knots stays within this of the data's distribution.
-_GAP = 0.6
+_GAP = 1.0
 _MAX_STEPS = 300
 
 
@@ -43,8 +43,7 @@ def is_held_back_by_knots(spec: Specification, relaxed: Estimate) -> bool:
     first, third = np.interp([0.25, 0.75], np.cumsum(smooth) / smooth.sum(), np.arange(len(smooth)))
     if third - first >= _COMPONENTS_IN_BULK * (relaxed.size / 100) ** (1 / 7):
         return False
-    pooled = spec.pooled
-    return pooled.intervals is not None or pooled.gap(basis, average) > _GAP / np.sqrt(pooled.size)
+    return spec.pooled.gap(basis, average) > _GAP / np.sqrt(spec.pooled.size)
 
 
 def relax(

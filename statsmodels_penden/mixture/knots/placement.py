@@ -60,6 +60,9 @@ def _automatic_layout(sample: Sample, response: Response) -> Layout:
     largest = max(int(np.clip(largest, tuning.SMALLEST_SIZE, tuning.LARGEST_SIZE)), least)
     usual = tuning.SIZE_AT_100 * (bulk.size / 100) ** tuning.SIZE_POWER
     usual = max(int(np.clip(usual, *tuning.USUAL_SIZES)), least)
+    if options.rounding is not None:
+        steps = min(tuning.KNOTS_PER_CELL * (bulk.high - bulk.low) / options.rounding, largest)
+        usual, largest = (min(each, int(steps) + least + 2) for each in (usual, largest))
     best = best_trial(usual, bulk, options)
     edf = probe_rougher(best.problem.likelihood, best.problem.penalty, best.fit).history[-1].edf
     # With covariates every component costs p parameters, so take no more than the shape needs.

@@ -42,18 +42,20 @@ def _next_masses(pooled: Pooled, free: np.ndarray, rounded: bool) -> np.ndarray:
     heaviest = entries[np.argsort(-tally.tied[entries], kind="stable")[:2]]
 
     def towers(entry: int, rivals: np.ndarray, ratio: float) -> bool:
-        place = np.searchsorted(entries, entry)
-        rivals = np.append(rivals, entries[max(place - 1, 0) : place + 2])
         weight, rival = tally.tied[entry], tally.tied[rivals[rivals != entry]].max(initial=0)
         chance = tuning.MASS_Z * np.sqrt(tally.variances[entry])
         return bool(tally.is_tie[entry]) and weight >= max(ratio * rival, rival + chance)
+
+    def beside(entry: int) -> np.ndarray:
+        place = int(np.searchsorted(entries, entry))
+        return entries[max(place - 1, 0) : place + 2]
 
     reach = tuning.MASS_REACH * np.diff(pooled.quantile([0.01, 0.99]))[0]
     for end in (0, len(free) - 1):
         # A heap at an end would gather rows from one side only, and be small out in a tail.
         near = entries[np.abs(tally.values[entries] - tally.values[end]) <= reach]
-        is_large = tally.tied[end] >= tuning.MASS_SHARE * pooled.size
-        if free[end] and is_large and towers(end, near, tuning.END_MASS_RATIO):
+        is_large = free[end] and tally.tied[end] >= tuning.MASS_SHARE * pooled.size
+        if is_large and towers(end, near, 1) and towers(end, beside(end), tuning.END_MASS_RATIO):
             return np.array([end])
     # Within a first or last cell that holds so much, as with counts that are mostly zero, nothing
     # says where the density lies, and so what its mean is. A stated rounding says it is wanted.
@@ -67,7 +69,9 @@ def _next_masses(pooled: Pooled, free: np.ndarray, rounded: bool) -> np.ndarray:
     # Two masses, such as the minimum wages of two years, must not hide each other.
     for chosen in (heaviest[:1], heaviest):
         others = entries[~np.isin(entries, chosen)]
-        if all(towers(entry, others, tuning.MASS_RATIO) for entry in chosen):
+        if all(
+            towers(entry, np.append(others, beside(entry)), tuning.MASS_RATIO) for entry in chosen
+        ):
             return chosen
     return entries[:0]
 

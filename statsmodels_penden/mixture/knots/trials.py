@@ -64,7 +64,7 @@ def best_trial(size: int, pooled: Pooled, options: Options) -> Trial:
     equal, both = Plan(linear_warp(pooled)), (True, True)
     if options.knots == "sinh":
         return best_with([Plan(sinh_warp(pooled))])
-    if options.basis == "gaussian":
+    if options.basis == "gaussian" or pooled.size < tuning.FEWEST_TO_WARP:
         return best_with([equal])
     steep = best_with(equal.steep_variants(both, pooled)).plan.steep
     warps = [normalizing_warp(pooled), *(sinh_warp(pooled, width) for width in tuning.SINH_WIDTHS)]

@@ -37,7 +37,7 @@ def sinh_warp(pooled: Pooled, width: float = 1.0) -> Warp:
 def normalizing_warp(pooled: Pooled) -> Warp:
     """Return the coordinate in which the data look most normal: Johnson's S_U family.
 
-    It nears the logarithm of a shifted response at one extreme, and the response at the other.
+    It includes the logarithm of a shifted response, and the response itself, as limits.
     """
     median, spread = centre_and_spread(pooled)
     below, above = pooled.open_share(0), pooled.open_share(1)
@@ -46,7 +46,9 @@ def normalizing_warp(pooled: Pooled) -> Warp:
     if z[0] == z[-1]:
         return Warp(median, spread)
     low, high = (np.array([pooled.low, pooled.high]) - median) / spread
-    centres, scales = _CENTRES, _SCALES
+    shifts = np.array(tuning.LOG_SHIFTS)
+    centres = np.concatenate([_CENTRES, low - shifts, high + shifts])
+    scales = np.concatenate([_SCALES, shifts / 2, shifts / 2])
     if below + above > 0:
         # The likelihood needs the whole sample; a straight normal quantile plot does not.
         t, scores = np.arcsinh((z - centres[:, None]) / scales[:, None]), special.ndtri(levels)
