@@ -181,7 +181,8 @@ def test_nothing_is_modified_and_no_global_state_changes(data):
 
     data.loc[:, ["y", "x"]], given[1][:], given[2][:], given[3]["groups"][:] = 1.0, 0, 1.0, 0
     assert results.pdf(GRID, NEW).equals(before)
-    assert_allclose(results.model.fit().pdf(GRID, NEW), before)
+    refit = results.model.fit(cov_type="cluster", cov_kwds=original[3])
+    assert_allclose(refit.pdf(GRID, NEW), before)
 
 
 def test_hours_of_work_with_their_zeros():
