@@ -37,6 +37,7 @@ def _add_ties_and_point_masses(kind: str, state: State) -> tuple[str, State]:
             "cells": none,
             "repeats": 1.0,
             "most_noise": 1.0,
+            "least_noise": 1.0,
         }
     for estimate in estimates:
         ones, penalty = np.ones(len(estimate["theta"])), estimate["penalty"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,14 +21,15 @@ class Ties:
     cells : ndarray, (ties, 2)
     repeats : float
         How many rows share a row's value, on average.
-    most_noise : float
-        The largest factor by which the ties can raise the variance of a count.
+    most_noise, least_noise : float
+        Bounds on the factor by which the ties raise the variance of a count.
     """
 
     windows: np.ndarray
     cells: np.ndarray
     repeats: float
     most_noise: float
+    least_noise: float = 1.0
 
     @classmethod
     def none(cls) -> Ties:
@@ -39,7 +40,7 @@ class Ties:
         return len(self.windows)
 
     def __getitem__(self, which: np.ndarray) -> Ties:
-        return Ties(self.windows[which], self.cells[which], self.repeats, self.most_noise)
+        return replace(self, windows=self.windows[which], cells=self.cells[which])
 
     @property
     def widths(self) -> np.ndarray:
@@ -68,9 +69,16 @@ class Ties:
             "cells": self.cells,
             "repeats": self.repeats,
             "most_noise": self.most_noise,
+            "least_noise": self.least_noise,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Ties:
         """Rebuild from `to_state`."""
-        return cls(state["windows"], state["cells"], state["repeats"], state["most_noise"])
+        return cls(
+            state["windows"],
+            state["cells"],
+            state["repeats"],
+            state["most_noise"],
+            state["least_noise"],
+        )

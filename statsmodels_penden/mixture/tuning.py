@@ -45,3 +45,4 @@ TERM_SLOPE = 0.1
 LOG_SHIFTS = tuple(2.0**power for power in range(-7, 0))
 FEWEST_TO_WARP = 10
 KNOTS_PER_CELL = 2
+COMB_STEP = 4.0

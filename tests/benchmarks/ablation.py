@@ -99,6 +99,7 @@ OFF = {
     "WIDEST_STEP": (np.inf, TIES),
     "CELL_CUTOFF": (np.inf, TIES),
     "NOISE_BOUND": (np.inf, TIES),
+    "COMB_STEP": (0, TIES),
     "SMOOTH_START": (0, TIES),
 }
 

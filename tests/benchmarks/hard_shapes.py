@@ -80,6 +80,7 @@ SHAPES = {
         [(MAIN["claw"], 20_000)], record=lambda data, rng: data.round(1)
     ),
     "each group's own heaps": Shape([(stats.gamma(7), 5000)] * 3, record=heaped_by_group),
+    "heaps on a long tail": Shape([(stats.lognorm(0.9, scale=4), 20_000)], record=heaped_by_group),
     "coarse rounding": Shape(
         [(stats.gamma(4), 2000)], {"rounding": 1}, lambda data, rng: data.round()
     ),

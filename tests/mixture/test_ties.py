@@ -53,6 +53,24 @@ def test_the_density_and_its_band_are_those_behind_the_ties(way, n, most):
     assert "Values repeat" in str(results.summary())
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_no_spacing_of_the_knots_wins_by_following_the_heaps(seed):
+    rng = np.random.default_rng(seed)
+    y, step = rng.lognormal(3, 0.5, 100_000), 5 / rng.choice([1, 1.04, 1.11, 1.23], 100_000)
+    results = PenDensity(np.where(rng.random(len(y)) < 0.6, nearest(y, step), y)).fit()
+    grid = np.linspace(3, 80, 500)
+    truth = stats.lognorm(0.5, scale=np.exp(3)).pdf(grid)
+    assert np.abs(results.pdf(grid) - truth).max() < 0.05 * truth.max()
+
+
+@pytest.mark.parametrize("share", [0.1, 0.3])
+def test_heaps_that_are_coarse_at_the_low_end_of_a_long_tail_leave_one_mode(share):
+    rng = np.random.default_rng(0)
+    y = rng.lognormal(0, 0.9, 25_000)
+    results = PenDensity(np.where(rng.random(len(y)) < share, nearest(y, 0.35), y)).fit()
+    assert modes(results.pdf(np.linspace(0, 6, 1000))) == 1
+
+
 def test_exact_ties_draw_the_comb_and_advise_only_what_works():
     with pytest.warns(DiscreteDataWarning, match="ties='auto'.*or pass rounding=7.$"):
         assert modes(PenDensity(heaped("grid", 3000), ties="exact").fit().pdf(GRID)) > 5

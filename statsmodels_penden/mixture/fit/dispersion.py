@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..ties import Ties
 from .likelihood import Likelihood
 from .newton import Optimum
 from .penalty import Penalty
@@ -57,13 +58,13 @@ class Noise:
 
     Attributes
     ----------
-    most : float
-        The most that ties can add: `Ties.most_noise`.
+    ties : Ties
+        They bound what repeated values add.
     variances : (ndarray, ndarray) or None
         The score's variance under the clusters, and under independent rows.
     """
 
-    most: float = 1.0
+    ties: Ties
     variances: tuple[np.ndarray, np.ndarray] | None = None
 
     def dispersion(
@@ -78,9 +79,12 @@ class Noise:
         size, p = len(diagonal), len(penalty.whitening)
         term = np.unique(penalty.column_terms, return_inverse=True)[1]
         ties = clusters = np.ones(size)
-        if self.most > 1:
+        if self.ties.most_noise > 1:
             seen, expected = _pearson(likelihood, penalty, optimum, diagonal, covariance)
-            ties = np.tile(np.clip(_ratio(term, seen, expected), 1, self.most), size // p)
+            least = np.where(term == term[0], self.ties.least_noise, 1.0)
+            ties = np.tile(
+                np.clip(_ratio(term, seen, expected), least, self.ties.most_noise), size // p
+            )
         if self.variances is not None:
             # What counts is the noise in the directions that the penalty half removes.
             seen, expected = (

@@ -89,7 +89,7 @@ def _select(problem: Problem, theta: np.ndarray, sampling: Sampling, control: Co
         clustered = sampling.score_variance(problem, theta)
         assert clustered is not None
         variances = clustered, likelihood.outer_information(theta)
-    noise = Noise(problem.layout.ties.most_noise, variances)
+    noise = Noise(problem.layout.ties, variances)
     # With thousands of parameters, a fixed tolerance costs many updates that move nothing.
     tol *= max(1.0, len(theta) / 100) ** 2
     found = select_adaptive(likelihood, penalty, theta, size, maxiter, tol, noise, report)
@@ -121,7 +121,7 @@ def solve(
     diagonal = penalty.diagonal(lam)
     optimum = maximize(likelihood, diagonal, theta, control.tol / 1e6, information, max_steps)
     if dispersion is None:
-        noise, covariance = Noise(problem.layout.ties.most_noise), optimum.factor.inverse()
+        noise, covariance = Noise(problem.layout.ties), optimum.factor.inverse()
         dispersion = noise.dispersion(likelihood, penalty, optimum, diagonal, covariance)
     estimate = estimate_at(problem, optimum.theta, lam, sampling, dispersion)
     final = Update(

@@ -137,7 +137,7 @@ def select_adaptive(
     log_lam = np.log(starting_lam(penalty, size))
     prior = _Prior.around(log_lam, penalty)
     # From a rough start, the search could settle on the comb that the heaps make.
-    log_lam = log_lam + tuning.SMOOTH_START * np.log(noise.most) * penalty.is_anchor
+    log_lam = log_lam + tuning.SMOOTH_START * np.log(noise.ties.most_noise) * penalty.is_anchor
     history: list[Update] = []
     information, gain, steps_left = None, np.inf, _STEPS_PER_UPDATE * max(maxiter, 200)
     reach, last_move = np.full(len(log_lam), _MAX_MOVE), np.zeros(len(log_lam))

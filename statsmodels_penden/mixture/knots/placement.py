@@ -43,7 +43,9 @@ def place_knots(sample: Sample, response: Response) -> Layout:
         # Where every row is at a point mass, the weights of these components go to zero.
         layout = Plan(linear_warp(pooled)).layout(size or options.min_size + 2, pooled, options)
     elif size is not None:
-        layout = best_trial(size, pooled, options).plan.layout(size, pooled, options)
+        best = best_trial(size, pooled, options)
+        layout = best.plan.layout(size, pooled, options)
+        response = response.with_noise_of(best.problem.layout)
     else:
         return _automatic_layout(sample, response)
     return response.completed(layout)
@@ -64,6 +66,7 @@ def _automatic_layout(sample: Sample, response: Response) -> Layout:
         steps = min(tuning.KNOTS_PER_CELL * (bulk.high - bulk.low) / options.rounding, largest)
         usual, largest = (min(each, int(steps) + least + 2) for each in (usual, largest))
     best = best_trial(usual, bulk, options)
+    response = response.with_noise_of(best.problem.layout)
     edf = probe_rougher(best.problem.likelihood, best.problem.penalty, best.fit).history[-1].edf
     # With covariates every component costs p parameters, so take no more than the shape needs.
     size = max(

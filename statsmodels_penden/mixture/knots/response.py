@@ -76,6 +76,12 @@ class Response:
             )
         )
 
+    def with_noise_of(self, layout: Layout) -> Response:
+        """Take over the least noise that a trial has found."""
+        ties = self.pooled.ties
+        ties = replace(ties, least_noise=min(layout.ties.least_noise, ties.most_noise))
+        return replace(self, pooled=replace(self.pooled, ties=ties))
+
     def completed(self, layout: Layout) -> Layout:
         """Add the ties and the point masses to a layout of the continuous part."""
         return layout.with_ties(self.pooled.ties).with_point_masses(self.masses)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._combs import false_peaks
 from .. import tuning
 from ..fit.binning import bin_rows
 from ..fit.dispersion import Noise
+from ..fit.likelihood import softmax
 from ..fit.problem import Problem
 from ..fit.sample import Sample
 from ..fit.smoothing import Smoothed, select_adaptive
@@ -39,11 +41,24 @@ class Trial:
             [rows] = bin_rows(rows, 1, layout)
         sample = Sample(rows, np.ones((1, 1)), Terms({}, {}), 1.0, 0, options.rounding, False)
         problem = Problem(sample, layout, options.penalty_order, adaptive=True)
-        start, noise = problem.start(), Noise(pooled.ties.most_noise)
+        start, noise = problem.start(), Noise(pooled.ties)
         fit = select_adaptive(
             problem.likelihood, problem.penalty, start, problem.size, _UPDATES, _TOLERANCE, noise
         )
         return cls(plan, problem, fit)
+
+    @property
+    def dispersion(self) -> float:
+        """How much noisier than independent rows the data look under this plan."""
+        return self.fit.dispersion.of_baseline(self.problem.penalty)
+
+    def has_comb(self, pooled: Pooled) -> bool:
+        """Say whether the fit has peaks that repeated values have made."""
+        layout, tally = self.problem.layout, pooled.tally
+        logits = self.problem.penalty.coefficients(self.fit.optimum.theta).T
+        grid = layout.basis.quadrature()[0]
+        density = layout.basis.pdf(grid) @ softmax(logits + layout.offset)[0]
+        return len(false_peaks(tally.values, tally.weights, grid, density, tally.variances)) > 0
 
     def merit(self, dispersion: float) -> float:
         """Return the criterion, less an allowance for what the plan has taken from the data."""
@@ -52,13 +67,28 @@ class Trial:
 
 
 def best_trial(size: int, pooled: Pooled, options: Options) -> Trial:
+    """Return the best plan's trial, whose ties carry the least noise that leaves no comb.
+
+    A fit that follows the heaps leaves no residuals by which their noise could be measured.
+    """
+    while True:
+        best, ties = _best_plan(size, pooled, options), pooled.ties
+        if best.dispersion >= ties.most_noise or not best.has_comb(pooled):
+            return best
+        least = min(tuning.COMB_STEP * best.dispersion, ties.most_noise)
+        if least <= ties.least_noise:
+            return best
+        pooled = replace(pooled, ties=replace(ties, least_noise=least))
+
+
+def _best_plan(size: int, pooled: Pooled, options: Options) -> Trial:
     """Try equal knots, then curved coordinates, then foci where the data still outrun the knots."""
     trials: list[Trial] = []
 
     def best_with(plans: list[Plan]) -> Trial:
         trials.extend(Trial.of(plan, size, pooled, options) for plan in plans)
-        # A poor plan leaves misfit that looks like noise.
-        dispersion = min(t.fit.dispersion.of_baseline(t.problem.penalty) for t in trials)
+        # One plan may have followed the heaps and see no noise; another may take its misfit for it.
+        dispersion = float(np.median([trial.dispersion for trial in trials]))
         return max(trials, key=lambda trial: trial.merit(dispersion))
 
     equal, both = Plan(linear_warp(pooled)), (True, True)
