@@ -24,7 +24,7 @@ class ConvergenceWarning(DensityWarning, sm_exceptions.ConvergenceWarning):
 
 
 class DiscreteDataWarning(DensityWarning):
-    """The response has point masses, or is rounded more coarsely than the knots are spaced."""
+    """Repeated values have been taken for a density's peaks, or leave no density at all."""
 
 
 class SmallGroupWarning(DensityWarning):
