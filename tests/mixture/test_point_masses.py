@@ -225,6 +225,13 @@ def test_counts_that_are_mostly_zero_are_all_point_masses(rate, rounding):
     assert results.test_equal().joint_pvalue < 0.05
 
 
+def test_top_coded_counts_leave_a_range_for_the_censored_rows():
+    y = np.random.default_rng(0).poisson(0.7, 3000).astype(float)
+    ends = {"low": np.minimum(y, 3), "high": np.where(y >= 3, np.inf, y)}
+    results = PenDensity.from_formula("Interval(low, high) ~ 1", ends).fit()
+    assert_allclose(results.cdf([0, 1]), [np.mean(y <= 0), np.mean(y <= 1)], atol=1e-3)
+
+
 def test_saved_results_keep_their_masses_without_the_rows(results):
     loaded = pickle.loads(pickle.dumps(results))
     loaded.remove_data()

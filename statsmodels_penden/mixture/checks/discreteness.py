@@ -9,9 +9,7 @@ import numpy as np
 from ..._combs import false_peaks
 from ..._data import ModelData, Rows
 from ..._warn import warn
-from ...exceptions import (
-    DiscreteDataWarning,
-)
+from ...exceptions import DiscreteDataWarning
 from .. import tuning
 from ..fit.estimate import Estimate
 from ..knots.point_masses import find_point_masses
@@ -59,8 +57,7 @@ def warn_if_discrete(name: str, response: Response, layout: Layout) -> None:
             remedy += f", or pass rounding={step:.6g}"
         messages.append(
             f"{name} takes {len(tally.values)} distinct values, about {step:.4g} apart, which is "
-            f"coarser than the knots, so the density may be "
-            f"a comb of spikes. {remedy}."
+            f"coarser than the knots, so the density may be a comb of spikes. {remedy}."
         )
     if messages:
         warn(" ".join(messages), DiscreteDataWarning)
@@ -93,9 +90,10 @@ def warn_if_counts_are_traced(data: ModelData, estimate: Estimate) -> bool:
     if data.weight_kind != "frequency" or average <= 20:
         return False
     edf, noise = estimate.column_edf[0], estimate.dispersion.of_baseline(estimate.penalty)
-    if edf > estimate.layout.basis.size / 2 and estimate.layout.ties.repeats == 1:
+    ties = estimate.layout.ties
+    if edf > estimate.layout.basis.size / 2 and ties.repeats == 1:
         seen = f"the density follows single rows (edf {edf:.0f})"
-    elif noise > estimate.layout.ties.repeats / 2:
+    elif noise > ties.repeats / 2 and ties.least_noise == 1:
         seen = "the rows vary as single observations would, so standard errors are far too small"
     else:
         return False

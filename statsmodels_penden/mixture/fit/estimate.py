@@ -89,6 +89,8 @@ class Estimate:
     def density_covariance(self) -> np.ndarray:
         """`bias_aware_covariance`, plus the noise of ties, which blurs the density behind them."""
         excess = np.maximum(self.dispersion.ties - self.dispersion.clusters, 0)
+        # A point mass is a share of the rows as recorded, which no heap disturbs.
+        excess[(self.layout.basis.continuous.size - 1) * len(self.penalty.whitening) :] = 0
         if not excess.any():
             return self.bias_aware_covariance
         root = self.posterior_covariance * np.sqrt(excess)

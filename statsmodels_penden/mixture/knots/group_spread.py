@@ -48,17 +48,10 @@ class Spread:
         totals, centres, variances = _moments(rows, in_knots, len(design))
         _, means, own_variances = _moments(rows, ends, len(design))
         # A covariate may move the response evenly along the knots, or evenly in its own units.
-        residual = (
-            min(
-                totals @ (variances + _residuals(centres, design, totals) ** 2),
-                totals
-                @ (
-                    (own_variances + _residuals(means, design, totals) ** 2)
-                    / layout.spacing(means) ** 2
-                ),
-            )
-            / totals.sum()
-        )
+        along_knots = variances + _residuals(centres, design, totals) ** 2
+        in_units = own_variances + _residuals(means, design, totals) ** 2
+        in_units /= layout.spacing(means) ** 2
+        residual = min(totals @ along_knots, totals @ in_units) / totals.sum()
         variances = np.where((totals >= _FEWEST_ROWS) & varies, variances, np.inf)
         group = int(variances.argmin())
         if variances[group] > 2 * residual:
@@ -71,9 +64,8 @@ class Spread:
 
 def _residuals(values: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
     standard, root = design / np.abs(design).max(axis=0), np.sqrt(weights)
-    return (
-        values - standard @ np.linalg.lstsq(standard * root[:, None], values * root, rcond=None)[0]
-    )
+    slopes = np.linalg.lstsq(standard * root[:, None], values * root, rcond=None)[0]
+    return values - standard @ slopes
 
 
 def _varies(rows: Rows, n_groups: int) -> np.ndarray:
@@ -91,8 +83,5 @@ def _moments(
     totals = np.bincount(rows.group, rows.weights, n_groups)
     shares = rows.weights / totals[rows.group]
     means = np.bincount(rows.group, shares * middle, n_groups)
-    return (
-        totals,
-        means,
-        np.bincount(rows.group, shares * ((middle - means[rows.group]) ** 2 + blur), n_groups),
-    )
+    squares = (middle - means[rows.group]) ** 2 + blur
+    return totals, means, np.bincount(rows.group, shares * squares, n_groups)

@@ -20,18 +20,23 @@ def find_point_masses(pooled: Pooled, source: RowSource, rounded: bool = False) 
     tally, free = pooled.tally, np.ones(len(pooled.tally.values), bool)
     while len(found := _next_masses(pooled, free, rounded)):
         free[found] = False
-    # A last value, or a few stray rows beyond the counts, cannot give a density.
-    left = tally.weights[free]
-    are_strays = (
-        len(left) <= np.count_nonzero(~free) and left.sum() < tuning.MASS_SHARE * pooled.size
-    )
-    if (
-        not free.all()
-        and pooled.intervals is None
-        and (len(left) < 2 or are_strays or left.sum() < _FEWEST_ROWS)
-    ):
-        free[:] = False
+        if pooled.intervals is not None and not _leaves_a_range(pooled, free):
+            free[found] = True
+            break
+    if pooled.intervals is None and not free.all():
+        # A last value, or a few stray rows beyond the counts, cannot give a density.
+        left, rows = np.count_nonzero(free), tally.weights[free].sum()
+        are_strays = left <= len(free) - left and rows < tuning.MASS_SHARE * pooled.size
+        free &= not (left < 2 or are_strays or rows < _FEWEST_ROWS)
     return _heaviest_values(tally, source, tally.borders[:-1][~free], tally.borders[1:][~free])
+
+
+def _leaves_a_range(pooled: Pooled, free: np.ndarray) -> bool:
+    """Say whether the intervals and the free values can still give a density."""
+    intervals, values = pooled.intervals, pooled.tally.values[free]
+    assert intervals is not None and intervals.upper is not None
+    ends = np.concatenate([values, intervals.y, intervals.upper])
+    return len(values) + len(intervals) > 1 and len(np.unique(ends[np.isfinite(ends)])) > 1
 
 
 def _next_masses(pooled: Pooled, free: np.ndarray, rounded: bool) -> np.ndarray:
@@ -60,11 +65,10 @@ def _next_masses(pooled: Pooled, free: np.ndarray, rounded: bool) -> np.ndarray:
     # Within a first or last cell that holds so much, as with counts that are mostly zero, nothing
     # says where the density lies, and so what its mean is. A stated rounding says it is wanted.
     rest = pooled.size - tally.weights[~free].sum()
+    share = tuning.ROUNDED_END_CELL_SHARE if rounded else tuning.END_CELL_SHARE
     for end in entries[[0, -1]]:
-        share = tuning.ROUNDED_END_CELL_SHARE if rounded else tuning.END_CELL_SHARE
-        if tally.tied[end] > max(
-            share * rest, _FEWEST_ROWS * tally.variances[end] / tally.weights[end]
-        ):
+        few = _FEWEST_ROWS * tally.variances[end] / tally.weights[end]
+        if tally.tied[end] > max(share * rest, few):
             return np.array([end])
     # Two masses, such as the minimum wages of two years, must not hide each other.
     for chosen in (heaviest[:1], heaviest):

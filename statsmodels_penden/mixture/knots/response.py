@@ -55,12 +55,12 @@ class Response:
         if response.is_discrete:
             return response
         if len(masses):
-            if len(pooled.rows) - len(masses) < 2:
+            response = response.only(lambda rows: ~rows.at(masses))
+            if len(response.pooled.rows) < 2 or response.pooled.low == response.pooled.high:
                 raise DataError(
                     f"Beside point_masses, {name} has only one value or bracket, which cannot give "
-                    "a density. List fewer values, or all of them."
+                    "a density. List fewer values."
                 )
-            response = response.only(lambda rows: ~rows.at(masses))
             response = replace(response, options=replace(options, support=response.inner_support()))
         return response.with_ties()
 
@@ -70,11 +70,8 @@ class Response:
         pooled = self.pooled
         if pooled.intervals is not None or len(pooled.tally.values) != len(self.masses):
             return False
-        return bool(
-            np.allclose(
-                pooled.tally.values, self.masses, rtol=0, atol=1e-6 * (pooled.high - pooled.low)
-            )
-        )
+        slack = 1e-6 * (pooled.high - pooled.low)  # a bin's mean has rounding error
+        return bool(np.abs(pooled.tally.values - self.masses).max() <= slack)
 
     def with_noise_of(self, layout: Layout) -> Response:
         """Take over the least noise that a trial has found."""

@@ -151,7 +151,9 @@ def _tie_notes(fit: Fit) -> list[str]:
             f"Values repeat, and the density is the one behind them: {', and '.join(found)}. "
             "fit(smoothness=0.3) shows finer detail, and ties='exact' takes every value literally."
         )
-    if estimate.n_clusters is None and noise > max(ties.repeats / 2, 2):
+    # A few large heaps can be as noisy, but copies are many and small.
+    are_copies = noise > max(ties.repeats / 2, 2) and ties.repeats < 0.01 * estimate.size
+    if estimate.n_clusters is None and are_copies and ties.least_noise == 1:
         notes.append(
             "The ties look like copies of one draw, as when a household's value stands on each "
             "member. If so, standard errors and tests need cov_type='cluster'."
