@@ -27,7 +27,6 @@ def _add_ties_and_point_masses(kind: str, state: State) -> tuple[str, State]:
         model, digest = state["model"], state["digest"]
         state["smoothness"], estimates = 1.0, [state["estimate"]]
         if digest is not None:
-            digest["held_back_by_knots"] = False
             estimates.append(digest["relaxed"])
     model["options"] |= {"ties": "exact", "point_masses": np.empty(0)}
     for owner in (model, *estimates):

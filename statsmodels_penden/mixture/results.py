@@ -18,7 +18,7 @@ from .inference.bands import Prediction, predict_rows
 from .inference.counterfactual import Counterfactual, contrast, counterfactual, decompose
 from .inference.description import describe
 from .inference.evaluation import mass_table, predict, tabulate
-from .inference.hypotheses import dominance_test, equality_tests
+from .inference.hypotheses import dominance_test, equality_tests, term_tests
 from .inference.outcomes import DominanceTest, EqualityTests, TermTests
 from .inference.record import Fit
 from .inference.residuals import row_residuals
@@ -278,7 +278,7 @@ class PenDensityResults(
             Its `summary_frame()` is indexed by term, with `edf`, `statistic` and `pvalue`. The
             statistic is referred to a weighted sum of chi-squares, not to one with `edf` degrees.
         """
-        return TermTests(self._fit.terms)
+        return term_tests(self._fit)
 
     def contrast(self, first: Any, second: Any, at: Any, which: str = "pdf") -> Prediction:
         """Return `second` minus `first`, with standard errors and bands.

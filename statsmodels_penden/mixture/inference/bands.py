@@ -14,8 +14,6 @@ import pandas as pd
 from ..._arguments import one_of
 from ..._data import response_array
 from ..._report import Summary
-from ..._warn import warn
-from ...exceptions import ResolutionWarning
 from ..basis import Basis
 from ..covariates import Covariates
 from ..quantiles import paired_quantiles
@@ -212,12 +210,7 @@ class Prediction:
 
     def _bias_aware_band(self, alpha: float, seed: int | None) -> np.ndarray:
         curves = self._curves
-        if curves.fit.held_back_by_knots:
-            warn(
-                "The chosen knots are too far apart to follow the data. The bands use them, and so "
-                "can miss the truth. Use B-splines with knots='auto', and leave out n_basis.",
-                ResolutionWarning,
-            )
+        curves.fit.warn_if_held_back("bands")
         lower, upper = np.hstack(
             [
                 curves.band(mixtures, part, curves.critical(part, alpha, seed))

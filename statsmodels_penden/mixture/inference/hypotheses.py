@@ -14,7 +14,7 @@ from .counterfactual import population_limits, read_pair
 from .delta import linearize
 from .equality import Comparison, comparison_points, warn_if_few_rows
 from .null_distributions import maximum_pvalue, read_seed
-from .outcomes import DominanceTest, EqualityTests
+from .outcomes import DominanceTest, EqualityTests, TermTests
 from .populations import joint_mixtures
 from .record import Fit
 
@@ -48,6 +48,13 @@ def equality_tests(fit: Fit, exog: Any, adjust: str | None, rng: Any) -> Equalit
     warn_if_few_rows(fit.data, design)
     groups = Comparison(fit.tested, design, fit.censoring.limits(design), read_seed(rng))
     return EqualityTests(labels, groups, adjust)
+
+
+def term_tests(fit: Fit) -> TermTests:
+    """Test each term of the formula."""
+    if fit.terms:
+        fit.warn_if_held_back("tests of the terms")
+    return TermTests(fit.terms)
 
 
 def dominance_test(fit: Fit, first: Any, second: Any, rng: Any) -> DominanceTest:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..._data import ModelData, Rows
+from ..._warn import warn
+from ...exceptions import ResolutionWarning
 from ..basis import Basis
 from ..censoring import Censoring
 from ..fit.estimate import Estimate
@@ -37,7 +39,6 @@ class Digest:
     terms: dict[str, list[float]]
     censoring: Censoring
     nonnegative: bool
-    held_back_by_knots: bool
     group_moments: dict[str, np.ndarray] | None
 
     def to_state(self) -> dict[str, Any]:
@@ -47,7 +48,6 @@ class Digest:
             "terms": self.terms,
             "censoring": self.censoring.tables,
             "nonnegative": self.nonnegative,
-            "held_back_by_knots": self.held_back_by_knots,
             "group_moments": self.group_moments,
         }
 
@@ -59,7 +59,6 @@ class Digest:
             terms=state["terms"],
             censoring=Censoring(state["censoring"]),
             nonnegative=state["nonnegative"],
-            held_back_by_knots=state["held_back_by_knots"],
             group_moments=state["group_moments"],
         )
 
@@ -152,12 +151,14 @@ class Fit:
         lowest = -np.inf if pooled.open_share(0) else pooled.low
         return bool(max(lowest, self.options.support[0]) >= 0)
 
-    @cached_property
-    def held_back_by_knots(self) -> bool:
-        """Whether the caller's knots are too coarse for the bands to cover the truth."""
-        if self.digest:
-            return self.digest.held_back_by_knots
-        return bool(is_held_back_by_knots(self.spec, self.relaxed))
+    def warn_if_held_back(self, what: str) -> None:
+        """Warn where the caller's knots are too coarse for the relaxed fit's `what`."""
+        if not self.options.knots_are_automatic and is_held_back_by_knots(self.relaxed):
+            warn(
+                f"The chosen knots are too far apart to follow the data. The {what} use them, and "
+                "so can be too confident. Use B-splines with knots='auto', and leave out n_basis.",
+                ResolutionWarning,
+            )
 
     def total_variance(
         self, estimate: Estimate, values: np.ndarray, cells: np.ndarray | None = None
@@ -185,7 +186,6 @@ class Fit:
             self.terms,
             self.censoring,
             self.nonnegative,
-            self.held_back_by_knots,
             moments,
         )
 

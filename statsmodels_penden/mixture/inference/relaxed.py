@@ -20,30 +20,22 @@ from ..fit.penalty import BASELINE
 from ..fit.problem import Problem
 from ..fit.sampling import Sampling
 from ..fit.search import estimate_at
-from ..specification import Specification
 
 # Trends are in standard deviations, so this only keeps those of a tiny group finite.
 _TREND_LAM = 0.1
 # The degrees of freedom beyond the trends are multiplied by the first, and gain the second.
 _EDF_FACTOR, _EDF_EXTRA = 1.25, 2.0
-# The fewest components between the quartiles of 100 rows that leave no bias to speak of.
-_COMPONENTS_IN_BULK = 2.5
-# Over the root of the rows: a fit on enough knots stays within this of the data's distribution.
-_GAP = 1.0
+# With fewer components between the quartiles of 100 rows, bands under heavy tails miss the peak.
+_COMPONENTS_IN_BULK = 1.1
 _MAX_STEPS = 300
 
 
-def is_held_back_by_knots(spec: Specification, relaxed: Estimate) -> bool:
-    """Say whether the caller's knots leave a bias that no amount of relaxing removes."""
-    if spec.options.knots_are_automatic:
-        return False
-    basis, data = relaxed.layout.basis, spec.data
-    average = data.group_weights @ relaxed.weights(data.group_design) / data.group_weights.sum()
-    smooth = average[: basis.continuous.size]
+def is_held_back_by_knots(relaxed: Estimate) -> bool:
+    """Say whether the knots leave a bias that no amount of relaxing removes."""
+    smooth = relaxed.typical_weights[: relaxed.layout.basis.continuous.size]
     first, third = np.interp([0.25, 0.75], np.cumsum(smooth) / smooth.sum(), np.arange(len(smooth)))
-    if third - first >= _COMPONENTS_IN_BULK * (relaxed.size / 100) ** (1 / 7):
-        return False
-    return spec.pooled.gap(basis, average) > _GAP / np.sqrt(spec.pooled.size)
+    size = relaxed.size * smooth.sum()
+    return bool(size > 1 and third - first < _COMPONENTS_IN_BULK * (size / 100) ** (1 / 7))
 
 
 def relax(

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from ..._data.rows import Rows, RowSource
-from ..basis import Basis
 from ..fit.binning import add_each, concatenate, merge_intervals
 from ..ties import Ties
 from .tally import EXACT_TALLY_ROWS, Histogram, Tally, tally_bins, tally_values
@@ -107,16 +106,6 @@ class Pooled:
         for side in np.flatnonzero(tie >= 0):
             ends[side] = self.ties.cells[tie[side], side]
         return ends
-
-    def gap(self, basis: Basis, weights: np.ndarray) -> float:
-        """Return a mixture's largest gap to the data's distribution, less half the top tie."""
-        values, shares = self.points
-        after = np.cumsum(shares)
-        largest = shares[~np.isin(values, basis.masses)].max(initial=0)
-        # A thousand levels are enough, and every large jump holds one.
-        some = np.unique(np.searchsorted(after[:-1], np.linspace(0, 1, 1001)))
-        fitted = (basis.cdf(values[some]) - basis.pmf(values[some]) / 2) @ weights
-        return float(np.max(np.abs(fitted - (after - shares / 2)[some])) - largest / 2)
 
     def open_share(self, side: int) -> float:
         """Return the share of rows that are open below (side 0) or above (side 1)."""

@@ -10,7 +10,7 @@ import pandas as pd
 from ..._data.columns import count_rows, listing
 from ..._report import Summary
 from ..covariates import has_listable_groups, read_covariates
-from ..inference.outcomes import TermTests
+from ..inference.hypotheses import term_tests
 from ..inference.record import Fit
 from .tables import coefficient_table, count_text, group_table, weight_table
 
@@ -24,7 +24,7 @@ def summarize(fit: Fit, coefficients: bool, weights: bool, title: str | None) ->
     tables: dict[str, pd.DataFrame] = {}
     notes = _notes(fit)
     if len(fit.data.design.column_names) > 1:
-        tables["Does the term change the density?"] = TermTests(fit.terms).summary_frame()
+        tables["Does the term change the density?"] = term_tests(fit).summary_frame()
     if has_listable_groups(fit.data):
         heading, tables[heading] = group_table(fit)
     elif weights:
