@@ -1,48 +1,88 @@
-"""The constants of the automatic choices."""
+"""The constants of the automatic choices, and what each buys.
 
-FEWEST_REPEATS = 1.1
-WIDEST_STEP = 3.0
-MASS_SHARE = 0.01
-MASS_RATIO = 3.0
-END_MASS_RATIO = 2.0
-MASS_REACH = 0.25
-MASS_Z = 2.0
+A factor such as x1.3 is the error without the rule over the error with it, in the named study or
+case of tests/benchmarks/ablation.py.
+"""
 
-LITERAL_CELLS = 25
-SIZE_AT_100 = 41
-SIZE_POWER = 1 / 9
+# The number of components
+
+# Without covariates, SIZE_AT_100 (n / 100) ** SIZE_POWER. A sharp peak in 2,000 rows: x2.7.
+SIZE_AT_100, SIZE_POWER, USUAL_SIZES = 41, 1 / 9, (31, 101)
+# Components for each degree of freedom of the pooled fit. Groups that barely overlap: x1.1.
 SIZE_PER_EDF = 3
+# The fewest with covariates. Groups with heaps of their own: x1.2.
 SIZE_WITH_COVARIATES = 25
+# Knots in a standard deviation of the narrowest group. A small narrow group: x13.
 KNOTS_PER_SD = 1 / 0.6
-EDGE_COST = 3.0
-CURVE_COST = 0.5
-RAMP_GAPS = 2.2
-DENSE_END = 0.04
-SINH_WIDTHS = (2.0, 0.4)
-OUTLIER_GAP = 5.0
-FOCUS_SHARE = 0.3
-MOST_FOCI = 4
-N_ANCHORS = 5
-LEVEL_SLOPE = 0.2
-STEP_SLOPE = 1.0
-PRIOR_WIDTH = 2.0
-EDF_COST = 1.4
-PROBES = 5
-PROBE_MARGIN = 0.5
-SHRINK_TO_FLAT = True
-START_EDF = 10
-CELL_CUTOFF = 4.0
-NOISE_BOUND = 2.0
-SMOOTH_START = 1
-FREE_TREND = 0.25
-END_CELL_SHARE = 1 / 3
-ROUNDED_END_CELL_SHARE = 1 / 2
+# Knots in a unit of a coordinate with several centres; three far modes are lopsided without it.
 KNOTS_PER_STRETCH = 2.5
-SMALLEST_SIZE, LARGEST_SIZE = 21, 161
-COMFORTABLE_PARAMS = 2000
-USUAL_SIZES = (31, 101)
-TERM_SLOPE = 0.1
-LOG_SHIFTS = tuple(2.0**power for power in range(-7, 0))
-FEWEST_TO_WARP = 10
+# The most in a rounding width. More cost time, and leave variances undefined in a few cells.
 KNOTS_PER_CELL = 2
-COMB_STEP = 4.0
+# Time grows with the cube of the parameters, so the size aims below this many, within these limits.
+COMFORTABLE_PARAMS, SMALLEST_SIZE, LARGEST_SIZE = 2000, 21, 161
+
+# The spacing of the knots
+
+# What a steep end, and a curved coordinate, must add to the criterion. Smooth: x1.04 and x1.01.
+EDGE_COST, CURVE_COST = 3.0, 0.5
+# A steep end is tried only if 1% of the rows lie in this share of the range: a third less time.
+DENSE_END = 0.04
+# A jump lies about this many gaps between rows beyond the last one. Exponential: x1.9.
+RAMP_GAPS = 2.2
+# The widths of the sinh spacings, in interquartile ranges. Smooth: x1.10; house prices: x2.6.
+SINH_WIDTHS = (2.0, 0.4)
+# Distances beyond the data from which to take logarithms; they serve very skewed data.
+LOG_SHIFTS = tuple(2.0**power for power in range(-7, 0))
+# With fewer rows, the likeliest spacing crowds the knots around one of them and makes a spike.
+FEWEST_TO_WARP = 10
+# Outliers lie beyond a gap this many times as wide as all the data before it. Outliers: x1.9.
+OUTLIER_GAP = 5.0
+# An interval that would hold this share of the values draws a focus. Hard shapes: x2.1.
+FOCUS_SHARE, MOST_FOCI = 0.3, 4
+
+# The smoothing
+
+# The amount varies along the response between this many values. Groups: x1.05.
+N_ANCHORS = 5
+# The search starts at this many degrees of freedom for 100 rows; from fewer it can miss peaks.
+START_EDF = 10
+# The prior's slopes, in log probability per unit of log(lam), and the width in which it is
+# Gaussian. The baseline's level, smooth: x1.03. The steps between anchors, exponential: x2.4. A
+# term's amounts: they stay finite, and a steeper slope keeps an idle term from shrinking away.
+LEVEL_SLOPE, STEP_SLOPE, TERM_SLOPE, PRIOR_WIDTH = 0.2, 1.0, 0.1, 2.0
+# Akaike's criterion with the customary allowance against undersmoothing. Smooth: x1.12.
+EDF_COST = 1.4
+# How many rougher baselines are tried (claw: x2.7), and by how much one must win (at worst x1.6).
+PROBES, PROBE_MARGIN = 5, 0.5
+# Between two sharp ends the baseline may shrink to a flat density. Uniform: x1.08.
+SHRINK_TO_FLAT = True
+# A trend whose amount falls below this is left free. The spread of a much smaller group: x24.
+FREE_TREND = 0.25
+
+# Ties
+
+# With fewer rows to a value than this, data count as untied and take no extra time.
+FEWEST_REPEATS = 1.1
+# A `rounding` with fewer steps than this marks categories, whose shares are kept.
+LITERAL_CELLS = 25
+# A gap counts as at most this many times the one beside it, so no cell spans a hole in the data.
+WIDEST_STEP = 3.0
+# The penalty's floor halves a wave of this many radians to a cell. An uneven grid: x1.5.
+CELL_CUTOFF = 4.0
+# The noise is at most this many times the raggedness of the counts. Real peaks on a grid: x6.6.
+NOISE_BOUND = 2.0
+# The search starts as smooth as the most noise allows (1) or none (0). Heaps: x1.11, at worst x64.
+SMOOTH_START = 1
+# A comb raises the noise by this factor, up to this share of its bound. That halves the heaped
+# samples with a false mode; up to the whole bound it would also flatten real ones.
+COMB_STEP, COMB_SHARE = 4.0, 0.5
+
+# Point masses. These draw the line between a mass and a heap, which the manual states.
+
+# Times as frequent as any other value, by this many standard deviations.
+MASS_RATIO, MASS_Z = 3.0, 2.0
+# At an end: the least share, times the next value, and the share of the range that it must top.
+MASS_SHARE, END_MASS_RATIO, MASS_REACH = 0.01, 2.0, 0.25
+# An end cell with this share of the remaining rows is a mass: as a density, counts that are mostly
+# zero get a mean that is a tenth too high.
+END_CELL_SHARE, ROUNDED_END_CELL_SHARE = 1 / 3, 1 / 2

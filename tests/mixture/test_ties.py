@@ -92,6 +92,13 @@ def test_real_modes_on_a_grid_stay():
     assert_allclose(results.pdf(30 * np.arange(7)), stats.norm(0, 7).pdf(0) / 7, rtol=0.06)
 
 
+def test_two_modes_on_a_coarse_grid_keep_their_heights():
+    rng = np.random.default_rng(0)
+    y = nearest(rng.normal(20 * rng.integers(0, 2, 100_000), 5), 4)
+    expected = (stats.norm(0, 5).pdf([0, 10, 20]) + stats.norm(20, 5).pdf([0, 10, 20])) / 2
+    assert_allclose(PenDensity(y).fit().pdf([0, 10, 20]), expected, rtol=0.05)
+
+
 def test_a_gap_in_the_data_is_no_step_of_the_grid():
     rng = np.random.default_rng(0)
     y = np.r_[rng.integers(0, 20, 2000), rng.integers(60, 80, 2000)]

@@ -53,12 +53,15 @@ class Trial:
         return self.fit.dispersion.of_baseline(self.problem.penalty)
 
     def has_comb(self, pooled: Pooled) -> bool:
-        """Say whether the fit has peaks that repeated values have made."""
+        """Say whether the fit has peaks that heaps have made."""
         layout, tally = self.problem.layout, pooled.tally
         logits = self.problem.penalty.coefficients(self.fit.optimum.theta).T
         grid = layout.basis.quadrature()[0]
         density = layout.basis.pdf(grid) @ softmax(logits + layout.offset)[0]
-        return len(false_peaks(tally.values, tally.weights, grid, density, tally.variances)) > 0
+        peaks = false_peaks(tally.values, tally.weights, grid, density, tally.variances)
+        # On a coarse grid a real mode also rests on few values, but its top one is no heap.
+        beside = np.pad(tally.weights, 1)
+        return bool((tally.weights[peaks] > beside[peaks] + beside[peaks + 2]).any())
 
     def merit(self, dispersion: float) -> float:
         """Return the criterion, less an allowance for what the plan has taken from the data."""
@@ -73,10 +76,9 @@ def best_trial(size: int, pooled: Pooled, options: Options) -> Trial:
     """
     while True:
         best, ties = _best_plan(size, pooled, options), pooled.ties
-        if best.dispersion >= ties.most_noise or not best.has_comb(pooled):
-            return best
-        least = min(tuning.COMB_STEP * best.dispersion, ties.most_noise)
-        if least <= ties.least_noise:
+        # Where the measured noise nears its bound, the heaps were seen, and the peaks are real.
+        least = min(tuning.COMB_STEP * best.dispersion, tuning.COMB_SHARE * ties.most_noise)
+        if least <= best.dispersion or not best.has_comb(pooled):
             return best
         pooled = replace(pooled, ties=replace(ties, least_noise=least))
 

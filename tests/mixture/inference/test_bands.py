@@ -91,7 +91,7 @@ def test_bands_keep_to_the_callers_knots_and_say_when_those_are_too_coarse():
 def test_few_knots_on_heaps_give_a_band_without_a_comb():
     y = np.random.default_rng(0).normal(50, 10, 20_000).round()
     y[::2] = 5 * np.round(y[::2] / 5)
-    band = PenDensity(y, n_basis=15).fit().get_prediction(np.arange(25.0, 76)).summary_frame()
+    band = PenDensity(y, n_basis=19).fit().get_prediction(np.arange(25.0, 76)).summary_frame()
     assert np.count_nonzero(np.diff(np.sign(np.diff(band["upper"])))) == 1
 
 

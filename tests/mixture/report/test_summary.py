@@ -121,6 +121,7 @@ def test_quantiles_beyond_a_groups_own_code_are_marked(top_coded):
 
 
 @pytest.mark.parametrize(("levels", "listed"), [((4, 5), 20), ((10, 10, 10), 10)])
+@pytest.mark.filterwarnings("ignore:The chosen knots")  # six are enough to count the lines
 def test_many_groups_fit_one_screen(fit, levels, listed):
     rng = np.random.default_rng(2)
     frame = pd.DataFrame({f"f{k}": rng.integers(n, size=9000) for k, n in enumerate(levels)})
