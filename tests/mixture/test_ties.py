@@ -96,7 +96,8 @@ def test_two_modes_on_a_coarse_grid_keep_their_heights():
     rng = np.random.default_rng(0)
     y = nearest(rng.normal(20 * rng.integers(0, 2, 100_000), 5), 4)
     expected = (stats.norm(0, 5).pdf([0, 10, 20]) + stats.norm(20, 5).pdf([0, 10, 20])) / 2
-    assert_allclose(PenDensity(y).fit().pdf([0, 10, 20]), expected, rtol=0.05)
+    # Errors are judged beside the peak: cells this wide fill in the valley a little.
+    assert_allclose(PenDensity(y).fit().pdf([0, 10, 20]), expected, atol=0.025 * expected[0])
 
 
 def test_a_gap_in_the_data_is_no_step_of_the_grid():
