@@ -10,27 +10,15 @@ from .._warn import warn
 from ..exceptions import ConvergenceWarning
 from . import checks
 from .fit.sampling import Sampling
-from .fit.search import Control, read_lam, solve
-from .fit_options import print_progress
+from .fit.search import Control, solve
 from .inference.record import Fit
 from .parameters import read_params
 from .specification import Specification
 
 
-def estimate(
-    spec: Specification,
-    sampling: Sampling,
-    start_params: Any,
-    lam: Any,
-    lam_start: float,
-    smoothness: float,
-    maxiter: int,
-    tol: float,
-    disp: bool,
-) -> Fit:
-    """Fit the model, and warn of what went wrong. `PenDensity.fit` describes the arguments."""
-    problem = spec.problem
-    lam = None if lam is None else read_lam(lam, problem.penalty)
+def estimate(spec: Specification, sampling: Sampling, start_params: Any, control: Control) -> Fit:
+    """Fit the model, and warn of what went wrong."""
+    problem, maxiter, lam_fixed = spec.problem, control.maxiter, control.lam is not None
     if start_params is None:
         theta = problem.start()
     else:
@@ -40,8 +28,6 @@ def estimate(
             raise ValueError("start_params give some rows a density of zero.")
     checks.warn_of_constant_cells(spec.data, problem.constant_cells)
 
-    report = print_progress(len(theta)) if disp else None
-    control = Control(lam, lam_start, smoothness, maxiter, tol, report)
     found, history, converged = solve(problem, theta, sampling, control)
     if not converged and maxiter > 0:
         warn(
@@ -50,12 +36,12 @@ def estimate(
             "it stopped.",
             ConvergenceWarning,
         )
-    if lam is None and smoothness == 1 and maxiter > 0:
-        checks.warn_if_too_wide(spec.data, spec.sample, found)
+    if not lam_fixed and control.smoothness == 1 and maxiter > 0:
+        checks.warn_if_too_wide(spec.data, spec.spread, found)
         if spec.options.rounding is None:
             traced = checks.warn_if_counts_are_traced(spec.data, found)
             if spec.options.smoothing == "global" and not traced:
                 checks.warn_if_comb(spec.data, spec.pooled, found)
     unmoved = maxiter == 0 and start_params is not None
     params = start_params.copy() if unmoved else found.penalty.params(found.theta)
-    return Fit(spec, sampling, found, params, history, converged, lam is not None, smoothness)
+    return Fit(spec, sampling, found, params, history, converged, lam_fixed, control.smoothness)

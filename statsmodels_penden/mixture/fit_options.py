@@ -1,4 +1,4 @@
-"""The options of `fit` that say what to report: the covariance, and the progress."""
+"""The options of `fit`, checked: the search, the covariance and the progress."""
 
 from __future__ import annotations
 
@@ -7,15 +7,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arguments import one_of
+from .._arguments import one_of, positive_number, whole_number
 from .._data import ModelData, Rows
 from .._warn import warn
 from ..exceptions import DataError, FewClustersWarning
 from .fit.sampling import Sampling
+from .fit.search import Control
 from .fit.smoothing import Report, Update
 
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_LEVEL = 5
+
+
+def read_control(lam: Any, lam_start: Any, smoothness: Any, maxiter: Any, tol: Any) -> Control:
+    """Check the options that steer the search."""
+    lam_start, tol = positive_number("lam_start", lam_start), positive_number("tol", tol)
+    maxiter = whole_number("maxiter", maxiter, 0)
+    smoothness = positive_number("smoothness", smoothness)
+    if not 1e-3 <= smoothness <= 1e3:
+        raise ValueError(f"smoothness must be between 0.001 and 1000, not {smoothness:g}.")
+    if lam is not None and smoothness != 1:
+        raise ValueError("smoothness scales the chosen smoothing, but lam fixes it. Give one.")
+    return Control(lam, lam_start, smoothness, maxiter, tol, None)
 
 
 def cluster_labels(cov_type: str, cov_kwds: dict[str, Any] | None) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, Literal
@@ -10,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
-from .._arguments import explains_unknown_options, positive_number, whole_number
+from .._arguments import explains_unknown_options
 from .._data import capture, read_arrays, read_formula
 from .._storage import Saveable
 from .estimation import estimate
-from .fit_options import cluster_labels, read_sampling
+from .fit_options import cluster_labels, print_progress, read_control, read_sampling
 from .options import read_options
 from .parameters import published_likelihood, read_params, row_loglikes, row_scores
 from .results import PenDensityResults
@@ -314,13 +315,7 @@ class PenDensity(Saveable, LikelihoodModel):
         -------
         PenDensityResults
         """
-        lam_start, tol = positive_number("lam_start", lam_start), positive_number("tol", tol)
-        maxiter = whole_number("maxiter", maxiter, 0)
-        smoothness = positive_number("smoothness", smoothness)
-        if not 1e-3 <= smoothness <= 1e3:
-            raise ValueError(f"smoothness must be between 0.001 and 1000, not {smoothness:g}.")
-        if lam is not None and smoothness != 1:
-            raise ValueError("smoothness scales the chosen smoothing, but lam fixes it. Give one.")
+        control = read_control(lam, lam_start, smoothness, maxiter, tol)
         labels = cluster_labels(cov_type, cov_kwds)
         model, spec = self, self._spec
         if labels is not None and self._drops_missing:
@@ -329,8 +324,9 @@ class PenDensity(Saveable, LikelihoodModel):
                 spec = Specification.choose(labelled, spec.options)
                 model = self._around(spec)
         sampling = read_sampling(spec.data, cov_type, labels)
-        fit = estimate(spec, sampling, start_params, lam, lam_start, smoothness, maxiter, tol, disp)
-        return PenDensityResults(model, fit)
+        if disp:
+            control = replace(control, report=print_progress(len(spec.param_names)))
+        return PenDensityResults(model, estimate(spec, sampling, start_params, control))
 
     def _to_state(self) -> dict[str, Any]:
         return self._spec.to_state()

@@ -14,6 +14,7 @@ from . import checks
 from .fit.problem import Problem
 from .fit.sample import Sample
 from .fit.terms import Terms, constant_combination
+from .knots.group_spread import Spread
 from .knots.placement import check_size, place_knots
 from .knots.pooled import Pooled, pool
 from .knots.response import Response
@@ -64,8 +65,9 @@ class Specification:
         checks.warn_if_uninformative(data.response_name, response.pooled)
         checks.warn_if_discrete(data.response_name, response, layout)
         checks.warn_if_rounded_before_transform(data, options.rounding)
-        checks.warn_if_unresolved(data, sample, response, layout)
-        return cls(data, options, layout, pooled.weight_scale, nobs, (sample, pooled))
+        spec = cls(data, options, layout, pooled.weight_scale, nobs, (sample, pooled))
+        checks.warn_if_unresolved(data, spec.spread, response, layout)
+        return spec
 
     @cached_property
     def sample(self) -> Sample:
@@ -80,6 +82,11 @@ class Specification:
         if self._read is not None:
             return self._read[1]
         return pool(self.sample.source, self.data.n_rows, self.sample.sampling_weights)
+
+    @cached_property
+    def spread(self) -> Spread:
+        """How narrow the conditional distributions are beside the knots."""
+        return Spread.of(self.sample, self.layout)
 
     @cached_property
     def problem(self) -> Problem:

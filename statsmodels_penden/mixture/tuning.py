@@ -4,6 +4,9 @@ A factor such as x1.3 is the error without the rule over the error with it, in t
 case of tests/benchmarks/ablation.py.
 """
 
+# Fewer rows than this cannot give a density.
+FEWEST_ROWS = 5
+
 # The number of components
 
 # Without covariates, SIZE_AT_100 (n / 100) ** SIZE_POWER. A sharp peak in 2,000 rows: x2.7.

@@ -8,11 +8,8 @@ import numpy as np
 
 from ..._data import ModelData
 from ..._warn import warn
-from ...exceptions import (
-    ResolutionWarning,
-)
+from ...exceptions import ResolutionWarning
 from ..fit.estimate import Estimate
-from ..fit.sample import Sample
 from ..knots.group_spread import Spread
 from ..knots.response import Response
 from ..layout import Layout
@@ -22,7 +19,7 @@ from ..values import mean_and_variance
 _COMPONENT_SD = 0.5
 
 
-def warn_if_unresolved(data: ModelData, sample: Sample, response: Response, layout: Layout) -> None:
+def warn_if_unresolved(data: ModelData, spread: Spread, response: Response, layout: Layout) -> None:
     """Warn where the bulk of the data, or a group, is narrower than the components."""
     pooled, options, basis = response.pooled, response.options, layout.basis.continuous
     if pooled.size < 20 or response.is_discrete:
@@ -38,10 +35,7 @@ def warn_if_unresolved(data: ModelData, sample: Sample, response: Response, layo
             f"The middle half of {data.response_name} spans {third - first:.3g}, less than one "
             f"component ({width:.3g}), so the density is too flat there."
         )
-    elif (
-        sample.design.shape[1] == 1
-        or (spread := Spread.of(sample, layout)).narrowest >= _COMPONENT_SD
-    ):
+    elif spread.narrowest >= _COMPONENT_SD:
         return
     elif spread.group is not None:
         levels = _levels(data, spread.group)
@@ -58,14 +52,12 @@ def warn_if_unresolved(data: ModelData, sample: Sample, response: Response, layo
     warn(f"{problem} {remedy}", ResolutionWarning)
 
 
-def warn_if_too_wide(data: ModelData, sample: Sample, estimate: Estimate) -> None:
+def warn_if_too_wide(data: ModelData, spread: Spread, estimate: Estimate) -> None:
     """Warn where a very narrow group has been given a tail from the others."""
-    if sample.design.shape[1] == 1 or data.group_sizes.max() < 20:
-        return
-    spread, basis = Spread.of(sample, estimate.layout), estimate.layout.basis.continuous
+    basis = estimate.layout.basis.continuous
     if spread.place is None or spread.group is None or spread.narrowest < _COMPONENT_SD:
         return
-    own, typical = estimate.weights(sample.design[[spread.group]])[0], estimate.typical_weights
+    own, typical = estimate.weights(data.group_design[[spread.group]])[0], estimate.typical_weights
     weights = np.array([own, typical])[:, : basis.size]
     fitted, usual = np.sqrt(mean_and_variance(basis, weights / weights.sum(axis=1)[:, None])[1])
     if (sd := spread.place[1]) < min(fitted / 2, usual / 10):

@@ -13,11 +13,11 @@ from ...exceptions import (
     IdentificationWarning,
     SmallGroupWarning,
 )
+from .. import tuning
 from ..knots.pooled import Pooled
 from ..options import Options
 
 _MAX_COUNT = 1e12
-_FEWEST_ROWS = 5
 
 
 def check_count(nobs: float) -> None:
@@ -66,7 +66,7 @@ def check_response(data: ModelData, pooled: Pooled, options: Options) -> None:
 
 def warn_if_uninformative(name: str, pooled: Pooled) -> None:
     """Warn where the data say less than even the smoothest density needs."""
-    if pooled.size < _FEWEST_ROWS - 1e-9:
+    if pooled.size < tuning.FEWEST_ROWS - 1e-9:
         warn(
             f"{name} has an effective sample size of only {pooled.size:.3g}, so the density "
             "reflects the penalty and the knots, not the data. Use more rows, or trim any "

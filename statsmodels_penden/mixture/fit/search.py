@@ -65,7 +65,7 @@ def estimate_at(
 class Control:
     """The options of `fit` that steer the search; a given `lam` is held fixed."""
 
-    lam: np.ndarray | None
+    lam: Any
     lam_start: float
     smoothness: float
     maxiter: int
@@ -100,12 +100,8 @@ def solve(
     problem: Problem, theta: np.ndarray, sampling: Sampling, control: Control
 ) -> tuple[Estimate, list[Update], bool]:
     """Return the estimate, the history, and whether it converged."""
-    likelihood, penalty, lam, report = (
-        problem.likelihood,
-        problem.penalty,
-        control.lam,
-        control.report,
-    )
+    likelihood, penalty, report = problem.likelihood, problem.penalty, control.report
+    lam = None if control.lam is None else read_lam(control.lam, penalty)
     history: list[Update] = []
     converged, information, dispersion, max_steps = True, None, None, control.maxiter
     if lam is None and control.maxiter == 0:

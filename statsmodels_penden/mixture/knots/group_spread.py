@@ -35,10 +35,12 @@ class Spread:
     @classmethod
     def of(cls, sample: Sample, layout: Layout) -> Spread:
         """Measure the continuous part of the rows. A group with only one value has no spread."""
-        rows, design = sample.reduced(layout), sample.design
-        rows = rows[~rows.at(layout.basis.masses)]
-        if len(rows) == 0 or sample.count < _FEWEST_ROWS + design.shape[1]:
-            return cls(np.inf, None, None)
+        design, unknown = sample.design, cls(np.inf, None, None)
+        if design.shape[1] == 1 or sample.count < _FEWEST_ROWS + design.shape[1]:
+            return unknown
+        rows = sample.reduced(layout)
+        if len(rows := rows[~rows.at(layout.basis.masses)]) == 0:
+            return unknown
         varies = _varies(rows, len(design))
         rows = concatenate(Reading(layout, sample.rounding).intervals(rows))
         assert rows.upper is not None and rows.weights is not None

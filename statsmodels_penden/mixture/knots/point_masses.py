@@ -12,7 +12,6 @@ from .tally import Tally, tally_values
 
 # A value that the caller names may differ from the data's by this share of their range.
 _TOLERANCE = 1e-9
-_FEWEST_ROWS = 5
 
 
 def find_point_masses(pooled: Pooled, source: RowSource, rounded: bool = False) -> np.ndarray:
@@ -27,7 +26,7 @@ def find_point_masses(pooled: Pooled, source: RowSource, rounded: bool = False) 
         # A last value, or a few stray rows beyond the counts, cannot give a density.
         left, rows = np.count_nonzero(free), tally.weights[free].sum()
         are_strays = left <= len(free) - left and rows < tuning.MASS_SHARE * pooled.size
-        free &= not (left < 2 or are_strays or rows < _FEWEST_ROWS)
+        free &= not (left < 2 or are_strays or rows < tuning.FEWEST_ROWS)
     return _heaviest_values(tally, source, tally.borders[:-1][~free], tally.borders[1:][~free])
 
 
@@ -67,7 +66,7 @@ def _next_masses(pooled: Pooled, free: np.ndarray, rounded: bool) -> np.ndarray:
     rest = pooled.size - tally.weights[~free].sum()
     share = tuning.ROUNDED_END_CELL_SHARE if rounded else tuning.END_CELL_SHARE
     for end in entries[[0, -1]]:
-        few = _FEWEST_ROWS * tally.variances[end] / tally.weights[end]
+        few = tuning.FEWEST_ROWS * tally.variances[end] / tally.weights[end]
         if tally.tied[end] > max(share * rest, few):
             return np.array([end])
     # Two masses, such as the minimum wages of two years, must not hide each other.

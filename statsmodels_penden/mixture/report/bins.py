@@ -24,7 +24,7 @@ def bracket_ends(source: RowSource, rounding: float | None, span: Range) -> np.n
 
     def ends_of(rows: Rows) -> np.ndarray | None:
         rows = with_rounding(rows, rounding)
-        if rows.upper is None or (rows.y == rows.upper).any():
+        if rows.upper is None or rows.is_exact.any():
             return None
         ends = np.concatenate([rows.y, rows.upper])
         return np.unique(ends[(ends >= span[0]) & (ends <= span[1])])

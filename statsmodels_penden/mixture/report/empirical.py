@@ -50,7 +50,7 @@ class _Tabulator:
         if sample.min() < 0:
             rows = rows[sample >= 0]
 
-        points = rows if rows.upper is None else rows[rows.y == rows.upper]
+        points = rows if rows.upper is None else rows[rows.is_exact]
         assert points.weights is not None
         cell = points.group + np.searchsorted(self.edges, points.y, "right")
         terms = (points.weights, points.weights * points.y)

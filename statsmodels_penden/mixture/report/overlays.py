@@ -142,8 +142,11 @@ def _bin_ends(fit: Fit, source: RowSource, span: Range, histogram: Any) -> np.nd
     ends = np.empty(0)
     if fit.options.rounding is not None or len(fit.data.design.ends) == 2:
         ends = bracket_ends(source, fit.options.rounding, around)
-    if len(ends) == 0 and isinstance(histogram, bool | np.bool_) and histogram:
-        ends = grid_ends(fit.spec.pooled.tally, around, fit.basis.masses)
+    if isinstance(histogram, bool | np.bool_) and histogram:
+        grid = grid_ends(fit.spec.pooled.tally, around, fit.basis.masses)
+        # A `rounding` finer than the values' own grid leaves gaps, on which bins would alias.
+        if len(ends) == 0 or 0 < len(grid) < 0.75 * len(ends):
+            ends = grid
     first, last = np.searchsorted(ends, span[0], "right"), np.searchsorted(ends, span[1])
     return ends[max(first - 1, 0) : last + 1]
 

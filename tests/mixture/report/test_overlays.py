@@ -140,3 +140,11 @@ def test_without_data_only_the_overlays_raise(two, drawn):
 def test_covariate_values_without_rows_have_no_histogram(fit, data):
     with pytest.raises(DataError, match=r"No row of the data has x = 0\.5"):
         fit("y ~ x", data).plot_density({"x": [0.5]}, histogram=True)
+
+
+def test_a_rounding_finer_than_the_grid_does_not_alias_the_histogram(fit):
+    y = 4.0 * np.random.default_rng(0).integers(0, 41, 40_000)
+    figure = fit("y ~ 1", {"y": y}, rounding=1).plot_density(histogram=True)
+    [bars] = [patch for patch in figure.axes[0].patches if patch.get_gid() == "histogram"]
+    heights = bars.get_data().values[1:-1]
+    np.testing.assert_allclose(heights, 1 / 164, rtol=0.12)
