@@ -39,10 +39,8 @@ def _add_ties_and_point_masses(kind: str, state: State) -> tuple[str, State]:
             "least_noise": 1.0,
         }
     for estimate in estimates:
-        ones, penalty = np.ones(len(estimate["theta"])), estimate["penalty"]
+        ones = np.ones(len(estimate["theta"]))
         estimate["dispersion"] = {"ties": ones, "clusters": ones}
-        # "fixed" was ignored where a smoothing parameter acts; now it is added.
-        penalty["fixed"] = np.where(penalty["loadings"].any(axis=1), 0.0, penalty["fixed"])
     return kind, state
 
 

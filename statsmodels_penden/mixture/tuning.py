@@ -11,13 +11,14 @@ FEWEST_ROWS = 5
 
 # Without covariates, SIZE_AT_100 (n / 100) ** SIZE_POWER. A sharp peak in 2,000 rows: x2.7.
 SIZE_AT_100, SIZE_POWER, USUAL_SIZES = 41, 1 / 9, (31, 101)
-# Components for each degree of freedom of the pooled fit. Groups that barely overlap: x1.1.
+# Components for each degree of freedom of the pooled fit. Flight times: x1.3.
 SIZE_PER_EDF = 3
-# The fewest with covariates. Groups with heaps of their own: x1.2.
+# The fewest with covariates. Groups with heaps of their own: x1.09.
 SIZE_WITH_COVARIATES = 25
-# Knots in a standard deviation of the narrowest group. A small narrow group: x13.
+# Knots in a standard deviation of the narrowest group. A small narrow group: x1.8.
 KNOTS_PER_SD = 1 / 0.6
-# Knots in a unit of a coordinate with several centres; three far modes are lopsided without it.
+# Knots in a unit of a coordinate with several centres. Without it, three far modes of 100,000 rows
+# are lopsided by 8%.
 KNOTS_PER_STRETCH = 2.5
 # The most in a rounding width. More cost time, and leave variances undefined in a few cells.
 KNOTS_PER_CELL = 2
@@ -34,20 +35,20 @@ DENSE_END = 0.04
 RAMP_GAPS = 2.2
 # The widths of the sinh spacings, in interquartile ranges. Smooth: x1.10; house prices: x2.6.
 SINH_WIDTHS = (2.0, 0.4)
-# Distances beyond the data from which to take logarithms; they serve very skewed data.
+# Distances beyond the data from which to take logarithms. A long right tail: x2.1.
 LOG_SHIFTS = tuple(2.0**power for power in range(-7, 0))
 # With fewer rows, the likeliest spacing crowds the knots around one of them and makes a spike.
 FEWEST_TO_WARP = 10
-# Outliers lie beyond a gap this many times as wide as all the data before it. Outliers: x1.9.
+# Outliers lie beyond a gap this many times as wide as all the data before it. Outliers: x1.4.
 OUTLIER_GAP = 5.0
-# An interval that would hold this share of the values draws a focus. Hard shapes: x2.1.
+# An interval that would hold this share of the values draws a focus. Hard shapes: x1.7.
 FOCUS_SHARE, MOST_FOCI = 0.3, 4
 
 # The smoothing
 
 # The amount varies along the response between this many values. Groups: x1.05.
 N_ANCHORS = 5
-# The search starts at this many degrees of freedom for 100 rows; from fewer it can miss peaks.
+# The search starts at this many degrees of freedom for 100 rows. From 3, real data: x1.04.
 START_EDF = 10
 # The prior's slopes, in log probability per unit of log(lam), and the width in which it is
 # Gaussian. The baseline's level, smooth: x1.03. The steps between anchors, exponential: x2.4. A
@@ -59,7 +60,7 @@ EDF_COST = 1.4
 PROBES, PROBE_MARGIN = 5, 0.5
 # Between two sharp ends the baseline may shrink to a flat density. Uniform: x1.08.
 SHRINK_TO_FLAT = True
-# A trend whose amount falls below this is left free. The spread of a much smaller group: x24.
+# A trend whose amount falls below this is left free. The spread of a much smaller group: x22.
 FREE_TREND = 0.25
 
 # Ties
@@ -68,16 +69,14 @@ FREE_TREND = 0.25
 FEWEST_REPEATS = 1.1
 # A `rounding` with fewer steps than this marks categories, whose shares are kept.
 LITERAL_CELLS = 25
-# A gap counts as at most this many times the one beside it, so no cell spans a hole in the data.
+# A gap counts as at most this many times the one beside it, so no cell spans a hole. At worst x2.2.
 WIDEST_STEP = 3.0
-# The penalty's floor halves a wave of this many radians to a cell. An uneven grid: x1.5.
-CELL_CUTOFF = 4.0
 # The noise is at most this many times the raggedness of the counts. Real peaks on a grid: x6.6.
 NOISE_BOUND = 2.0
-# The search starts as smooth as the most noise allows (1) or none (0). Heaps: x1.11, at worst x64.
+# The search starts as smooth as the most noise allows (1) or none (0). Incomes: x2.2.
 SMOOTH_START = 1
-# A comb raises the noise by this factor, up to this share of its bound. That halves the heaped
-# samples with a false mode; up to the whole bound it would also flatten real ones.
+# A comb raises the noise by this factor, up to this share of its bound. Heaps on a long tail:
+# x2.0. Up to the whole bound it would flatten real modes, heaps: x1.07.
 COMB_STEP, COMB_SHARE = 4.0, 0.5
 
 # Point masses. These draw the line between a mass and a heap, which the manual states.

@@ -91,15 +91,16 @@ OFF = {
     "LEVEL_SLOPE": (0, ALL),
     "TERM_SLOPE": (0, TERMS),
     "STEP_SLOPE": (0, KNOTS),
+    "START_EDF": (3, KNOTS),
     "EDF_COST": (1, KNOTS),
     "PROBES": (0, (*KNOTS, "heaps")),
     "PROBE_MARGIN": (0, KNOTS),
     "SHRINK_TO_FLAT": (False, KNOTS),
     "FREE_TREND": (0, TERMS),
     "WIDEST_STEP": (np.inf, TIES),
-    "CELL_CUTOFF": (np.inf, TIES),
     "NOISE_BOUND": (np.inf, TIES),
     "COMB_STEP": (0, TIES),
+    "COMB_SHARE": (1, TIES),
     "SMOOTH_START": (0, TIES),
 }
 

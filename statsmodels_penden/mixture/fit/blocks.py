@@ -112,12 +112,6 @@ class Reading:
             with_rounding(rows, self.rounding, self.layout.basis.masses), self.ties_of(rows)
         )
 
-    def blur(self, rows: Rows) -> np.ndarray:
-        """Share the tied rows among the components, and add up their cells' squared widths."""
-        tie, ties, values = self.ties_of(rows), self.layout.ties, self._tie_values
-        weights = np.bincount(tie + 1, rows.weights, len(ties) + 1)[1:]
-        return (weights * ties.widths**2 / values.sum(axis=1)) @ values
-
     def values(self, rows: Rows) -> np.ndarray:
         """Return each component's likelihood of each row, (rows, K)."""
         values = row_values(

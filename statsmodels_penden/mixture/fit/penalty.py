@@ -8,7 +8,7 @@ Solving in theta stays accurate however large the penalty is.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ BASELINE = "Intercept"
 
 @dataclass(frozen=True)
 class Penalty:
-    """The penalty theta' diag(s) theta / 2, with s = exp(loadings @ log(lam)) + fixed.
+    """The penalty theta' diag(s) theta / 2, with s = exp(loadings @ log(lam)).
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class Penalty:
     loadings : ndarray, ((K - 1) p, len(names))
         A row of zeros marks a coordinate without a smoothing parameter.
     fixed : ndarray, ((K - 1) p,)
-        The value of s at those coordinates; at the others, a floor that is added to it.
+        The value of s at those coordinates.
     """
 
     directions: np.ndarray
@@ -80,7 +80,7 @@ class Penalty:
     def diagonal(self, lam: np.ndarray) -> np.ndarray:
         """Return s. A zero in `lam` switches that penalty off."""
         scale = np.exp(self.loadings @ np.log(np.maximum(lam, RIDGE)))
-        return scale * self.penalized + self.fixed
+        return np.where(self.penalized, scale, self.fixed)
 
     @property
     def to_params(self) -> np.ndarray:
@@ -175,7 +175,6 @@ def _penalty(
     fixed[layout.basis.continuous.size - 1 :] = _MASS_RIDGE
     fixed[layout.basis.continuous.size - 1 :, 0] = RIDGE
     flat = np.column_stack([loading.ravel() for loading in loadings.values()])
-    fixed[flat.any(axis=1).reshape(fixed.shape)] = 0
     directions = _directions(layout, order, weights)
     return Penalty(
         directions, whitening, order - 1, column_terms, list(loadings), flat, fixed.ravel()
@@ -229,23 +228,6 @@ def adaptive_penalty(
         if order > 1 and (term != BASELINE or (layout.boxed and tuning.SHRINK_TO_FLAT)):
             loadings[f"{term} (trend)"] = 1.0 * np.outer(direction < rough.start, terms == term)
     return _penalty(layout, order, weights, whitening, column_terms, loadings)
-
-
-def with_floor(penalty: Penalty, layout: Layout, counts: np.ndarray, blur: np.ndarray) -> Penalty:
-    """Hold down detail finer than the cells of tied rows, which their likelihood cannot see.
-
-    `counts` are the rows of each component, and `blur` the sum of their cells' squared widths.
-    """
-    order, bulk = penalty.n_trends + 1, _bulk(layout)
-    spacing = layout.spacing(layout.basis.means[bulk])
-    counts, blur = (
-        np.convolve(sums, np.ones(order + 1) / (order + 1), "valid")
-        for sums in (counts[bulk], blur[bulk] / spacing**2)
-    )
-    floor = np.zeros((len(penalty.directions) - 1, 1))
-    floor[_rough(layout, order), 0] = counts * (blur / counts / tuning.CELL_CUTOFF**2) ** order
-    floor = np.repeat(floor, len(penalty.whitening)) * penalty.penalized
-    return replace(penalty, fixed=penalty.fixed + floor)
 
 
 def inverse_root(columns: np.ndarray, shares: np.ndarray) -> np.ndarray:

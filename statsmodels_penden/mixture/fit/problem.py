@@ -12,7 +12,7 @@ from ..._data.rows import Rows
 from ..layout import Layout
 from .blocks import Block, Reading
 from .likelihood import Likelihood, softmax
-from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, inverse_root, with_floor
+from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, inverse_root
 from .sample import Sample
 from .smoothing import starting_lam
 from .terms import factor_cells, separate_terms
@@ -41,9 +41,6 @@ class Problem:
         else:
             terms = separate_terms(sample.design, shares, sample.terms)
             self.penalty = adaptive_penalty(layout, order, weights, *terms)
-        if len(layout.ties):
-            blur = self._reading.blur(self.rows)
-            self.penalty = with_floor(self.penalty, layout, self._counts, blur)
         self.likelihood, self._shares = self._likelihood(self.blocks, self.penalty), shares
 
     def with_penalty(self, penalty: Penalty) -> Problem:

@@ -212,7 +212,7 @@ def _derivatives(
     theta: np.ndarray, diagonal: np.ndarray, covariance: np.ndarray, penalty: Penalty
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradient and minus the Hessian in log(lam), at fixed information."""
-    loadings = penalty.loadings * (1 - penalty.fixed / diagonal)[:, None]
+    loadings = penalty.loadings
     spent = diagonal * (theta**2 + covariance.diagonal())
     scaled = loadings * diagonal[:, None]
     pulls = scaled * theta[:, None]
