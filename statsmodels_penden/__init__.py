@@ -5,9 +5,10 @@ from ._report import Summary
 from .mixture.distribution import MixtureDistribution
 from .mixture.inference.bands import Prediction
 from .mixture.inference.counterfactual import Counterfactual
-from .mixture.inference.outcomes import DominanceTest, EqualityTests, TermTests
+from .mixture.inference.outcomes import DominanceTest, EqualityTests, FitTest, TermTests
 from .mixture.model import PenDensity
 from .mixture.results import PenDensityResults
+from .mixture.survey import Survey
 from .ssanova import Distribution, Kernel, Projection, SamplingBias, SSDensity, SSDensityResults
 
 __version__ = "0.1.0"
@@ -16,6 +17,7 @@ __all__ = [
     "Distribution",
     "DominanceTest",
     "EqualityTests",
+    "FitTest",
     "Kernel",
     "MixtureDistribution",
     "PenDensity",
@@ -26,6 +28,7 @@ __all__ = [
     "SSDensityResults",
     "SamplingBias",
     "Summary",
+    "Survey",
     "TermTests",
     "datasets",
     "exceptions",

@@ -59,3 +59,10 @@ def positive_number(name: str, value: Any) -> float:
     if not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be positive and finite, not {value}.")
     return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

@@ -53,3 +53,11 @@ class IdentificationWarning(DensityWarning):
 
 class OverlapWarning(DensityWarning):
     """A counterfactual extrapolates to covariate values that a group does not have."""
+
+
+class MisfitWarning(DensityWarning):
+    """The data reject the formula, by enough to move a result; `test_fit` has the details."""
+
+
+class ThinTailWarning(DensityWarning):
+    """Too few rows lie beyond a quantile for the data to bound it."""

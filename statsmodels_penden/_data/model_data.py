@@ -64,6 +64,16 @@ class ModelData:
         """The observations in each group: its rows, or the sum of their frequency weights."""
         return self.group_weights if self.weight_kind == "frequency" else self.group_rows
 
+    @property
+    def group_squares(self) -> np.ndarray:
+        """The sum of each group's squared weights. A Dask frame's were found with its groups."""
+        rows: Any = self.rows
+        return (
+            np.bincount(rows.group, rows.each_weight**2)
+            if isinstance(rows, Rows)
+            else rows.group_squares
+        )
+
     def _column(self, values: Any, what: str) -> Column:
         if self.selection is None:
             raise DataError(

@@ -79,7 +79,9 @@ def read_partitions(
     read = functools.partial(_read_rows, parsed, options, positions, groups.exact)
     return ModelData(
         response_name=parsed.response_name,
-        rows=PartitionedRows(partitions, read, groups.extent[:2] if groups.exact else None),
+        rows=PartitionedRows(
+            partitions, read, groups.extent[:2] if groups.exact else None, groups.squares
+        ),
         n_rows=n_rows,
         n_dropped=census.n_dropped,
         weight_kind=options.weight_kind,
@@ -99,6 +101,7 @@ class PartitionedRows:
     partitions: Any
     read: Callable[[pd.DataFrame], Rows | None]
     known_range: tuple[float, float] | None
+    group_squares: np.ndarray
 
     def __deepcopy__(self, memo: dict[int, Any]) -> PartitionedRows:
         """Nothing here changes, and copying a graph would copy any data that it holds."""
@@ -166,6 +169,7 @@ class _Groups:
     columns: dict[str, Column]
     counts: np.ndarray
     totals: np.ndarray
+    squares: np.ndarray
     extent: Extent
     exact: bool
     templates: dict[str, Column]
@@ -209,6 +213,7 @@ def _take_census(parsed: ParsedFormula, options: RowOptions, frame: pd.DataFrame
             grouping.columns,
             grouping.counts,
             grouping.totals(kept.weights),
+            grouping.totals(None if kept.weights is None else kept.weights**2),
             response.extent,
             response.is_exact,
             {name: column.template() for name, column in kept.columns.items()},
@@ -234,6 +239,7 @@ def _merge_groups(first: _Groups, second: _Groups) -> _Groups:
         grouping.columns,
         grouping.totals(counts).astype(np.int64),
         grouping.totals(np.concatenate([first.totals, second.totals])),
+        grouping.totals(np.concatenate([first.squares, second.squares])),
         (min(a[0], b[0]), max(a[1], b[1]), min(a[2], b[2]), max(a[3], b[3])),
         first.exact and second.exact,
         first.templates,

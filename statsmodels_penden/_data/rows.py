@@ -71,6 +71,11 @@ class Rows:
         """Which rows are values, and not intervals."""
         return np.ones(len(self), bool) if self.upper is None else self.y == self.upper
 
+    @property
+    def each_weight(self) -> np.ndarray:
+        """The weights, spelled out."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
     def at(self, values: np.ndarray) -> np.ndarray:
         """Which rows are exactly one of a few values."""
         return np.isin(self.y, values) & self.is_exact
@@ -80,6 +85,10 @@ class Rows:
         if self.weights is None or power == 1:
             return self
         return Rows(self.y, self.group, self.weights**power, self.upper)
+
+    def scaled(self, factors: np.ndarray) -> Rows:
+        """The same rows, with their weights multiplied by their groups' factors."""
+        return Rows(self.y, self.group, self.each_weight * factors[self.group], self.upper)
 
     def chunks(self, size: int = CHUNK_ROWS) -> Iterator[Rows]:
         """Yield consecutive views of at most `size` rows."""
@@ -126,3 +135,22 @@ class Filtered:
             lambda rows: [tabulate(kept)] if len(kept := rows[keep(rows)]) else [],
             functools.partial(combine_any, combine),
         )[0]
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """The rows of a source, with their weights multiplied by their groups' factors."""
+
+    source: RowSource
+    factors: np.ndarray
+
+    @property
+    def known_range(self) -> tuple[float, float] | None:
+        return self.source.known_range
+
+    def reduce(
+        self, tabulate: Callable[[Rows], Table], combine: Callable[[Table, Table], Table]
+    ) -> Table:
+        """Apply `tabulate` to every scaled chunk, and merge the tables with `combine`."""
+        factors = self.factors
+        return self.source.reduce(lambda rows: tabulate(rows.scaled(factors)), combine)

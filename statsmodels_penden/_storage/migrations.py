@@ -18,17 +18,23 @@ Step = Callable[[str, State], tuple[str, State]]
 FORMAT_VERSION = 2
 
 
-def _add_ties_and_point_masses(kind: str, state: State) -> tuple[str, State]:
-    """Version 1 took every value literally, and every row as independent in the smoothing."""
+def _from_version_1(kind: str, state: State) -> tuple[str, State]:
+    """Version 1 took every value literally, shrank terms, and knew no design beyond clusters."""
     if kind not in ("PenDensity", "PenDensityResults"):
         return kind, state
     model, estimates = state, []
     if kind == "PenDensityResults":
-        model, digest = state["model"], state["digest"]
-        state["smoothness"], estimates = 1.0, [state["estimate"]]
-        if digest is not None:
+        model, estimates = state["model"], [state["estimate"]]
+        state |= {"smoothness": 1.0, "reweights": False}
+        _clusters_as_design(state["spec"], state["estimate"]["n_clusters"])
+        if (digest := state["digest"]) is not None:
             estimates.append(digest["relaxed"])
-    model["options"] |= {"ties": "exact", "point_masses": np.empty(0)}
+            names = {"cross": "estimate", "relaxed_cross": "relaxed", "variance": "variance"}
+            moments = {names[name]: each for name, each in (digest["group_moments"] or {}).items()}
+            digest |= {"group_moments": moments, "reweighting": None, "misfit": None}
+    shrinks = model["options"]["smoothing"] == "adaptive"
+    model["options"] |= {"ties": "exact", "point_masses": np.empty(0), "shrink_terms": shrinks}
+    model |= {"tilt": None, "survey": None}
     for owner in (model, *estimates):
         none = np.empty((0, 2))
         owner["layout"]["ties"] = {
@@ -39,13 +45,29 @@ def _add_ties_and_point_masses(kind: str, state: State) -> tuple[str, State]:
             "least_noise": 1.0,
         }
     for estimate in estimates:
-        ones = np.ones(len(estimate["theta"]))
+        ones, count = np.ones(len(estimate["theta"])), estimate.pop("n_clusters")
         estimate["dispersion"] = {"ties": ones, "clusters": ones}
+        estimate["df"] = np.inf if count is None else count - 1.0
     return kind, state
 
 
+def _clusters_as_design(sampling: State, count: int | None) -> None:
+    clusters = sampling.pop("clusters")
+    sampling |= {"design": None, "df": np.inf, "facts": {}}
+    if count is not None:
+        sampling |= {"df": count - 1.0, "facts": {"Clusters": [count]}}
+        if clusters is not None:
+            sampling["design"] = {
+                "kind": "stratified",
+                "unit": clusters,
+                "stratum": np.zeros(count, np.intp),
+                "drawn": np.array([count]),
+                "unsampled": np.ones(1),
+            }
+
+
 # STEPS[v] turns the kind and the state of version v into those of version v + 1.
-STEPS: dict[int, Step] = {1: _add_ties_and_point_masses}
+STEPS: dict[int, Step] = {1: _from_version_1}
 
 
 def require_readable(version: int) -> None:

@@ -9,11 +9,14 @@ import pandas as pd
 
 from .._arguments import one_of, positive_number, whole_number
 from .._data import ModelData, Rows
+from .._data.inputs import as_frame, is_table
 from .._warn import warn
 from ..exceptions import DataError, FewClustersWarning
+from .fit.designs import Stratified, TwoWay
 from .fit.sampling import Sampling
 from .fit.search import Control
 from .fit.smoothing import Report, Update
+from .specification import Specification
 
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_LEVEL = 5
@@ -31,38 +34,63 @@ def read_control(lam: Any, lam_start: Any, smoothness: Any, maxiter: Any, tol: A
     return Control(lam, lam_start, smoothness, maxiter, tol, None)
 
 
-def cluster_labels(cov_type: str, cov_kwds: dict[str, Any] | None) -> Any:
-    """Check `cov_type` and `cov_kwds`, and return what the caller gave as clusters, or None."""
+def cluster_labels(cov_type: str, cov_kwds: dict[str, Any] | None) -> list[Any]:
+    """Check `cov_type` and `cov_kwds`, and return the caller's columns of clusters: up to two."""
     if one_of("cov_type", cov_type, ("sandwich", "bayesian", "cluster")) != "cluster":
         if cov_kwds:
             raise ValueError(f"cov_kwds are for cov_type='cluster', not {cov_type!r}.")
-        return None
+        return []
     if not isinstance(cov_kwds, dict) or set(cov_kwds) != {"groups"} or cov_kwds["groups"] is None:
         raise ValueError(
             "cov_type='cluster' needs cov_kwds={'groups': array or column name}, and no more."
         )
-    return cov_kwds["groups"]
+    groups = cov_kwds["groups"]
+    if isinstance(groups, pd.DataFrame):
+        columns = [column for _, column in groups.items()]
+    elif is_table(groups):
+        columns = [column.array for _, column in as_frame(groups).items()]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        columns = list(groups.T)
+    elif isinstance(groups, list | tuple) and len(groups) < 4 and all(map(_is_column, groups)):
+        columns = list(groups)
+    else:
+        columns = [groups]
+    if not 1 <= len(columns) <= 2:
+        raise DataError(f"groups must be one or two columns of clusters, but has {len(columns)}.")
+    return columns
 
 
-def read_sampling(data: ModelData, cov_type: str, labels: Any) -> Sampling:
-    """Find each row's cluster from `cluster_labels`, and warn if the clusters are few."""
+def _is_column(given: Any) -> bool:
+    return isinstance(given, str) or pd.api.types.is_list_like(given)
+
+
+def read_sampling(spec: Specification, cov_type: str, labels: list[Any]) -> Sampling:
+    """Return the model's survey or the design of `cluster_labels`; warn if the clusters are few."""
+    data, sampling = spec.data, spec.survey
     weighted = data.weight_kind == "sampling"
-    if labels is None:
-        return Sampling(cov_type, weighted, None)
-    clusters = data.labels(labels, "groups")
-    sampling = Sampling(cov_type, weighted, clusters)
-    assert sampling.n_clusters is not None
-    if sampling.n_clusters < 2:
-        raise DataError("groups has only one cluster; a clustered covariance needs several.")
-    if sampling.n_clusters < _FEW_CLUSTERS:
+    if sampling is None and not labels:
+        return Sampling(cov_type, weighted)
+    if sampling is None:
+        ways = [data.labels(column, "groups") for column in labels]
+        counts = [int(clusters.max()) + 1 for clusters in ways]
+        if min(counts) < 2:
+            raise DataError("groups has only one cluster; a clustered covariance needs several.")
+        design = TwoWay(*ways) if len(ways) == 2 else Stratified.of_clusters(*ways)
+        sampling = Sampling(cov_type, weighted, design, design.df, {"Clusters": counts})
+    elif isinstance(sampling.design, Stratified) and "Clusters" in sampling.facts:
+        ways = [sampling.design.unit]
+    else:
+        return sampling
+    if (fewest := min(int(clusters.max()) + 1 for clusters in ways)) < _FEW_CLUSTERS:
         warn(
-            f"There are only {sampling.n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, "
+            f"There are only {fewest} clusters. With fewer than {_FEW_CLUSTERS}, "
             "standard errors tend to be too small: read p-values and bands with caution, or "
             "cluster at a finer level if the design allows.",
             FewClustersWarning,
         )
     else:
-        _warn_of_confined_levels(data, clusters)
+        for clusters in ways:
+            _warn_of_confined_levels(data, clusters)
     return sampling
 
 

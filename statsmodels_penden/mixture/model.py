@@ -20,6 +20,7 @@ from .options import read_options
 from .parameters import published_likelihood, read_params, row_loglikes, row_scores
 from .results import PenDensityResults
 from .specification import Specification
+from .survey import Survey, read_survey, weight_options
 
 _FIT_OPTIONS = ("lam", "lam_start", "smoothness", "cov_type", "cov_kwds", "maxiter", "tol", "disp")
 _names_unknown_options = explains_unknown_options(
@@ -46,6 +47,9 @@ class PenDensity(Saveable, LikelihoodModel):
     freq_weights, sampling_weights : array_like, Series or column name, optional
         Frequency weights count rows. Sampling weights are inverse inclusion probabilities, at
         any scale, and make the covariance design-based.
+    survey : Survey, optional
+        Weights, strata, clusters, population sizes or replicate weights, which then enter every
+        standard error, band and test. `subset` is then a subpopulation of the survey.
     basis : {"bspline", "gaussian"}
     n_basis : int, optional
         The number of components. By default 41 under ``knots="equal"``, and otherwise chosen
@@ -75,6 +79,9 @@ class PenDensity(Saveable, LikelihoodModel):
         The values that have a probability of their own, such as zero hours. "auto" takes those
         that far outweigh every other tie near them. Under ``smoothing="global"``, "auto" means
         None here and "exact" for `ties`.
+    shrink_terms : bool, default False
+        Whether the smoothing may shrink a whole term away, and groups' means and spreads towards
+        each other. That predicts densities better, at the price of a bias in each.
 
     Examples
     --------
@@ -97,6 +104,7 @@ class PenDensity(Saveable, LikelihoodModel):
         missing: str = "drop",
         freq_weights: Any = None,
         sampling_weights: Any = None,
+        survey: Survey | None = None,
         basis: Literal["bspline", "gaussian"] = "bspline",
         n_basis: int | None = None,
         order: int = 3,
@@ -109,6 +117,7 @@ class PenDensity(Saveable, LikelihoodModel):
         binning: bool = True,
         ties: Literal["auto", "exact"] = "auto",
         point_masses: Literal["auto"] | ArrayLike | None = "auto",
+        shrink_terms: bool = False,
     ) -> None:
         options = read_options(
             basis=basis,
@@ -123,10 +132,12 @@ class PenDensity(Saveable, LikelihoodModel):
             binning=binning,
             ties=ties,
             point_masses=point_masses,
+            shrink_terms=shrink_terms,
         )
-        weights = {"freq_weights": freq_weights, "sampling_weights": sampling_weights}
+        weights = weight_options(survey, freq_weights, sampling_weights)
         data = read_arrays(endog, exog, missing=missing, **weights)
-        self._hold(Specification.choose(data, options), missing == "drop")
+        data, design = read_survey(survey, data)
+        self._hold(Specification.choose(data, options, design), missing == "drop")
 
     @classmethod
     @_names_unknown_options
@@ -140,6 +151,7 @@ class PenDensity(Saveable, LikelihoodModel):
         missing: str = "drop",
         freq_weights: Any = None,
         sampling_weights: Any = None,
+        survey: Survey | None = None,
         basis: Literal["bspline", "gaussian"] = "bspline",
         n_basis: int | None = None,
         order: int = 3,
@@ -152,6 +164,7 @@ class PenDensity(Saveable, LikelihoodModel):
         binning: bool = True,
         ties: Literal["auto", "exact"] = "auto",
         point_masses: Literal["auto"] | ArrayLike | None = "auto",
+        shrink_terms: bool = False,
     ) -> PenDensity:
         """Build the model from a formula such as ``"np.log(wage) ~ C(year) * C(union)"``.
 
@@ -184,13 +197,15 @@ class PenDensity(Saveable, LikelihoodModel):
             binning=binning,
             ties=ties,
             point_masses=point_masses,
+            shrink_terms=shrink_terms,
         )
-        weights = {"freq_weights": freq_weights, "sampling_weights": sampling_weights}
+        weights = weight_options(survey, freq_weights, sampling_weights)
         context = capture(eval_env)
         read = read_formula(
             formula, data, subset=subset, context=context, missing=missing, **weights
         )
-        return cls._around(Specification.choose(read, options), missing == "drop")
+        read, design = read_survey(survey, read)
+        return cls._around(Specification.choose(read, options, design), missing == "drop")
 
     @classmethod
     def _around(cls, spec: Specification, drops_missing: bool = True) -> PenDensity:
@@ -305,9 +320,11 @@ class PenDensity(Saveable, LikelihoodModel):
             The search ends when an update would gain less than this in log marginal
             likelihood, or move a global log(lam) by less than this.
         cov_type : {"sandwich", "bayesian", "cluster"}
+            The default follows the model's `survey`, if it has one.
         cov_kwds : dict, optional
-            For clusters, ``{"groups": array, Series or column name}``. Rows with a missing
-            label are left out, and the results' `model` is then one without them.
+            For clusters, ``{"groups": array, Series or column name}``; two columns, or a list of
+            two names, cluster in both ways. Rows with a missing label are left out, and the
+            results' `model` is then one without them.
         disp : bool
             Print a line for each smoothing update.
 
@@ -318,12 +335,18 @@ class PenDensity(Saveable, LikelihoodModel):
         control = read_control(lam, lam_start, smoothness, maxiter, tol)
         labels = cluster_labels(cov_type, cov_kwds)
         model, spec = self, self._spec
-        if labels is not None and self._drops_missing:
-            labelled = spec.data.where_labelled(labels, "groups")
-            if labelled is not spec.data:
-                spec = Specification.choose(labelled, spec.options)
-                model = self._around(spec)
-        sampling = read_sampling(spec.data, cov_type, labels)
+        if spec.survey is not None and cov_type != "sandwich":
+            raise ValueError(
+                f"The model's survey gives the covariance, so cov_type={cov_type!r} cannot. Leave "
+                "out cov_type, and name any clusters in Survey(clusters=...)."
+            )
+        labelled = spec.data
+        for column in labels * self._drops_missing:
+            labelled = labelled.where_labelled(column, "groups")
+        if labelled is not spec.data:
+            spec = Specification.choose(labelled, spec.options)
+            model = self._around(spec)
+        sampling = read_sampling(spec, cov_type, labels)
         if disp:
             control = replace(control, report=print_progress(len(spec.param_names)))
         return PenDensityResults(model, estimate(spec, sampling, start_params, control))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import one_of, positive_number, whole_number
+from .._arguments import flag, one_of, positive_number, whole_number
 
 _CLASSIC_SIZE = 41
 # Higher differences of a few dozen coefficients are lost to rounding error.
@@ -30,6 +30,7 @@ class Options:
     binning: bool
     ties: str
     point_masses: str | np.ndarray
+    shrink_terms: bool
 
     @property
     def min_size(self) -> int:
@@ -65,6 +66,7 @@ class Options:
             "binning": self.binning,
             "ties": self.ties,
             "point_masses": self.point_masses,
+            "shrink_terms": self.shrink_terms,
         }
 
     @classmethod
@@ -83,6 +85,7 @@ class Options:
             binning=state["binning"],
             ties=state["ties"],
             point_masses=state["point_masses"],
+            shrink_terms=state["shrink_terms"],
         )
 
 
@@ -100,11 +103,10 @@ def read_options(
     binning: Any,
     ties: Any,
     point_masses: Any,
+    shrink_terms: Any,
 ) -> Options:
     """Raise on anything out of range."""
     order = whole_number("order", order, 1, _MAX_ORDER)
-    if not isinstance(binning, bool | np.bool_):
-        raise TypeError(f"binning must be True or False, not {binning!r}.")
     options = Options(
         basis=one_of("basis", basis, ("bspline", "gaussian")),
         n_basis=None if n_basis is None else whole_number("n_basis", n_basis, 2),
@@ -117,9 +119,10 @@ def read_options(
         smoothing=one_of("smoothing", smoothing, ("adaptive", "global")),
         support=_support(support),
         rounding=None if rounding is None else positive_number("rounding", rounding),
-        binning=bool(binning),
+        binning=flag("binning", binning),
         ties=one_of("ties", ties, ("auto", "exact")),
         point_masses=_point_masses(point_masses),
+        shrink_terms=flag("shrink_terms", shrink_terms),
     )
     if options.smoothing == "global":
         # The published estimator takes every value literally.
@@ -131,6 +134,8 @@ def read_options(
 
 def _check_together(options: Options) -> None:
     knots, size = options.knots, options.fixed_size
+    if options.shrink_terms and options.smoothing == "global":
+        raise ValueError("shrink_terms=True needs smoothing='adaptive': one lam shrinks no trend.")
     if options.basis == "gaussian":
         if not isinstance(knots, str) or knots == "sinh":
             raise ValueError("basis='gaussian' needs equal knots; use B-splines for other knots.")

@@ -18,8 +18,8 @@ from .inference.bands import Prediction, predict_rows
 from .inference.counterfactual import Counterfactual, contrast, counterfactual, decompose
 from .inference.description import describe
 from .inference.evaluation import mass_table, predict, tabulate
-from .inference.hypotheses import dominance_test, equality_tests, term_tests
-from .inference.outcomes import DominanceTest, EqualityTests, TermTests
+from .inference.hypotheses import dominance_test, equality_tests, fit_test, term_tests
+from .inference.outcomes import DominanceTest, EqualityTests, FitTest, TermTests
 from .inference.record import Fit
 from .inference.residuals import row_residuals
 from .report.contrast_plot import ContrastPlot
@@ -50,6 +50,9 @@ class PenDensityResults(
     aic, bic : float
         ``-2 llf + 2 edf`` and ``-2 llf + log(n) edf``.
     cov_type : str
+        That of `fit`, or "survey".
+    df_resid_inference : float
+        The degrees of freedom of the survey design or the clusters; without them, `df_resid`.
     """
 
     _kind = "PenDensityResults"
@@ -63,7 +66,8 @@ class PenDensityResults(
         self.edf = self.df_model = estimate.edf
         self.df_resid = self.nobs - self.edf
         self.aic, self.bic = estimate.aic, estimate.bic
-        self.scale, self.k_constant, self._use_t = 1.0, 1, False
+        self.scale, self.k_constant, self._use_t = 1.0, 1, bool(estimate.df < np.inf)
+        self.df_resid_inference = estimate.df if self._use_t else self.df_resid
 
     # The fit
 
@@ -280,6 +284,19 @@ class PenDensityResults(
         """
         return term_tests(self._fit)
 
+    def test_fit(self) -> FitTest:
+        """Test that the formula describes the data.
+
+        It looks for a curve in each numeric covariate and for an interaction of each pair, in the
+        location and in the spread of the residuals. Columns outside the formula are not tried.
+
+        Returns
+        -------
+        FitTest
+            With `pvalue`, and in `summary_frame()` what is missed and a remedy, by covariate.
+        """
+        return fit_test(self._fit)
+
     def contrast(self, first: Any, second: Any, at: Any, which: str = "pdf") -> Prediction:
         """Return `second` minus `first`, with standard errors and bands.
 
@@ -368,7 +385,8 @@ class PenDensityResults(
         """statsmodels' own results on plain arrays, to which its methods are handed."""
         covariance = self._fit.estimate.params_covariance()
         results = LikelihoodModelResults(self.model, self._fit.params, covariance)
-        results.df_resid = self.df_resid
+        results.df_resid, results.df_resid_inference = self.df_resid, self.df_resid_inference
+        results.use_t = self._fit.estimate.df < np.inf
         return results
 
     @property
@@ -393,7 +411,7 @@ class PenDensityResults(
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided normal p-values of `tvalues`. To test a term, use `wald_test_terms`."""
+        """Two-sided p-values of `tvalues`. To test a term, use `wald_test_terms`."""
         return self._labelled(self._unlabelled.pvalues)
 
     @property
@@ -417,7 +435,7 @@ class PenDensityResults(
         return pd.DataFrame(covariance, index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return normal confidence intervals for `params`, in the columns 0 and 1."""
+        """Return intervals for `params` in the columns 0 and 1: Student's under a design."""
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must lie strictly between 0 and 1, not {alpha!r}.")
         return pd.DataFrame(self._unlabelled.conf_int(alpha), index=self._fit.spec.param_names)

@@ -11,8 +11,10 @@ import numpy as np
 from .._data import ModelData, Rows
 from ..exceptions import DataError
 from . import checks
+from .fit.balance import choose_tilt
 from .fit.problem import Problem
 from .fit.sample import Sample
+from .fit.sampling import Sampling
 from .fit.terms import Terms, constant_combination
 from .knots.group_spread import Spread
 from .knots.placement import check_size, place_knots
@@ -32,6 +34,10 @@ class Specification:
         Multiplies the weights, so that they sum to the effective number of observations.
     nobs : float
         The number of rows, or the sum of the frequency weights.
+    tilt : ndarray or None
+        Before that, a group's weights are multiplied by exp(its design row @ tilt).
+    survey : Sampling or None
+        The design that a `Survey` has given, if it has more than weights.
     """
 
     data: ModelData
@@ -39,11 +45,15 @@ class Specification:
     layout: Layout
     weight_scale: float
     nobs: float
+    tilt: np.ndarray | None
+    survey: Sampling | None
     # Choosing the knots has already read the rows into these.
     _read: tuple[Sample, Pooled] | None = field(default=None, repr=False)
 
     @classmethod
-    def choose(cls, data: ModelData, options: Options) -> Specification:
+    def choose(
+        cls, data: ModelData, options: Options, survey: Sampling | None = None
+    ) -> Specification:
         """Check the data, and place the components."""
         assert data.rows is not None
         check_size(options, data.group_design.shape[1])
@@ -55,17 +65,20 @@ class Specification:
         frequencies = data.weight_kind == "frequency"
         nobs = float(data.group_weights.sum()) if frequencies else data.n_rows
         checks.check_count(nobs)
-        pooled = pool(data.rows, data.n_rows, data.weight_kind == "sampling")
+        tilt, weighted = None, data.weight_kind == "sampling"
+        if weighted and options.smoothing == "adaptive" and len(data.group_design) > 1:
+            tilt = choose_tilt(data)
+        sample = _sample(data, options, 1.0, nobs, tilt)
+        source = sample.source
+        pooled = pool(source, data.n_rows, weighted)
         checks.check_response(data, pooled, options)
-        sample = _sample(data, options, pooled.weight_scale, nobs)
-        response = Response.read(
-            data.rows, data.n_rows, sample.sampling_weights, pooled, options, data.response_name
-        )
+        sample = replace(sample, weight_scale=pooled.weight_scale)
+        response = Response.read(source, data.n_rows, weighted, pooled, options, data.response_name)
         layout = place_knots(sample, response)
         checks.warn_if_uninformative(data.response_name, response.pooled)
         checks.warn_if_discrete(data.response_name, response, layout)
         checks.warn_if_rounded_before_transform(data, options.rounding)
-        spec = cls(data, options, layout, pooled.weight_scale, nobs, (sample, pooled))
+        spec = cls(data, options, layout, pooled.weight_scale, nobs, tilt, survey, (sample, pooled))
         checks.warn_if_unresolved(data, spec.spread, response, layout)
         return spec
 
@@ -74,7 +87,7 @@ class Specification:
         """The rows with their design."""
         if self._read is not None:
             return self._read[0]
-        return _sample(self.data, self.options, self.weight_scale, self.nobs)
+        return _sample(self.data, self.options, self.weight_scale, self.nobs, self.tilt)
 
     @cached_property
     def pooled(self) -> Pooled:
@@ -91,8 +104,10 @@ class Specification:
     @cached_property
     def problem(self) -> Problem:
         """The penalized likelihood."""
-        adaptive = self.options.smoothing == "adaptive"
-        return Problem(self.sample, self.layout, self.options.penalty_order, adaptive)
+        options, adaptive = self.options, self.options.smoothing == "adaptive"
+        return Problem(
+            self.sample, self.layout, options.penalty_order, adaptive, options.shrink_terms
+        )
 
     @property
     def rows(self) -> Rows:
@@ -114,7 +129,8 @@ class Specification:
 
     def without_rows(self) -> Specification:
         """Return a copy that holds nothing whose size grows with the number of rows."""
-        return replace(self, data=self.data.without_rows(), _read=None)
+        survey = self.survey and self.survey.without_rows()
+        return replace(self, data=self.data.without_rows(), survey=survey, _read=None)
 
     def to_state(self) -> dict[str, Any]:
         """Return plain values."""
@@ -124,6 +140,8 @@ class Specification:
             "layout": self.layout.to_state(),
             "weight_scale": float(self.weight_scale),
             "nobs": self.nobs,
+            "tilt": self.tilt,
+            "survey": self.survey and self.survey.to_state(),
         }
 
     @classmethod
@@ -135,10 +153,14 @@ class Specification:
             layout=Layout.from_state(state["layout"]),
             weight_scale=state["weight_scale"],
             nobs=state["nobs"],
+            tilt=state["tilt"],
+            survey=state["survey"] and Sampling.from_state(state["survey"]),
         )
 
 
-def _sample(data: ModelData, options: Options, weight_scale: float, nobs: float) -> Sample:
+def _sample(
+    data: ModelData, options: Options, weight_scale: float, nobs: float, tilt: np.ndarray | None
+) -> Sample:
     if data.rows is None:
         raise DataError("This needs the data, which were removed or were in a Dask frame.")
     return Sample(
@@ -150,4 +172,5 @@ def _sample(data: ModelData, options: Options, weight_scale: float, nobs: float)
         options.rounding,
         options.binning,
         data.weight_kind == "sampling",
+        None if tilt is None else np.exp(data.group_design @ tilt),
     )

@@ -115,6 +115,14 @@ class Design:
         }
 
     @property
+    def term_variables(self) -> dict[str, set[str]]:
+        """The data's columns that each term is made of."""
+        return {
+            term: set(columns_of([self.codings[factor].expression for factor in factors]))
+            for term, factors in self.term_factors.items()
+        }
+
+    @property
     def variables(self) -> list[str]:
         return columns_of(self._expressions)
 

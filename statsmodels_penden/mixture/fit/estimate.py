@@ -27,7 +27,8 @@ class Estimate:
         The variance of the score where that is not J: under sampling weights or clusters.
     size : float
         The effective number of observations.
-    n_clusters : int or None
+    df : float
+        The degrees of freedom of the covariance: infinite for independent rows.
     dispersion : Dispersion
     """
 
@@ -40,7 +41,7 @@ class Estimate:
     information: np.ndarray
     meat: np.ndarray | None
     cov_type: str
-    n_clusters: int | None
+    df: float
     dispersion: Dispersion
 
     @cached_property
@@ -100,11 +101,6 @@ class Estimate:
     def covariance(self) -> np.ndarray:
         """The covariance of `theta` that `cov_type` asks for."""
         return self.posterior_covariance if self.cov_type == "bayesian" else self.sandwich
-
-    @property
-    def df(self) -> float:
-        """The degrees of freedom of the covariance: infinite unless it comes from clusters."""
-        return np.inf if self.n_clusters is None else self.n_clusters - 1.0
 
     @cached_property
     def column_edf(self) -> np.ndarray:
@@ -183,7 +179,7 @@ class Estimate:
             "information": self.information,
             "meat": self.meat,
             "cov_type": self.cov_type,
-            "n_clusters": self.n_clusters,
+            "df": self.df,
             "dispersion": self.dispersion.to_state(),
         }
 
@@ -200,6 +196,6 @@ class Estimate:
             information=state["information"],
             meat=state["meat"],
             cov_type=state["cov_type"],
-            n_clusters=state["n_clusters"],
+            df=state["df"],
             dispersion=Dispersion.from_state(state["dispersion"]),
         )

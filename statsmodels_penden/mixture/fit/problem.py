@@ -15,6 +15,7 @@ from .likelihood import Likelihood, softmax
 from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, inverse_root
 from .sample import Sample
 from .smoothing import starting_lam
+from .summand import Summand
 from .terms import factor_cells, separate_terms
 
 _CHUNK_ROWS = 2**13
@@ -23,8 +24,16 @@ _CHUNK_ROWS = 2**13
 class Problem:
     """The penalized likelihood of one sample on one layout."""
 
-    def __init__(self, sample: Sample, layout: Layout, order: int, adaptive: bool) -> None:
-        self.sample, self.layout, self.adaptive = sample, layout, adaptive
+    def __init__(
+        self,
+        sample: Sample,
+        layout: Layout,
+        order: int,
+        adaptive: bool,
+        shrinks_trends: bool = True,
+    ) -> None:
+        self.sample, self.layout = sample, layout
+        self.adaptive, self.shrinks_trends = adaptive, shrinks_trends
         self.rows = sample.reduced(layout)
         self._reading = Reading(layout, sample.rounding)
         self.blocks = self._reading.blocks(self.rows, sample.design.shape)
@@ -110,11 +119,23 @@ class Problem:
         `coefficients` is (K, p). A row's score is kron(its score in the logits, its design row).
         """
         for chunk in rows.chunks(_CHUNK_ROWS):
-            mixture = softmax(self.sample.design[chunk.group] @ coefficients.T + self.layout.offset)
-            joint = mixture * self._reading.values(chunk)
-            density = joint.sum(axis=1)
-            weights = np.ones(len(chunk)) if chunk.weights is None else chunk.weights
-            weights = weights * self.sample.weight_scale
-            with np.errstate(divide="ignore", invalid="ignore"):
-                loglike, scores = np.log(density), joint / density[:, None] - mixture
+            loglike, scores = self._per_row(coefficients, chunk)
+            weights = chunk.each_weight * self.sample.weight_scale
             yield chunk, weights * loglike, weights[:, None] * scores
+
+    def summand(self, theta: np.ndarray) -> Summand:
+        """Return the rows' scores per unit of their given weights."""
+        coefficients, scale = self.penalty.coefficients(theta), self.sample.group_scale
+        directions = self.penalty.directions
+
+        def scores(rows: Rows) -> np.ndarray:
+            return self._per_row(coefficients, rows)[1] @ directions * scale[rows.group, None]
+
+        return Summand(scores, directions.shape[1], self.likelihood.design)
+
+    def _per_row(self, coefficients: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        mixture = softmax(self.sample.design[rows.group] @ coefficients.T + self.layout.offset)
+        joint = mixture * self._reading.values(rows)
+        density = joint.sum(axis=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(density), joint / density[:, None] - mixture

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from ..._data.rows import Rows, RowSource
 from ..layout import Layout
+from .balance import tilted
 from .binning import BINS_PER_INTERVAL, bin_rows
 from .terms import Terms
 
@@ -21,16 +23,20 @@ class Sample:
 
     Attributes
     ----------
+    given : RowSource
+        The rows with the data's weights.
     design : ndarray, (groups, p)
     weight_scale : float
-        Multiplies the weights, so that they sum to the effective number of observations.
+        Multiplies the weights of `source`, so that they sum to the effective sample size.
     count : float
         The number of observations: rows, or the sum of frequency weights.
     sampling_weights : bool
         Whether the weights are sampling weights, whose squares the covariance needs.
+    factors : ndarray or None
+        Each group's factor on the data's weights.
     """
 
-    source: RowSource
+    given: RowSource
     design: np.ndarray
     terms: Terms
     weight_scale: float
@@ -38,8 +44,21 @@ class Sample:
     rounding: float | None
     binning: bool
     sampling_weights: bool = False
+    factors: np.ndarray | None = None
     # Binning reads every row, so its outcomes are kept: by the edges, and the weights' power.
     _binned: dict[tuple[bytes, int], Rows] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def source(self) -> RowSource:
+        """The rows as they count in the likelihood, but for `weight_scale`."""
+        return tilted(self.given, self.factors)
+
+    @property
+    def group_scale(self) -> np.ndarray:
+        """What turns each group's given weights into those of the likelihood."""
+        return self.weight_scale * (
+            np.ones(len(self.design)) if self.factors is None else self.factors
+        )
 
     def bins(self, layout: Layout) -> bool:
         """Say whether the rows are binned for this layout."""

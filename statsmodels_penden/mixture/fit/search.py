@@ -56,7 +56,7 @@ def estimate_at(
         information=problem.likelihood.outer_information(theta),
         meat=sampling.score_variance(problem, theta),
         cov_type=sampling.cov_type,
-        n_clusters=sampling.n_clusters,
+        df=sampling.df,
         dispersion=dispersion,
     )
 
@@ -82,7 +82,7 @@ def _select(problem: Problem, theta: np.ndarray, sampling: Sampling, control: Co
             likelihood, penalty, theta, size, control.lam_start, maxiter, tol, report
         )
     variances = None
-    if sampling.clusters is not None:
+    if not sampling.is_independent:
         theta = maximize(
             likelihood, penalty.diagonal(starting_lam(penalty, size)), theta, 0.1
         ).theta
@@ -92,7 +92,9 @@ def _select(problem: Problem, theta: np.ndarray, sampling: Sampling, control: Co
     noise = Noise(problem.layout.ties, variances)
     # With thousands of parameters, a fixed tolerance costs many updates that move nothing.
     tol *= max(1.0, len(theta) / 100) ** 2
-    found = select_adaptive(likelihood, penalty, theta, size, maxiter, tol, noise, report)
+    found = select_adaptive(
+        likelihood, penalty, theta, size, maxiter, tol, noise, report, problem.shrinks_trends
+    )
     return probe_rougher(likelihood, penalty, found, report) if found.converged else found
 
 

@@ -132,6 +132,7 @@ def select_adaptive(
     tol: float,
     noise: Noise,
     report: Report | None = None,
+    shrink_trends: bool = True,
 ) -> Smoothed:
     """Alternate between the coefficients and one Newton step in log(lam)."""
     log_lam = np.log(starting_lam(penalty, size))
@@ -141,7 +142,8 @@ def select_adaptive(
     history: list[Update] = []
     information, gain, steps_left = None, np.inf, _STEPS_PER_UPDATE * max(maxiter, 200)
     reach, last_move = np.full(len(log_lam), _MAX_MOVE), np.zeros(len(log_lam))
-    held = np.ones(len(log_lam), bool)
+    held = ~penalty.is_trend | shrink_trends
+    log_lam[~held] = np.log(RIDGE)
     while True:
         diagonal = penalty.diagonal(np.exp(log_lam))
         precision = (min(gain, 1 + len(theta) / 10) + tol) / 100

@@ -13,7 +13,8 @@ from ..censoring import Limits
 from ..covariates import read_one_row, require_covariate
 from ..distribution import MixtureDistribution
 from ..values import evaluate
-from .bands import DIFFERENCE, SINGLE, Curves, Prediction, read_request
+from .bands import Prediction, read_request
+from .curves import DIFFERENCE, SINGLE, Request
 from .populations import Population, given_population, require_groups, sample_population
 from .record import Fit
 
@@ -50,12 +51,13 @@ def predict_populations(
 ) -> Prediction:
     """Return the combinations `signs` of the populations' curves, one for each row of `labels`."""
     points, which = read_request(fit.basis, at, which)
+    limits = population_limits(fit, populations)
     if fit.censoring.tables:
         weights = np.array([population.weights(fit.estimate) for population in populations])
         values = evaluate(fit.basis, weights, points, which)
-        population_limits(fit, populations).check_values(which, points, values)
+        limits.check_values(which, points, values)
     labels = pd.DataFrame(index=pd.RangeIndex(1)) if labels is None else labels
-    return Prediction(Curves(fit, populations, signs, points, which), labels)
+    return Prediction(Request(fit, populations, limits, signs, points, which), labels)
 
 
 def counterfactual(
@@ -73,7 +75,7 @@ def counterfactual(
                 "row, pass the changed frame as data."
             )
     if data is not None:
-        clustered = fit.sampling.cov_type == "cluster"
+        clustered = not fit.sampling.is_independent
         return Counterfactual(fit, given_population(sample, data, assign, weights, clustered))
     if weights is not None:
         raise TypeError("weights are for the rows of data; the sample keeps its own.")
@@ -117,7 +119,8 @@ def read_pair(fit: Fit, first: Any, second: Any) -> list[Population]:
     populations = []
     for name, given in (("first", first), ("second", second)):
         if not isinstance(given, Counterfactual):
-            populations.append(Population(read_one_row(fit.data, given, name).design, np.ones(1)))
+            row = read_one_row(fit.data, given, name)
+            populations.append(Population(row.frame, row.design, np.ones(1)))
         elif given._fit.estimate is fit.estimate:  # noqa: SLF001
             populations.append(given._population)  # noqa: SLF001
         else:

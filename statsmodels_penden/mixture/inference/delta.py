@@ -11,10 +11,10 @@ import numpy as np
 from ..basis import Basis
 from ..fit.estimate import Estimate
 from ..fit.likelihood import row_kron
+from ..fit.summand import chunks
 from ..quantiles import paired_quantiles
 from ..values import evaluate, mean_and_variance
 
-_CHUNK_ENTRIES = 2**21
 # In standard errors: as far as a simultaneous band reaches.
 _LIKELY_MOVE = 3.0
 
@@ -75,12 +75,6 @@ def by_column_pairs(matrix: np.ndarray, p: int) -> np.ndarray:
     """Rearrange a matrix over the coordinates into (column pairs, direction pairs)."""
     size = len(matrix) // p
     return matrix.reshape(size, p, size, p).transpose(1, 3, 0, 2).reshape(p * p, size * size)
-
-
-def chunks(length: int, entries_each: int) -> Iterator[slice]:
-    """Split a range so that each piece's arrays stay small."""
-    step = max(_CHUNK_ENTRIES // max(entries_each, 1), 1)
-    return (slice(start, start + step) for start in range(0, max(length, 1), step))
 
 
 def conditional_mixtures(

@@ -16,8 +16,9 @@ from ..censoring import Limits
 from ..fit.estimate import Estimate
 from ..fit.likelihood import row_kron
 from ..fit.penalty import inverse_root
-from .delta import by_column_pairs, chunks, values_and_gradient, weight_slopes
-from .null_distributions import maximum_pvalue, quadratic_pvalue
+from ..fit.summand import chunks
+from ..null_distributions import maximum_pvalue, quadratic_pvalue
+from .delta import by_column_pairs, values_and_gradient, weight_slopes
 
 _FEWEST_ROWS = 10
 

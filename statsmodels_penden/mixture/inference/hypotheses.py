@@ -5,16 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..._arguments import one_of
 from ...exceptions import DataError
 from ..covariates import level_labels, read_covariates
-from .bands import DIFFERENCE
+from ..null_distributions import maximum_pvalue, read_seed
+from ..recorded.misfit import smallest_pvalue
+from .cautions import missed, remedy
 from .counterfactual import population_limits, read_pair
+from .curves import DIFFERENCE
 from .delta import linearize
 from .equality import Comparison, comparison_points, warn_if_few_rows
-from .null_distributions import maximum_pvalue, read_seed
-from .outcomes import DominanceTest, EqualityTests, TermTests
+from .outcomes import DominanceTest, EqualityTests, FitTest, TermTests
 from .populations import joint_mixtures
 from .record import Fit
 
@@ -68,3 +71,21 @@ def dominance_test(fit: Fit, first: Any, second: Any, rng: Any) -> DominanceTest
     covariance = gaps.curve_covariance(0, np.arange(len(points)))
     pvalue = maximum_pvalue(statistic, covariance, tested.df, read_seed(rng), False)
     return DominanceTest(statistic, pvalue)
+
+
+def fit_test(fit: Fit) -> FitTest:
+    """Test the formula, and list for each covariate what it most clearly misses."""
+    checks, rows = fit.misfit.checks, {}
+    for name in fit.data.design.variables:
+        if own := [check for check in checks if name in check.covariates]:
+            first = own[0]
+            rows[name] = (
+                first.statistic,
+                first.df,
+                smallest_pvalue(own),
+                missed(first),
+                remedy(fit, first),
+            )
+    columns = ["statistic", "df", "pvalue", "largest misfit", "remedy"]
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="covariate"), columns)
+    return FitTest(smallest_pvalue(checks), table)

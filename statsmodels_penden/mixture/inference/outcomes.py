@@ -143,3 +143,38 @@ class DominanceTest(_Printable):
             "distribution function is nowhere above the second's."
         )
         return Summary("Test of first-order dominance", facts, None, [note])
+
+
+class FitTest(_Printable):
+    """A test that the formula describes how the response depends on its covariates.
+
+    Attributes
+    ----------
+    pvalue : float
+        For all the covariates at once. It is 1 where the formula can miss nothing, as with a
+        column for every group.
+    """
+
+    def __init__(self, pvalue: float, table: pd.DataFrame) -> None:
+        self.pvalue, self._table = pvalue, table
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return a row per covariate.
+
+        Its `pvalue` covers all the tests that involve it. The `statistic`, its `df`, the
+        `largest misfit` and the `remedy` are those of the most significant one.
+        """
+        return self._table.copy()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """`summary_frame()`, under statsmodels' name."""
+        return self.summary_frame()
+
+    def summary(self) -> Summary:
+        """Return a report that prints as text, HTML, LaTeX or CSV."""
+        title, facts = "Test of the formula", {"P-value": format_pvalue(self.pvalue)}
+        if self._table.empty:
+            return Summary(title, facts, None, ["The formula leaves nothing to test."])
+        note = "Null hypothesis: the formula misses no curve in a covariate and no interaction."
+        return Summary(title, facts, {"By covariate": self._table}, [note])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,12 +16,12 @@ from ...exceptions import DataError, DensityWarning
 from ..fit.estimate import Estimate
 from .delta import Mixtures, average_jacobian
 from .overlap import warn_if_no_overlap
-from .record import Fit
+from .record import Fit, Source
 
 
 @dataclass(frozen=True)
 class Population:
-    """Design rows with their total weights, and the sample that these come from.
+    """Covariate rows and their design, with their total weights and the sample they come from.
 
     Attributes
     ----------
@@ -35,6 +35,7 @@ class Population:
         For an independent sample, its rows' labels: equal ones mean the same sample.
     """
 
+    frame: pd.DataFrame
     design: np.ndarray
     totals: np.ndarray
     origin: str = "fixed"
@@ -51,11 +52,10 @@ class Population:
         """Return the average mixture weights."""
         return self.shares @ estimate.weights(self.design)
 
-    def influence(self, estimate: Estimate) -> np.ndarray:
-        """Return what a unit of weight in each cell adds to `weights`; the last row is zero."""
-        weights = estimate.weights(self.design)
-        change = (weights - self.shares @ weights) / self.totals.sum()
-        return np.vstack([change, np.zeros(weights.shape[1])])
+    def influence(self, values: np.ndarray) -> np.ndarray:
+        """Return what a unit of weight in each row adds to the mean of `values`; then zeros."""
+        change = (values - self.shares @ values) / self.totals.sum()
+        return np.vstack([change, np.zeros(values.shape[1])])
 
 
 def joint_mixtures(
@@ -65,9 +65,27 @@ def joint_mixtures(
     covariance: np.ndarray,
 ) -> Mixtures:
     """Return the populations' mixtures, with the error of the coordinates and of the covariates."""
-    size = estimate.layout.basis.size
     jacobian = np.vstack([average_jacobian(estimate, p.design, p.shares) for p in populations])
+    source: Source = "estimate" if estimate is fit.estimate else "relaxed"
+    slope = jacobian @ estimate.posterior_covariance
     total = jacobian @ covariance @ jacobian.T
+    total += covariate_error(fit, populations, source, estimate.weights, slope)
+    weights = np.array([[population.weights(estimate) for population in populations]])
+    return Mixtures(estimate.layout.basis, weights, total[None])
+
+
+def covariate_error(
+    fit: Fit,
+    populations: Sequence[Population],
+    source: Source,
+    of_rows: Callable[[np.ndarray], np.ndarray],
+    slope: np.ndarray,
+) -> np.ndarray:
+    """Return what sampling the covariates adds to the covariance of the stacked means of `of_rows`.
+
+    `slope` is that of those means in what `Fit.total_variance` gives a covariance with.
+    """
+    size, total = len(slope) // len(populations), np.zeros((len(slope),) * 2)
     samples: dict[Any, list[int]] = {}
     for number, population in enumerate(populations):
         if population.origin != "fixed":
@@ -84,17 +102,16 @@ def joint_mixtures(
             group = fit.spec.rows.group
             by_row = [m.cells if m.origin == "rows" else m.cells[group] for m in members]
             (*cells, _), unit_cells = _refine([*by_row, group])
-        values = np.hstack([m.influence(estimate)[c] for m, c in zip(members, cells, strict=True)])
+        pairs = zip(members, cells, strict=True)
+        values = np.hstack([member.influence(of_rows(member.design))[own] for member, own in pairs])
         if unit_cells is not None and key is not None:
             variance = (values.T * np.bincount(unit_cells, members[0].variances)) @ values
         else:
-            variance, cross = fit.total_variance(estimate, values, unit_cells)
-            linked = jacobian @ (estimate.posterior_covariance @ cross)
-            total[:, place] += linked
+            variance, cross = fit.total_variance(source, values, unit_cells)
+            total[:, place] += (linked := slope @ cross)
             total[place] += linked.T
         total[np.ix_(place, place)] += variance
-    weights = np.array([[population.weights(estimate) for population in populations]])
-    return Mixtures(estimate.layout.basis, weights, total[None])
+    return total
 
 
 def _refine(partitions: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
@@ -113,11 +130,11 @@ def sample_population(
     groups = require_groups(data)
     chosen = np.ones(len(groups), bool) if chosen is None else chosen
     totals, design = data.group_weights[chosen], data.group_design[chosen]
+    frame = groups[chosen].assign(**assign)
     if assign:
-        frame = groups[chosen].assign(**assign)
         design = data.design.matrix(frame)
         warn_if_no_overlap(data, frame, totals, assign)
-    return Population(design, totals, "groups", np.where(chosen, np.cumsum(chosen) - 1, -1))
+    return Population(frame, design, totals, "groups", np.where(chosen, np.cumsum(chosen) - 1, -1))
 
 
 def require_groups(data: ModelData) -> pd.DataFrame:
@@ -159,15 +176,16 @@ def given_population(
         return_inverse=True,
     )
     totals, design = np.bincount(cells, row_weights), design[complete][first]
-    warn_if_no_overlap(data, changed[complete].iloc[first], totals, assign)
+    distinct = changed[complete].iloc[first]
+    warn_if_no_overlap(data, distinct, totals, assign)
     if positions is not None:
         by_row = np.full(data.n_rows, -1)
         by_row[positions] = cells
-        return Population(design, totals, "rows", by_row)
+        return Population(distinct, design, totals, "rows", by_row)
     variances = row_weights if data.weight_kind == "frequency" else row_weights**2
     kept = frame.loc[complete, [name for name in data.design.variables if name in frame]]
     identity = pd.util.hash_pandas_object(kept.assign(**{"": row_weights})).to_numpy()
-    return Population(design, totals, "other", cells, variances, identity)
+    return Population(distinct, design, totals, "other", cells, variances, identity)
 
 
 def _warn_of_unknown_rows(weighted: bool, clustered: bool) -> None:

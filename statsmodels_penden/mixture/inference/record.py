@@ -4,68 +4,41 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ..._data import ModelData, Rows
 from ..._warn import warn
-from ...exceptions import ResolutionWarning
+from ...exceptions import DataError, ResolutionWarning
 from ..basis import Basis
 from ..censoring import Censoring
 from ..fit.estimate import Estimate
-from ..fit.penalty import RIDGE
 from ..fit.problem import Problem
 from ..fit.sampling import Sampling
 from ..fit.smoothing import Update
 from ..options import Options
+from ..recorded.equations import Equations
+from ..recorded.misfit import Misfit, find_misfit
+from ..recorded.reweighting import Reweighting
 from ..specification import Specification
-from .relaxed import is_held_back_by_knots, relax
+from .digest import Digest
+from .relaxed import is_held_back_by_knots, relax, terms_with_large_trends
 from .term_tests import term_table
 
-
-@dataclass(frozen=True)
-class Digest:
-    """What inference takes from the rows, kept when they go. `Fit` describes most of it.
-
-    Attributes
-    ----------
-    group_moments : dict or None
-        Under a survey design, `Fit.total_variance` of the groups' indicators: the "variance",
-        and the covariances "cross" and "relaxed_cross" with the two fits' scores.
-    """
-
-    relaxed: Estimate
-    terms: dict[str, list[float]]
-    censoring: Censoring
-    nonnegative: bool
-    group_moments: dict[str, np.ndarray] | None
-
-    def to_state(self) -> dict[str, Any]:
-        """Return plain values."""
-        return {
-            "relaxed": self.relaxed.to_state(),
-            "terms": self.terms,
-            "censoring": self.censoring.tables,
-            "nonnegative": self.nonnegative,
-            "group_moments": self.group_moments,
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Digest:
-        """Rebuild from `to_state`."""
-        return cls(
-            relaxed=Estimate.from_state(state["relaxed"]),
-            terms=state["terms"],
-            censoring=Censoring(state["censoring"]),
-            nonnegative=state["nonnegative"],
-            group_moments=state["group_moments"],
-        )
+#: What a result is computed from.
+Source = Literal["estimate", "relaxed", "recorded"]
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A fitted model. What needs the rows is computed on first use, or read from the `digest`."""
+    """A fitted model. What needs the rows is computed on first use, or read from the `digest`.
+
+    Attributes
+    ----------
+    reweights : bool
+        Whether inference uses the `reweighting`. Results saved by 0.1 keep their answers without.
+    """
 
     spec: Specification
     sampling: Sampling
@@ -75,6 +48,7 @@ class Fit:
     converged: bool
     lam_fixed: bool
     smoothness: float
+    reweights: bool = True
     digest: Digest | None = None
 
     @property
@@ -111,13 +85,44 @@ class Fit:
         """A global penalty treats all groups alike, so the paper's test can use the fit."""
         return self.relaxed if self.options.smoothing == "adaptive" else self.estimate
 
+    @property
+    def is_published(self) -> bool:
+        """Whether `estimate` and `se` are the fitted density's alone, as in the paper."""
+        return (
+            not self.reweights
+            or self.options.smoothing == "global"
+            or self.sampling.cov_type == "bayesian"
+        )
+
     def with_covariance(self, relaxed: bool, density: bool = False) -> tuple[Estimate, np.ndarray]:
-        """Return the fit with the covariance of `cov_type`, or the relaxed fit with its own."""
-        if relaxed and density:
-            return self.relaxed, self.relaxed.density_covariance
-        if relaxed:
-            return self.relaxed, self.relaxed.bias_aware_covariance
-        return self.estimate, self.estimate.covariance
+        """Return the fit or the relaxed fit, with the covariance that goes with it."""
+        if not relaxed and self.is_published:
+            return self.estimate, self.estimate.covariance
+        chosen = self.relaxed if relaxed else self.estimate
+        return chosen, chosen.density_covariance if density else chosen.bias_aware_covariance
+
+    @cached_property
+    def _equations(self) -> Equations:
+        return Equations(self.spec, self.sampling, self.estimate)
+
+    @cached_property
+    def reweighting(self) -> Reweighting:
+        """The sample's own values, weighted for any covariate row."""
+        if self.digest and self.digest.reweighting:
+            return self.digest.reweighting
+        return self._equations.solve()
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        """What the formula has missed. One with a column for each group can miss nothing."""
+        if self.digest and self.digest.misfit:
+            return self.digest.misfit
+        if self.digest:
+            raise DataError(
+                "These results were saved by version 0.1 without their rows. Fit again."
+            )
+        n_groups, p = self.data.group_design.shape
+        return Misfit([], None) if n_groups == p else find_misfit(self._equations)
 
     @cached_property
     def terms(self) -> dict[str, list[float]]:
@@ -129,9 +134,8 @@ class Fit:
         table = term_table(self.data, self.estimate, self.relaxed)
         # Between groups that do not overlap, a free trend's variance grows faster than its square,
         # and Wald's test would find no effect.
-        lam = dict(zip(self.estimate.penalty.names, self.estimate.lam, strict=True))
-        free = [term for term in table if lam.get(f"{term} (trend)", 1) < 2 * RIDGE]
-        if doubtful := [term for term in free if table[term][2] > 1e-10 and not self.lam_fixed]:
+        large = [] if self.lam_fixed else terms_with_large_trends(self.relaxed)
+        if doubtful := [term for term in large if table[term][2] > 1e-10]:
             held = relax(self._problem, self.estimate, self.sampling, hold_trends=True)
             retested = term_table(self.data, self.estimate, held)
             table |= {term: retested[term] for term in doubtful}
@@ -161,37 +165,45 @@ class Fit:
             )
 
     def total_variance(
-        self, estimate: Estimate, values: np.ndarray, cells: np.ndarray | None = None
+        self, source: Source, values: np.ndarray, cells: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return `Sampling.total_variance` for the fit or the relaxed fit."""
-        relaxed = estimate is not self.estimate
-        if self.digest and (kept := self.digest.group_moments) is not None:
-            cross = kept["relaxed_cross" if relaxed else "cross"]
-            return values.T @ kept["variance"] @ values, cross @ values
+        """Return the variance of the weighted sum of `values`, and its covariance with `source`.
+
+        That is with the step of the reweighting, or with the score of one of the fits.
+        `values` has a row per group or, given each sample row's `cells`, per cell. Without a
+        survey, the model says that the score is uncorrelated with any function of the covariates.
+        """
         if cells is None and not self.sampling.is_survey:
-            cross = np.zeros((len(estimate.theta), values.shape[1]))
-            return (values.T * self.data.group_weights) @ values, cross
-        return self.sampling.total_variance(self._problem, estimate.theta, values, cells)
+            variance = (values.T * self.data.group_weights) @ values
+            if source != "recorded":
+                return variance, np.zeros((len(self.estimate.theta), values.shape[1]))
+        elif self.digest:
+            variance = values.T @ self.digest.group_moments["variance"] @ values
+        if self.digest:
+            return variance, self.digest.group_moments[source] @ values
+        if source == "recorded":
+            return self._equations.joint_variance(values, cells)
+        estimate = self.relaxed if source == "relaxed" else self.estimate
+        return self.sampling.with_score(self._problem, estimate.theta, values, cells)
 
     def _digested(self) -> Digest:
         if self.digest:
             return self.digest
-        groups, moments = self.data.without_rows().groups, None
-        if self.sampling.is_survey and groups is not None:
-            variance, cross = self.total_variance(self.estimate, np.eye(len(groups)))
-            relaxed_cross = self.total_variance(self.relaxed, np.eye(len(groups)))[1]
-            moments = {"variance": variance, "cross": cross, "relaxed_cross": relaxed_cross}
+        groups, moments = self.data.without_rows().groups, dict[str, np.ndarray]()
+        sources: list[Source] = ["estimate", "relaxed"] if self.sampling.is_survey else []
+        sources += ["recorded"] if self.reweights else []
+        for source in sources if groups is not None else ():
+            variance, moments[source] = self.total_variance(source, np.eye(len(groups)))
+            if source == "estimate":
+                moments["variance"] = variance
+        recorded = (self.reweighting, self.misfit) if self.reweights else (None, None)
         return Digest(
-            self.relaxed,
-            self.terms,
-            self.censoring,
-            self.nonnegative,
-            moments,
+            self.relaxed, self.terms, self.censoring, self.nonnegative, moments, *recorded
         )
 
     def without_rows(self) -> Fit:
         """Return a copy that holds nothing whose size grows with the number of rows."""
-        sampling = replace(self.sampling, clusters=None)
+        sampling = self.sampling.without_rows()
         return replace(
             self, spec=self.spec.without_rows(), sampling=sampling, digest=self._digested()
         )
@@ -203,9 +215,10 @@ class Fit:
             "estimate": self.estimate.to_state(),
             "history": [update.to_state() for update in self.history],
             "converged": self.converged,
-            "spec": self.sampling.to_state(),
+            "spec": None if self.spec.survey else self.sampling.to_state(),
             "lam_fixed": self.lam_fixed,
             "smoothness": self.smoothness,
+            "reweights": self.reweights,
             "params": self.params,
             "digest": None if isinstance(self.data.rows, Rows) else self._digested().to_state(),
         }
@@ -213,14 +226,19 @@ class Fit:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Fit:
         """Rebuild from `to_state`."""
+        spec, estimate = (
+            Specification.from_state(state["model"]),
+            Estimate.from_state(state["estimate"]),
+        )
         return cls(
-            spec=Specification.from_state(state["model"]),
-            sampling=Sampling.from_state(state["spec"]),
-            estimate=Estimate.from_state(state["estimate"]),
+            spec=spec,
+            sampling=spec.survey or Sampling.from_state(state["spec"]),
+            estimate=estimate,
             params=state["params"],
             history=[Update.from_state(update) for update in state["history"]],
             converged=state["converged"],
             lam_fixed=state["lam_fixed"],
             smoothness=state["smoothness"],
-            digest=None if state["digest"] is None else Digest.from_state(state["digest"]),
+            reweights=state["reweights"],
+            digest=state["digest"] and Digest.from_state(state["digest"], estimate),
         )

@@ -14,9 +14,10 @@ from scipy import optimize, special
 
 from ..._warn import warn
 from ...exceptions import ConvergenceWarning
+from .. import tuning
 from ..fit.estimate import Estimate
 from ..fit.newton import maximize
-from ..fit.penalty import BASELINE
+from ..fit.penalty import BASELINE, RIDGE
 from ..fit.problem import Problem
 from ..fit.sampling import Sampling
 from ..fit.search import estimate_at
@@ -36,6 +37,15 @@ def is_held_back_by_knots(relaxed: Estimate) -> bool:
     first, third = np.interp([0.25, 0.75], np.cumsum(smooth) / smooth.sum(), np.arange(len(smooth)))
     size = relaxed.size * smooth.sum()
     return bool(size > 1 and third - first < _COMPONENTS_IN_BULK * (size / 100) ** (1 / 7))
+
+
+def terms_with_large_trends(relaxed: Estimate) -> list[str]:
+    """Return the terms whose trends are free, and move groups by some standard deviations."""
+    penalty = relaxed.penalty
+    names = np.array(penalty.names)
+    squares = relaxed.theta**2 @ penalty.loadings / np.abs(penalty.loadings).sum(axis=0)
+    large = names[penalty.is_trend & (relaxed.lam < 2 * RIDGE) & (squares > 1 / tuning.FREE_TREND)]
+    return [term for term in penalty.column_terms[1:] if f"{term} (trend)" in large]
 
 
 def relax(

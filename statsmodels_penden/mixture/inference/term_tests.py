@@ -10,7 +10,7 @@ from ..fit.likelihood import kron_congruence
 from ..fit.newton import Cholesky
 from ..fit.penalty import BASELINE
 from ..fit.terms import Terms, separate_terms
-from .null_distributions import quadratic_pvalue
+from ..null_distributions import quadratic_pvalue
 
 
 def term_table(data: ModelData, fit: Estimate, tested: Estimate) -> dict[str, list[float]]:

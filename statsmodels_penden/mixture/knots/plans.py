@@ -66,7 +66,7 @@ def _end(side: int, plan: Plan, size: int, pooled: Pooled, options: Options) -> 
         # Leave room for the censored mass, about as much as a normal tail would take.
         value = float(warp.inverse(warp(value) + outward * span * min(0.25 + 1.5 * censored, 1.0)))
     border = options.border
-    step = span / (size - options.order + 1 - 2 * border)
+    step = span / max(size - options.order + 1 - 2 * border, 1)  # Gaussians ignore the order
     if plan.steep[side]:
         rank = max(5.0, np.sqrt(pooled.size) / 2)
         share = min(rank / pooled.size, 0.5)

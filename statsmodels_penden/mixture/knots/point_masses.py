@@ -27,7 +27,7 @@ def find_point_masses(pooled: Pooled, source: RowSource, rounded: bool = False) 
         left, rows = np.count_nonzero(free), tally.weights[free].sum()
         are_strays = left <= len(free) - left and rows < tuning.MASS_SHARE * pooled.size
         free &= not (left < 2 or are_strays or rows < tuning.FEWEST_ROWS)
-    return _heaviest_values(tally, source, tally.borders[:-1][~free], tally.borders[1:][~free])
+    return heaviest_values(tally, source, tally.borders[:-1][~free], tally.borders[1:][~free])
 
 
 def _leaves_a_range(pooled: Pooled, free: np.ndarray) -> bool:
@@ -84,7 +84,7 @@ def match_point_masses(
 ) -> np.ndarray:
     """Return the values of the data that the caller means by `wanted`."""
     tally, slack = pooled.tally, _TOLERANCE * (pooled.high - pooled.low)
-    found = _heaviest_values(tally, source, wanted - slack, wanted + slack)
+    found = heaviest_values(tally, source, wanted - slack, wanted + slack)
     if np.isnan(found).any():
         value = wanted[np.isnan(found)][0]
         nearest = ""
@@ -97,14 +97,15 @@ def match_point_masses(
     return np.unique(found)
 
 
-def _heaviest_values(
+def heaviest_values(
     tally: Tally, source: RowSource, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
-    """Return the most frequent value from each `lower` up to its `upper`; NaN if there is none."""
+    """Return the most frequent value in each of the sorted ranges; NaN if there is none."""
     if len(lower) and not tally.is_exact:
 
         def is_wanted(rows: Rows) -> np.ndarray:
-            inside = np.logical_or.reduce((rows.y >= lower[:, None]) & (rows.y < upper[:, None]))
+            place = np.searchsorted(lower, rows.y, "right") - 1
+            inside = (place >= 0) & (rows.y < upper[place])
             # The filter must leave some row; one more does not change the heaviest.
             inside[0] = True
             return inside

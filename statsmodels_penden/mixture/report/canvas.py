@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._arguments import flag
 from ..._report import get_axes, group_styles, legend, panel_grid, plain_text
 from .panels import MOST_OVERLAID, Selection
 from .ranges import Range
@@ -24,8 +25,7 @@ _LONG_LABEL = 24
 def require_flags(**flags: Any) -> None:
     """Raise unless every option is True or False."""
     for name, value in flags.items():
-        if not isinstance(value, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False, not {value!r}.")
+        flag(name, value)
 
 
 def next_styles(ax: Axes, count: int) -> list[dict[str, Any]]:

@@ -10,6 +10,7 @@ import pandas as pd
 from ..._data.columns import count_rows, listing
 from ..._report import Summary
 from ..covariates import has_listable_groups, read_covariates
+from ..inference.cautions import missed, remedy
 from ..inference.hypotheses import term_tests
 from ..inference.record import Fit
 from .tables import coefficient_table, count_text, group_table, weight_table
@@ -75,8 +76,11 @@ def _facts(fit: Fit) -> dict[str, Any]:
     if data.weight_kind is not None:
         facts["Weights"] = data.weight_kind
     facts["Covariance"] = estimate.cov_type
-    if estimate.n_clusters is not None:
-        facts["Clusters"] = count_text(estimate.n_clusters)
+    facts |= {
+        name: " and ".join(map(count_text, each)) for name, each in fit.sampling.facts.items()
+    }
+    if not fit.sampling.is_independent:
+        facts["Design df"] = count_text(estimate.df)
     facts["No. Observations"] = count_text(fit.spec.nobs)
     if data.weight_kind == "frequency":
         facts["Rows"] = count_text(data.n_rows)
@@ -121,6 +125,12 @@ def _notes(fit: Fit) -> list[str]:
             "include; pdf is the density of the rest."
         )
     notes += _tie_notes(fit)
+    if fit.reweights and fit.misfit.mending is not None:
+        worst = fit.misfit.checks[0]
+        notes.append(
+            f"The data reject the formula: it misses {missed(worst)}. Try {remedy(fit, worst)}; "
+            "test_fit() has the details."
+        )
     if sides := _censored_sides(fit):
         notes.append(
             f"The response is censored {' and '.join(sides)}. The data do not determine the "
@@ -153,7 +163,7 @@ def _tie_notes(fit: Fit) -> list[str]:
         )
     # A few large heaps can be as noisy, but copies are many and small.
     are_copies = noise > max(ties.repeats / 2, 2) and ties.repeats < 0.01 * estimate.size
-    if estimate.n_clusters is None and are_copies and ties.least_noise == 1:
+    if fit.sampling.is_independent and are_copies and ties.least_noise == 1:
         notes.append(
             "The ties look like copies of one draw, as when a household's value stands on each "
             "member. If so, standard errors and tests need cov_type='cluster'."

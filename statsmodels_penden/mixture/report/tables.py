@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..._report import format_number
-from ..covariates import read_covariates
-from ..inference.description import LEVELS
+from ..covariates import Covariates, read_covariates
+from ..inference.description import LEVELS, NAMES, statistics
 from ..inference.record import Fit
-from ..values import evaluate, mean_and_variance
 from .panels import describe_rows, level_texts
 
 _MOST_GROUPS, _LARGEST = 20, 10
@@ -20,8 +19,8 @@ def count_text(count: float) -> str:
     return f"{count:.2f}".removesuffix(".00")
 
 
-def _shown_groups(fit: Fit) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """Return the covariates, the sizes and the design rows of the groups that get a row."""
+def _shown_groups(fit: Fit) -> tuple[pd.DataFrame, np.ndarray, Covariates]:
+    """Return the labels, the sizes and the covariates of the groups that get a row."""
     sizes = fit.data.group_sizes
     shown = np.arange(len(sizes))
     if len(sizes) > _MOST_GROUPS:
@@ -30,26 +29,27 @@ def _shown_groups(fit: Fit) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     frame = covariates.frame.iloc[shown]
     if fit.data.design.formula is None:
         frame = frame.loc[:, covariates.frame.nunique() > 1]
-    return frame, sizes[shown], covariates.design[shown]
+    return frame, sizes[shown], covariates[shown]
 
 
 def group_table(fit: Fit) -> tuple[str, pd.DataFrame]:
     """Return a title, and each group's size, moments and quantiles as far as they are known."""
-    frame, sizes, design = _shown_groups(fit)
-    basis, weights = fit.basis, fit.estimate.weights(design)
+    frame, sizes, shown = _shown_groups(fit)
+    design, basis = shown.design, fit.basis
+    found = dict(zip(NAMES, statistics(fit, shown)[0].T, strict=True))
     limits = fit.censoring.limits(design)
     low, high = limits.bottom, limits.top
     whole = (sizes == np.round(sizes)).all() and sizes.max() < 2**53
     columns = {"n": sizes.astype(np.int64 if whole else float)}
     if np.isinf([low, high]).all():
-        mean, variance = mean_and_variance(basis, weights)
-        columns |= {"mean": mean, "sd": np.sqrt(variance)}
-    quantiles = evaluate(basis, weights, LEVELS, "ppf")
-    for level, values in zip(LEVELS, quantiles, strict=True):
+        columns |= {"mean": found["mean"], "sd": found["sd"]}
+    for level in LEVELS:
+        values = found[f"{level:.0%}"]
         if ((values < low) | (values > high)).any():
             values = np.array(list(map(_censored_text, values, low, high)), dtype=object)
         columns[f"{level:.0%}"] = values
-    for value, chances in zip(basis.masses, weights[:, basis.continuous.size :].T, strict=True):
+    of_masses = fit.estimate.weights(design)[:, basis.continuous.size :]
+    for value, chances in zip(basis.masses, of_masses.T, strict=True):
         columns[f"P({value:.6g})"] = chances
     table = pd.DataFrame(columns)
     if frame.shape[1]:
@@ -84,8 +84,8 @@ def history_table(fit: Fit) -> pd.DataFrame:
 
 def weight_table(fit: Fit) -> pd.DataFrame:
     """Return a row per component: its centre, and its weight in each group."""
-    frame, _, design = _shown_groups(fit)
-    weights = fit.estimate.weights(design)
+    frame, _, shown = _shown_groups(fit)
+    weights = fit.estimate.weights(shown.design)
     table = pd.DataFrame(weights.T, columns=[name or "weight" for name in describe_rows(frame)])
     table.insert(0, "centre", fit.basis.means)
     return table.rename_axis("component")

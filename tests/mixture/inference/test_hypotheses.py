@@ -9,7 +9,7 @@ from statsmodels.stats.multitest import multipletests
 
 from statsmodels_penden import PenDensity
 from statsmodels_penden.exceptions import DataError, ModelSizeError, SmallGroupWarning
-from statsmodels_penden.mixture.inference import null_distributions
+from statsmodels_penden.mixture import null_distributions
 
 A, C = {"g": "a", "u": 0}, {"g": "c", "u": 0}
 

@@ -1,0 +1,159 @@
+"""Sampling designs: each gives the variance of a weighted sum over the rows.
+
+`covariance(summand, rows, first)` returns that of the whole sum with its entries from `first` on.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..._data.rows import Rows
+from .penalty import inverse_root
+from .summand import Summand
+
+
+@dataclass(frozen=True)
+class Stratified:
+    """Units, which are clusters or single rows, drawn independently within strata.
+
+    Attributes
+    ----------
+    unit : ndarray
+        Each row's unit: 0, 1, ...
+    stratum : ndarray
+        Each of those units' stratum: 0, 1, ...
+    drawn : ndarray
+        The number of units in each stratum, with those that have no row in the model.
+    unsampled : ndarray
+        The share of each stratum's population that was not drawn.
+    """
+
+    unit: np.ndarray
+    stratum: np.ndarray
+    drawn: np.ndarray
+    unsampled: np.ndarray
+
+    @classmethod
+    def of_clusters(cls, clusters: np.ndarray) -> Stratified:
+        """Return the design of clusters 0, 1, ... from one endless population."""
+        count = int(clusters.max()) + 1
+        return cls(clusters, np.zeros(count, np.intp), np.array([count]), np.ones(1))
+
+    @property
+    def df(self) -> float:
+        """The units less the strata, of those that have rows in the model."""
+        return float(max(len(self.stratum) - len(self.drawn), 1))
+
+    def covariance(self, summand: Summand, rows: Rows, first: int = 0) -> np.ndarray:
+        """Return the scaled sum of squares of the units' sums about their strata's means."""
+        factors = self.unsampled * self.drawn / np.maximum(self.drawn - 1, 1)
+        total = np.zeros((len(summand), len(summand) - first))
+        strata = np.zeros((len(self.drawn), len(summand)))
+        for units, sums in summand.by_unit(rows, self.unit):
+            stratum = self.stratum[units]
+            sums *= np.sqrt(factors[stratum])[:, None]
+            total += sums.T @ sums[:, first:]
+            members = (np.ones(len(sums)), (stratum, np.arange(len(sums))))
+            strata += sparse.csr_matrix(members, (len(strata), len(sums))) @ sums
+        # A lone stratum's sum is zero but for the penalty, so it is not centred, as in statsmodels.
+        if len(self.drawn) > 1:
+            total -= (strata.T / self.drawn) @ strata[:, first:]
+        return total
+
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values."""
+        return {
+            "kind": "stratified",
+            "unit": self.unit,
+            "stratum": self.stratum,
+            "drawn": self.drawn,
+            "unsampled": self.unsampled,
+        }
+
+
+@dataclass(frozen=True)
+class TwoWay:
+    """Rows that are dependent if they share either of two clusters (0, 1, ...)."""
+
+    one: np.ndarray
+    other: np.ndarray
+
+    @property
+    def df(self) -> float:
+        """One less than the smaller number of clusters."""
+        return float(min(self.one.max(), self.other.max()))
+
+    def covariance(self, summand: Summand, rows: Rows, first: int = 0) -> np.ndarray:
+        """Add both ways, less their intersection (Cameron, Gelbach and Miller 2011)."""
+        crossed = np.unique(self.one * (self.other.max() + 1) + self.other, return_inverse=True)[1]
+        one, other, both = (
+            Stratified.of_clusters(clusters).covariance(summand, rows, first)
+            for clusters in (self.one, self.other, crossed)
+        )
+        return one + other - both if first else _nonnegative(one + other - both, one + other)
+
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values."""
+        return {"kind": "two-way", "one": self.one, "other": self.other}
+
+
+def _nonnegative(variance: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Raise negative variances to zero, in coordinates that do not depend on the design's."""
+    size = reference.diagonal()
+    metric = reference + np.diag(1e-9 * size + 1e-18 * size.max() + np.finfo(float).tiny)
+    values, vectors = linalg.eigh(variance, metric)
+    root = metric @ vectors[:, values < 0] * np.sqrt(-values[values < 0])
+    return variance + root @ root.T
+
+
+@dataclass(frozen=True)
+class Replicated:
+    """Replicate `weights`, (rows, R), whose sums of squares are multiplied by `scale`, (R,)."""
+
+    weights: np.ndarray
+    scale: np.ndarray
+    df: float
+
+    def covariance(self, summand: Summand, rows: Rows, first: int = 0) -> np.ndarray:
+        """Return the scaled sum of squares of the replicates' sums about their mean.
+
+        Each is divided by its own weights' cross-products of the design, as its estimates would be.
+        For a group's mean that gives the replicate's own ratio, and not its linear approximation.
+        """
+        count, p, weights = len(self.scale), summand.design.shape[1], rows.each_weight
+        changes = np.zeros((count, len(summand)))
+        for units, sums in summand.by_unit(rows, np.arange(len(rows))):
+            changes += (self.weights[units] / weights[units, None] - 1).T @ sums
+        members = sparse.csr_matrix((np.ones(len(rows)), (rows.group, np.arange(len(rows)))))
+        shares = members @ self.weights / weights.sum()
+        whitening = inverse_root(summand.design, members @ weights / weights.sum())
+        white, back = summand.design @ whitening, np.linalg.inv(whitening)
+        for change, own in zip(changes, shares.T, strict=True):
+            values, vectors = np.linalg.eigh((white.T * own) @ white)
+            # A replicate without any row of a group says nothing about it.
+            inverse = vectors / np.where(values > 1e-8, values, np.inf) @ vectors.T
+            scores = change[: summand.n_scores].reshape(-1, p)
+            scores[:] = scores @ whitening @ inverse @ back
+            change[summand.n_scores :] /= own.sum() if own.sum() > 0 else np.inf
+        changes -= changes.mean(axis=0)
+        return (changes.T * self.scale) @ changes[:, first:]
+
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values."""
+        return {"kind": "replicated", "weights": self.weights, "scale": self.scale, "df": self.df}
+
+
+SamplingDesign = Stratified | TwoWay | Replicated
+
+
+def design_from_state(state: dict[str, Any]) -> SamplingDesign:
+    """Rebuild a design from its `to_state`."""
+    if state["kind"] == "two-way":
+        return TwoWay(state["one"], state["other"])
+    if state["kind"] == "replicated":
+        return Replicated(state["weights"], state["scale"], state["df"])
+    return Stratified(state["unit"], state["stratum"], state["drawn"], state["unsampled"])

@@ -1,0 +1,140 @@
+"""Shares and quantiles of the reweighted sample, with their bands."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..recorded.histograms import Histograms
+from ..recorded.measures import Measured, influence, measure, quantile_limits, share_limits
+from .curves import Curves, Request
+from .targets import count_sets, histograms_of
+
+_Chunk = tuple[np.ndarray, Histograms, Measured]
+
+
+class RecordedCurves(Curves):
+    """Curves of the response as recorded. Those of a row with a missing covariate are NaN."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self._kept: _Chunk | None = None
+
+    def chunks(self) -> Iterator[_Chunk]:
+        """Yield some sets' positions, histograms and statistics; a lone chunk is kept."""
+        if self._kept is not None:
+            yield self._kept
+            return
+        count, request = 0, self.request
+        for sets, histograms in histograms_of(request.fit, request.targets, len(request.at)):
+            chunk = sets, histograms, measure(histograms, request.at, request.which)
+            count += 1
+            yield chunk
+        if count == 1:
+            self._kept = chunk
+
+    def _blank(self, *shape: int) -> np.ndarray:
+        request = self.request
+        return np.full(
+            (shape[0], count_sets(request.targets), len(request.signs), shape[1]), np.nan
+        )
+
+    @cached_property
+    def values_and_se(self) -> np.ndarray:
+        """The estimates and their standard errors."""
+        signs, found = self.request.signs, self._blank(2, len(self.request.at))
+        for sets, _, measured in self.chunks():
+            found[:, sets] = signs @ measured.values, measured.combined_se(signs)
+        return found.reshape(2, -1, len(self.request.at))
+
+    def criticals(self, alpha: float, seed: int | None) -> np.ndarray:
+        """Return, as a column, each curve's multiple of `se` for a plain band."""
+        found = self._blank(1, 1)
+        for sets, histograms, measured in self.chunks():
+            found[0, sets] = self._critical(histograms, measured, alpha, seed)
+        return found.reshape(-1, 1)
+
+    def _critical(
+        self, histograms: Histograms, measured: Measured, alpha: float, seed: int | None
+    ) -> np.ndarray:
+        """Return (sets, curves, 1)."""
+        request, points = self.request, self.request.joint_points
+        shape = (len(measured.values), len(request.signs), 1)
+        if seed is None:
+            return np.full(shape, request.critical(alpha, None, partial(np.eye, 1)))
+        linear = histograms.linear(influence(histograms, request.at[points], request.which))
+        # A quantile deep in a heap has no slope, but its limits can still miss.
+        slopes = (
+            measured.slopes[..., points]
+            if request.is_difference
+            else np.ones((shape[0], 1, len(points)))
+        )
+        found = np.empty(shape)
+        for number, curve in np.ndindex(shape[:2]):
+            factors = request.signs[curve, :, None] * slopes[number]
+            covariance = partial(histograms.curve_covariance, linear, number, factors)
+            found[number, curve] = request.critical(alpha, seed, covariance)
+        return found
+
+    def band(self, alpha: float, seed: int | None) -> np.ndarray:
+        """Return (lower, upper)."""
+        found = self._blank(2, len(self.request.at))
+        for sets, histograms, measured in self.chunks():
+            critical = self._critical(histograms, measured, alpha, seed)
+            for curve, signs in enumerate(self.request.signs):
+                band = self._quantile_band if self.request.which == "quantile" else self._share_band
+                found[:, sets, curve] = band(
+                    sets, histograms, measured, signs, critical[:, [curve]]
+                )
+        return found.reshape(2, -1, len(self.request.at))
+
+    def _share_band(
+        self,
+        sets: np.ndarray,
+        histograms: Histograms,
+        measured: Measured,
+        signs: np.ndarray,
+        critical: np.ndarray,
+    ) -> np.ndarray:
+        if not self.request.is_difference:
+            return share_limits(measured.values, measured.sizes, critical)[:, :, 0]
+        # About one more row on each side keeps the band open where neither has any, as in the
+        # interval of Agresti and Caffo.
+        rows = (histograms.precision @ signs @ signs)[:, None] ** 2 / 2
+        reach = critical[:, 0] * np.sqrt(measured.combined_se(signs[None])[:, 0] ** 2 + rows)
+        return signs @ measured.values + np.multiply.outer([-1, 1], reach)
+
+    def _quantile_band(
+        self,
+        sets: np.ndarray,
+        histograms: Histograms,
+        measured: Measured,
+        signs: np.ndarray,
+        critical: np.ndarray,
+    ) -> np.ndarray:
+        """Combine each part's own limits by their correlation (Zou and Donner 2008)."""
+        request = self.request
+        ends = quantile_limits(histograms, request.at, measured.sizes, critical)
+        bottom, top = (
+            each.reshape(-1, len(signs), 1)[sets]
+            for each in (request.limits.bottom, request.limits.top)
+        )
+        ends[0][ends[0] < bottom], ends[1][ends[1] > top] = -np.inf, np.inf
+        ends = np.clip(ends, *request.fit.options.support)
+        if not request.is_difference:
+            return ends[:, :, 0]
+        gaps = np.abs(ends - measured.values)
+        is_open = np.isinf(np.where(signs[:, None] > 0, gaps, gaps[::-1]))[:, :, signs != 0].any(
+            axis=2
+        )
+        gaps = np.where(np.isinf(gaps), np.where(np.isinf(gaps[::-1]), 0, gaps[::-1]), gaps)
+        # Parts that move together lean to the same side, which cancels in their difference.
+        one, other = np.flatnonzero(signs)
+        together = np.maximum(measured.correlation[:, None, :, one, other], 0)
+        leans = (gaps - gaps.mean(axis=0)) * (1 - together)
+        signed = gaps.mean(axis=0) * signs[:, None] + leans * np.abs(signs[:, None])
+        squares = np.einsum("espt,stpq,esqt->est", signed, measured.correlation, signed)
+        reach = np.where(is_open, np.inf, np.sqrt(np.maximum(squares, 0)))
+        return signs @ measured.values + reach * np.array([-1, 1])[:, None, None]

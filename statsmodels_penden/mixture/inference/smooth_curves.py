@@ -1,0 +1,123 @@
+"""Curves of the fitted mixture, with the bands of the relaxed fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..basis import Basis
+from ..covariates import Covariates
+from ..quantiles import paired_quantiles
+from .curves import Curves, Request
+from .delta import Linearized, Mixtures, conditional_mixtures, linearize
+from .populations import joint_mixtures
+
+
+class SmoothCurves(Curves):
+    """The delta method through the mixture weights."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self._kept: dict[bool, tuple[Mixtures, Linearized]] = {}
+
+    def _mixtures(self, relaxed: bool) -> Iterable[Mixtures]:
+        fit, targets = self.request.fit, self.request.targets
+        estimate, covariance = fit.with_covariance(relaxed, self.request.which == "pdf")
+        if isinstance(targets, Covariates):
+            return conditional_mixtures(estimate, covariance, targets.design, len(self.request.at))
+        return [joint_mixtures(fit, targets, estimate, covariance)]
+
+    def _linearized(self, relaxed: bool) -> Iterator[tuple[Mixtures, Linearized]]:
+        """Yield chunks of the curves, with the mixtures they come from; a lone chunk is kept."""
+        if relaxed in self._kept:
+            yield self._kept[relaxed]
+            return
+        count, request = 0, self.request
+        for mixtures in self._mixtures(relaxed):
+            chunk = mixtures, linearize(mixtures, request.signs, request.at, request.which)
+            count += 1
+            yield chunk
+        if count == 1:
+            self._kept[relaxed] = chunk
+
+    @cached_property
+    def values_and_se(self) -> np.ndarray:
+        """The estimates and their standard errors."""
+        return np.hstack([[part.values, part.se] for _, part in self._linearized(False)])
+
+    def _critical(self, curves: Linearized, alpha: float, seed: int | None) -> np.ndarray:
+        points = self.request.joint_points
+        values = [
+            self.request.critical(alpha, seed, partial(curves.curve_covariance, curve, points))
+            for curve in range(len(curves.values))
+        ]
+        return np.array(values).reshape(-1, 1)
+
+    def criticals(self, alpha: float, seed: int | None) -> np.ndarray:
+        """Return, as a column, each curve's multiple of `se` for a plain band."""
+        return np.vstack([self._critical(part, alpha, seed) for _, part in self._linearized(False)])
+
+    def band(self, alpha: float, seed: int | None) -> np.ndarray:
+        """Return the relaxed fit's band."""
+        self.request.fit.warn_if_held_back("bands")
+        parts = [
+            self._band(mixtures, part, self._critical(part, alpha, seed))
+            for mixtures, part in self._linearized(True)
+        ]
+        return np.hstack(parts)
+
+    def _band(self, mixtures: Mixtures, curves: Linearized, critical: np.ndarray) -> np.ndarray:
+        """Return (lower, upper), on a scale where the error is nearer to normal."""
+        values, steps = curves.values, np.multiply.outer([-1, 1], curves.se * critical)
+        if self.request.which == "quantile":
+            ends = self._inverted_band(mixtures, curves, critical)
+            if self.request.is_difference:
+                # Errors that cancel to first order can leave that band the narrower one.
+                ends = np.sort(np.vstack([ends, values + steps]), axis=0)[[0, -1]]
+            return ends
+        if self.request.is_difference:
+            return values + steps
+        if self.request.which != "pdf":
+            return _wilson_band(values, steps)
+        root = np.sqrt(values)
+        return np.maximum(root + steps / np.where(root > 0, 2 * root, np.inf), 0) ** 2
+
+    def _inverted_band(
+        self, mixtures: Mixtures, curves: Linearized, critical: np.ndarray
+    ) -> np.ndarray:
+        """Move each part's probability by its share of the error, and take the quantile there.
+
+        For one distribution this inverts the band of its distribution function, which stays
+        right where the density is far from flat, as between two modes.
+        """
+        basis, (sets, parts, size) = mixtures.basis, mixtures.weights.shape
+        signs, at = self.request.signs, self.request.at
+        shape = (sets, len(signs), len(at), parts)
+        shares = (curves.gradient @ curves.covariance * curves.gradient).reshape(*shape, size)
+        scale = critical / np.where(curves.se > 0, curves.se, np.inf)
+        moves = shares.sum(axis=-1) * scale.reshape(*shape[:3], 1) * signs[:, None]
+        assert curves.slopes is not None
+        slopes = curves.slopes.swapaxes(1, 2)[:, None]
+        moves /= np.where(slopes == 0, np.inf, slopes)
+        ends = np.clip(at[:, None] + np.multiply.outer([-1, 1], moves), 0, 1)
+        mixture = np.broadcast_to(np.arange(sets * parts).reshape(sets, 1, 1, parts), ends.shape)
+        weights = mixtures.weights.reshape(-1, size)
+        found = paired_quantiles(basis, weights, ends.ravel(), mixture.ravel())
+        found = np.clip(found.reshape(ends.shape), *extent(basis))
+        return (found * signs[:, None]).sum(axis=-1).reshape(2, *curves.values.shape)
+
+
+def extent(basis: Basis) -> tuple[float, float]:
+    """Return finite ends for the values; the support of Gaussian components has none."""
+    points = np.append(basis.edges, basis.masses)
+    return points.min(), points.max()
+
+
+def _wilson_band(probability: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Let the variance follow p (1 - p) across the band, as Wilson's binomial interval does."""
+    spread = probability * (1 - probability)
+    ratio = steps**2 / np.where(spread > 0, spread, np.inf)
+    reach = np.sign(steps) * np.sqrt(ratio * spread + ratio**2 / 4)
+    return (probability + ratio / 2 + reach) / (1 + ratio)

@@ -1,0 +1,91 @@
+"""The distributions that a result is about, as histograms of the reweighted sample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from ..covariates import Covariates
+from ..fit.likelihood import row_kron
+from ..fit.summand import chunks
+from ..recorded.histograms import Histograms
+from .delta import by_column_pairs
+from .populations import Population, covariate_error
+from .record import Fit
+
+#: Covariate rows, each a set of its own; or populations that form one set.
+Targets = Covariates | Sequence[Population]
+
+
+def count_sets(targets: Targets) -> int:
+    """Return the number of sets."""
+    return len(targets.design) if isinstance(targets, Covariates) else 1
+
+
+def histograms_of(
+    fit: Fit, targets: Targets, n_values: int
+) -> Iterator[tuple[np.ndarray, Histograms]]:
+    """Yield the positions of some sets, and their histograms; rows with NaN are passed over."""
+    if not isinstance(targets, Covariates):
+        yield np.zeros(1, np.intp), _joint(fit, targets)
+        return
+    reweighting = fit.reweighting
+    (size, p), bins = reweighting.step.shape, reweighting.start.cells.n_bins
+    pairs = by_column_pairs(reweighting.covariance, p)
+    complete = np.flatnonzero(~np.isnan(targets.design).any(axis=1))
+    for part in chunks(len(complete), max(bins * n_values, size**2, p**2)):
+        if len(rows := complete[part]):
+            yield rows, _conditional(fit, targets[rows], pairs)
+
+
+def _conditional(fit: Fit, rows: Covariates, pairs: np.ndarray) -> Histograms:
+    reweighting, mending = fit.reweighting, fit.misfit.mending
+    start, size = reweighting.start, len(reweighting.step)
+    before, white = start.probabilities(rows.design), rows.design @ start.whitening
+    shares = start.stepped(rows.design, reweighting.step)
+    masses, leans = reweighting.bins(shares, before[:, :, None] * white[:, None])
+    slope = before[:, :, None] * (np.eye(size) - before[:, None])
+    covariance = slope @ (row_kron(white, white) @ pairs).reshape(-1, size, size) @ slope
+    return Histograms(
+        cells=start.cells,
+        masses=masses[:, None],
+        leans=leans[:, None],
+        covariance=covariance[:, None, :, None],
+        row_covariance=np.einsum("sjj->sj", covariance)[..., None, None],
+        leverage=np.einsum("sp,sp->s", white @ reweighting.leverage, white)[:, None, None],
+        drift=None if mending is None else mending.drift(start, rows.design, rows.frame)[:, None],
+    )
+
+
+def _joint(fit: Fit, populations: Sequence[Population]) -> Histograms:
+    reweighting, mending = fit.reweighting, fit.misfit.mending
+    start, (size, p), count = reweighting.start, reweighting.step.shape, len(populations)
+    stepped = partial(start.stepped, step=reweighting.step)
+    shares, drift = np.zeros((2, count, size))
+    moments, jacobian = np.zeros((count, size, p)), np.zeros((count, size, size * p))
+    for number, population in enumerate(populations):
+        for part in chunks(len(population.design), size * p):
+            design, own = population.design[part], population.shares[part]
+            before, white = start.probabilities(design), design @ start.whitening
+            shares[number] += own @ stepped(design)
+            moments[number] += (before.T * own) @ white
+            jacobian[number] -= (before.T * own) @ row_kron(before, white)
+            if mending is not None:
+                drift[number] += own @ mending.drift(start, design, population.frame.iloc[part])
+        jacobian[number] += row_kron(np.eye(size), moments[number])
+    slope, shape = jacobian.reshape(count * size, -1), (count, size, count, size)
+    of_rows = slope @ reweighting.covariance @ slope.T
+    covariance = of_rows + covariate_error(fit, populations, "recorded", stepped, slope)
+    masses, leans = reweighting.bins(shares, moments)
+    means = moments.sum(axis=1)
+    return Histograms(
+        cells=start.cells,
+        masses=masses[None],
+        leans=leans[None],
+        covariance=covariance.reshape(shape)[None],
+        row_covariance=np.einsum("pjqj->jpq", of_rows.reshape(shape))[None],
+        leverage=(means @ reweighting.leverage @ means.T)[None],
+        drift=None if mending is None else drift[None],
+    )

@@ -1,0 +1,160 @@
+"""Distributions over the bins, and the variance of anything that is computed from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .cells import Cells, below
+
+# Gives a distribution that lies in a single cell the variance of independent rows.
+_TRACE = 1e-6
+# A level this near a step of the distribution function is on it.
+_LEVEL_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Statistics as functions of the bins' masses; all arrays start with (sets, parts, points).
+
+    Attributes
+    ----------
+    within : ndarray, (..., bins)
+        The influence of each bin beside its cell's, times the root of its share of that cell.
+    by_cell : ndarray, (..., cells)
+        The mean influence in each cell.
+    """
+
+    by_cell: np.ndarray
+    within: np.ndarray
+
+
+@dataclass(frozen=True)
+class Histograms:
+    """S sets of P distributions, estimated jointly within each set, on m cells.
+
+    The design gives the covariance of the cells' shares. Within a cell, the rows are taken to
+    scatter over its bins with that cell's design effect.
+
+    Attributes
+    ----------
+    masses, leans : ndarray, (S, P, bins)
+        Each bin's share, and that times its rows' mean position within it. Outside a saturated
+        model some may be below zero.
+    covariance : ndarray, (S, P, m, P, m)
+    row_covariance : ndarray, (S, m, P, P)
+        The part of each cell's covariance that does not come from sampling the covariates.
+    leverage : ndarray, (S, P, P)
+        One over the effective rows, were they independent.
+    drift : ndarray, (S, P, m), or None
+        How far the cells' shares would move if a rejected formula were mended.
+    """
+
+    cells: Cells
+    masses: np.ndarray
+    leans: np.ndarray
+    covariance: np.ndarray
+    row_covariance: np.ndarray
+    leverage: np.ndarray
+    drift: np.ndarray | None
+
+    @cached_property
+    def cumulative(self) -> np.ndarray:
+        """The distribution functions at the edges, made to rise from 0 to 1."""
+        raw = np.cumsum(np.pad(self.masses, ((0, 0), (0, 0), (1, 0))), axis=-1)
+        rising = np.maximum.accumulate(raw, axis=-1)
+        rising += np.minimum.accumulate(raw[..., ::-1], axis=-1)[..., ::-1]
+        # Rounding error must not leave a trace of probability beyond the rows.
+        rising = np.clip(rising / 2, 0, 1)
+        ends = np.round(rising)
+        rising = np.where(np.abs(rising - ends) < _LEVEL_TOLERANCE / 10, ends, rising)
+        rising[..., 0], rising[..., -1] = 0, 1
+        return rising
+
+    @cached_property
+    def proper(self) -> np.ndarray:
+        """The masses of `cumulative`, none below zero."""
+        return np.diff(self.cumulative)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        """Return the shares of at most y, (S, P, points)."""
+        return self.proper @ self.cells.up_to(y).T
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Return the quantiles at `levels`, which broadcast to (..., S, P, points).
+
+        Where a distribution function is flat at the level, that is the middle of the flat.
+        """
+        levels = np.broadcast_to(
+            levels, np.broadcast_shapes(levels.shape, (*self.masses.shape[:2], 1))
+        )
+        moved = np.add.outer([-_LEVEL_TOLERANCE, _LEVEL_TOLERANCE], levels)
+        moved, found = np.clip(moved, 1e-300, 1), np.empty(moved.shape)
+        edges, widths = self.cells.edges, self.cells.widths
+        for place in np.ndindex(self.masses.shape[:2]):
+            shares, own = self.cumulative[place], (..., *place, slice(None))
+            bins = np.clip(np.searchsorted(shares, moved[own]), 1, len(widths)) - 1
+            along = (moved[own] - shares[bins]) / (shares[bins + 1] - shares[bins])
+            found[own] = np.minimum(edges[bins] + along * widths[bins], below(edges[bins + 1]))
+        return found[0] + (found[1] - found[0]) / 2
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return self.cells.sums(self.proper)
+
+    @cached_property
+    def _split(self) -> np.ndarray:
+        """Each bin's share of its cell; in an empty cell, all bins count alike."""
+        masses = self.proper + 1e-30 * (np.diff(self.cells.edges) > 0) + 1e-60
+        return masses / self.cells.sums(masses)[..., self.cells.of_bin]
+
+    @cached_property
+    def _scatter(self) -> np.ndarray:
+        """Each cell's share over its effective rows, (S, m, P, P)."""
+        shares = self._shares.swapaxes(1, 2)
+        trace = _TRACE * _outer_root(shares) * self.leverage[:, None]
+        return (self.row_covariance + trace) / _outer_root(1 - shares + _TRACE)
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        """One over the effective rows under the design, (S, P, P)."""
+        spread = np.sum(self._shares * (1 - self._shares), axis=-1)
+        total = np.einsum("spjqj->spq", self.covariance) + _TRACE * self.leverage
+        return total / _outer_root(spread + _TRACE)
+
+    def linear(self, influence: np.ndarray) -> Linear:
+        """Split influences, which broadcast to (S, P, points, bins), between cells and bins."""
+        split = self._split[:, :, None]
+        by_cell = self.cells.sums(split * influence)
+        return Linear(by_cell, np.sqrt(split) * (influence - by_cell[..., self.cells.of_bin]))
+
+    def part_covariance(self, linear: Linear) -> np.ndarray:
+        """Return the covariance between the parts at each point, (S, points, P, P)."""
+        sets, parts, points, _ = linear.by_cell.shape
+        found = np.empty((sets, points, parts, parts))
+        for one, other in zip(*np.triu_indices(parts), strict=True):
+            left = linear.by_cell[:, one] @ self.covariance[:, one, :, other]
+            within = self.cells.sums(linear.within[:, one] * linear.within[:, other])
+            total = left * linear.by_cell[:, other] + within * self._scatter[:, None, :, one, other]
+            found[..., one, other] = found[..., other, one] = total.sum(axis=-1)
+        return found
+
+    def curve_covariance(self, linear: Linear, number: int, factors: np.ndarray) -> np.ndarray:
+        """Return the covariance between points of one set's parts times `factors`, (P, points)."""
+        by_cell, within = (
+            each[number] * factors[..., None] for each in (linear.by_cell, linear.within)
+        )
+        scatter, total = self._scatter[number][self.cells.of_bin], np.zeros((factors.shape[1],) * 2)
+        used = np.flatnonzero(factors.any(axis=1))
+        for one in used:
+            for other in used:
+                total += by_cell[one] @ self.covariance[number, one, :, other] @ by_cell[other].T
+                total += (within[one] * scatter[:, one, other]) @ within[other].T
+        return total
+
+
+def _outer_root(values: np.ndarray) -> np.ndarray:
+    root = np.sqrt(np.maximum(values, 0))
+    return root[..., :, None] * root[..., None, :]

@@ -1,0 +1,169 @@
+"""Shares, quantiles and moments of `Histograms`, with their errors and their limits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..fit.summand import chunks
+from .cells import below
+from .histograms import Histograms, Linear
+
+# A quantile's slope is the secant over this many standard errors of its share, on each side.
+_SECANT_REACH = 1.96
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Statistics of each set's parts: `values` and most else are (S, P, points).
+
+    Attributes
+    ----------
+    correlation : ndarray, (S, points, P, P)
+    sizes : ndarray
+        The number of independent rows that would give the same variance.
+    slopes : ndarray
+        What turns the influence that was measured into that of the value.
+    shifts : ndarray
+        How far the values would move if a rejected formula were mended.
+    """
+
+    values: np.ndarray
+    se: np.ndarray
+    correlation: np.ndarray
+    sizes: np.ndarray
+    slopes: np.ndarray
+    shifts: np.ndarray
+
+    def combined_se(self, signs: np.ndarray) -> np.ndarray:
+        """Return the standard errors of combinations, (curves, P), as (S, curves, points)."""
+        signed = signs[:, :, None] * self.se[:, None]
+        return np.sqrt(
+            np.maximum(np.einsum("scpt,stpq,scqt->sct", signed, self.correlation, signed), 0)
+        )
+
+
+def _se_and_correlation(histograms: Histograms, linear: Linear) -> tuple[np.ndarray, np.ndarray]:
+    covariance = histograms.part_covariance(linear)
+    se = np.sqrt(np.maximum(np.einsum("stpp->stp", covariance), 0))
+    product = se[..., None] * se[..., None, :]
+    correlation = np.clip(covariance / np.where(product > 0, product, np.inf), -1, 1)
+    np.einsum("stpp->stp", correlation)[...] = 1
+    return se.swapaxes(1, 2), correlation
+
+
+def influence(histograms: Histograms, at: np.ndarray, which: str) -> np.ndarray:
+    """Return each bin's part in a "cdf" or "pmf", or in the share below a "quantile"."""
+    cells = histograms.cells
+    if which == "quantile":
+        masses, before = histograms.proper[:, :, None], histograms.cumulative[:, :, None, :-1]
+        return np.clip((at[:, None] - before) / np.maximum(masses, 1e-300), 0, 1)
+    parts = cells.up_to(at)
+    return parts - cells.up_to(below(at)) if which == "pmf" else parts
+
+
+def measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
+    """Return the "cdf", "pmf" or "quantile" at some points."""
+    pieces = [
+        _measure(histograms, at[part], which) for part in chunks(len(at), histograms.masses.size)
+    ]
+    return Measured(
+        np.concatenate([piece.values for piece in pieces], axis=-1),
+        np.concatenate([piece.se for piece in pieces], axis=-1),
+        np.concatenate([piece.correlation for piece in pieces], axis=1),
+        np.concatenate([piece.sizes for piece in pieces], axis=-1),
+        np.concatenate([piece.slopes for piece in pieces], axis=-1),
+        np.concatenate([piece.shifts for piece in pieces], axis=-1),
+    )
+
+
+def _measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
+    parts = influence(histograms, at, which)
+    linear, masses = histograms.linear(parts), histograms.proper[:, :, None]
+    (se, correlation), shares = (
+        _se_and_correlation(histograms, linear),
+        np.sum(masses * parts, axis=-1),
+    )
+    # One more row, of the whole distribution's precision, steadies the size in a thin tail.
+    row = np.maximum(np.einsum("spp->sp", histograms.precision)[..., None], 1e-30)
+    spread = np.maximum(np.sum(masses * parts**2, axis=-1) - shares**2, 0)
+    sizes = (spread + row) / (se**2 + row**2)
+    if which != "quantile":
+        values = np.clip(shares, 0, 1)
+        return Measured(
+            values, se, correlation, sizes, np.ones(sizes.shape), _shifts(histograms, linear)
+        )
+    error = np.sqrt(at * (1 - at) / sizes)
+    levels = np.clip(at + np.multiply.outer([-_SECANT_REACH, _SECANT_REACH], error), 0, 1)
+    low, high = histograms.quantiles(levels)
+    secant = (high - low) / np.maximum(levels[1] - levels[0], 1e-300)
+    slopes = -secant * error / np.where(se > 0, se, np.inf)
+    shifts = -secant * _shifts(histograms, linear)
+    return Measured(histograms.quantiles(at), secant * error, correlation, sizes, slopes, shifts)
+
+
+def _shifts(histograms: Histograms, linear: Linear) -> np.ndarray:
+    if histograms.drift is None:
+        return np.zeros(linear.by_cell.shape[:-1])
+    return np.einsum("sptj,spj->spt", linear.by_cell, histograms.drift)
+
+
+def measure_moments(histograms: Histograms) -> Measured:
+    """Return the mean, the standard deviation and the Gini coefficient."""
+    # Each bin's mass is shared between its edges so that its mean is kept.
+    edges, first = histograms.cells.edges, ((0, 0), (0, 0), (1, 0))
+    masses = np.pad(histograms.leans, first)
+    masses[..., :-1] += histograms.masses - histograms.leans
+    centre = edges[len(edges) // 2]
+    mean = (masses @ (edges - centre))[..., None]
+    distance = edges - centre - mean
+    variance = np.sum(masses * distance**2, axis=-1, keepdims=True)
+    # Far from the data, masses below zero can outweigh the others.
+    proper = np.sum(histograms.proper * distance[..., 1:] ** 2, axis=-1, keepdims=True)
+    variance = np.where(variance > 0, variance, proper)
+    row = np.minimum(np.einsum("spp->sp", histograms.precision), 1)[..., None]
+    sd = np.sqrt(variance * (1 + row))
+
+    passed = np.cumsum(masses, axis=-1)
+    apart = distance * (2 * passed - 1) - 2 * np.cumsum(masses * distance, axis=-1)
+    positive = np.where(centre + mean > 0, centre + mean, np.nan)
+    gini = np.sum(masses * apart, axis=-1, keepdims=True) / (2 * positive)
+    by_edge = [
+        distance,
+        distance**2 / np.where(sd > 0, 2 * sd, np.inf),
+        (apart - gini * distance) / positive,
+    ]
+    stacked = np.stack(by_edge, axis=2)
+    linear = histograms.linear((stacked[..., 1:] + stacked[..., :-1]) / 2)
+    values = np.concatenate([centre + mean, sd, gini], axis=-1)
+    sizes, slopes = np.broadcast_to(1 / np.maximum(row, 1e-30), values.shape), np.ones(values.shape)
+    return Measured(
+        values, *_se_and_correlation(histograms, linear), sizes, slopes, _shifts(histograms, linear)
+    )
+
+
+def _skew(critical: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return Cornish and Fisher's term for a share; without it, limits near 0 or 1 miss often."""
+    return np.clip((critical**2 - 1) / (6 * sizes), 0, 0.25)
+
+
+def share_limits(shares: np.ndarray, sizes: np.ndarray, critical: np.ndarray) -> np.ndarray:
+    """Return (lower, upper): Wilson's interval, with the binomial's skewness."""
+    skew = _skew(critical, sizes)
+    centred, ratio = (shares - skew) / (1 - 2 * skew), (critical / (1 - 2 * skew)) ** 2 / sizes
+    reach = np.sqrt(np.maximum(ratio * centred * (1 - centred) + ratio**2 / 4, 0))
+    lower, upper = (centred + ratio / 2 + np.multiply.outer([-1, 1], reach)) / (1 + ratio)
+    return np.array([np.where(centred > 0, lower, 0), np.where(centred < 1, upper, 1)])
+
+
+def quantile_limits(
+    histograms: Histograms, levels: np.ndarray, sizes: np.ndarray, critical: np.ndarray
+) -> np.ndarray:
+    """Return (lower, upper) by inverting `share_limits`; infinite where the rows end too soon."""
+    plain = levels + np.multiply.outer([-1, 1], critical * np.sqrt(levels * (1 - levels) / sizes))
+    moved = plain + _skew(critical, sizes) * (1 - 2 * levels)
+    lower, upper = histograms.quantiles(moved)
+    lower[np.minimum(plain, moved)[0] <= 0] = -np.inf
+    upper[np.maximum(plain, moved)[1] >= 1] = np.inf
+    return np.array([lower, upper])

@@ -1,0 +1,111 @@
+"""Bounded functions of the covariates, along which a formula may have missed something."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._storage.value_codec import decode_value, encode_value
+
+_DEGREE, _POINTS = 4, 101
+# A factor with more levels is probed by the order of its levels' responses, as in Tukey's test.
+_MOST_LEVELS = 5
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Centred functions of one covariate, tabulated at its levels or along its values.
+
+    Attributes
+    ----------
+    table : ndarray, (len(at), functions)
+    n_crossed : int
+        How many of the functions are multiplied with those of other covariates.
+    """
+
+    name: str
+    at: pd.Index
+    table: np.ndarray
+    is_numeric: bool
+    n_crossed: int
+
+    @classmethod
+    def of(
+        cls, column: pd.Series, shares: np.ndarray, is_factor: bool, scores: np.ndarray
+    ) -> Probe:
+        """Tabulate for groups with these `shares`, whose responses lie at about `scores`."""
+        is_numeric = not is_factor and column.dtype.kind in "iufmM"
+        codes, values = pd.factorize(_numbers(column) if is_numeric else column, sort=is_numeric)
+        totals, at, name = (
+            np.bincount(codes, shares),
+            pd.Index(np.asarray(values)),
+            str(column.name),
+        )
+        if not is_numeric and len(at) <= _MOST_LEVELS:
+            return cls(name, at, np.eye(len(at)) - totals, False, len(at))
+        order = (
+            np.arange(len(at))
+            if is_numeric
+            else np.argsort(np.bincount(codes, shares * scores) / totals)
+        )
+        ranks = np.empty(len(at))
+        ranks[order] = 2 * np.cumsum(totals[order]) - totals[order] - 1
+        table = np.polynomial.legendre.legvander(ranks, min(_DEGREE, len(at) - 1))[:, 1:]
+        table -= totals @ table
+        if is_numeric and len(at) > _POINTS:
+            kept = np.unique(np.searchsorted(ranks, np.linspace(ranks[0], ranks[-1], _POINTS)))
+            at, table = at[kept], table[kept]
+        return cls(name, at, table, is_numeric, 1 if is_numeric else 2)
+
+    @property
+    def can_curve(self) -> bool:
+        """Whether a formula can miss anything in this covariate alone."""
+        return self.is_numeric and len(self.at) > 2
+
+    def __call__(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return the functions at some covariate rows."""
+        if self.is_numeric:
+            x = _numbers(frame[self.name])
+            return np.column_stack([np.interp(x, self.at, each) for each in self.table.T])
+        known = self.at.astype(object).get_indexer(pd.Index(frame[self.name], dtype=object))
+        return np.vstack([self.table, np.zeros(self.table.shape[1])])[known]
+
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values."""
+        return {
+            "name": self.name,
+            "at": encode_value(self.at),
+            "table": self.table,
+            "is_numeric": self.is_numeric,
+            "n_crossed": self.n_crossed,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Probe:
+        """Rebuild from `to_state`."""
+        at = decode_value(state["at"])
+        return cls(state["name"], at, state["table"], state["is_numeric"], state["n_crossed"])
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind in "mM":
+        return column.dt.as_unit("us").to_numpy("int64").astype(float)
+    return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+
+
+def directions(
+    probes: dict[str, Probe], sets: list[list[str]], frame: pd.DataFrame
+) -> list[np.ndarray]:
+    """Return, for each set of one or two covariates, its functions at the rows of `frame`."""
+    values = {name: probe(frame) for name, probe in probes.items()}
+    found = []
+    for names in sets:
+        if len(names) == 1:
+            found.append(values[names[0]])
+        else:
+            one, other = (values[name][:, : probes[name].n_crossed] for name in names)
+            found.append((one[:, :, None] * other[:, None]).reshape(len(frame), -1))
+    return found

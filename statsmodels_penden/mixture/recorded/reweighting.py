@@ -1,0 +1,114 @@
+"""The sample's own values, weighted for any covariate row.
+
+The fitted probabilities p(z) of the cells take one Newton step towards a multinomial logit with a
+free coefficient for each cell and design column, and each cell is split among its bins by a linear
+regression. Every column of the design is then orthogonal to the residuals of every bin, so a group
+of a saturated model gets its empirical distribution.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..fit.estimate import Estimate
+from .cells import Cells, shares_below
+
+# Keeps the step defined in cells where the fit gives a group no probability.
+_FLOOR = 1e-6
+
+
+@dataclass(frozen=True)
+class Start:
+    """The fit on the cells. Whitened design rows are orthonormal under the data's weights."""
+
+    estimate: Estimate
+    cells: Cells
+    whitening: np.ndarray
+
+    @cached_property
+    def components(self) -> np.ndarray:
+        """Each component's probability of each cell, (K, cells)."""
+        shares = shares_below(self.estimate.layout.basis, self.cells.cell_edges)
+        return np.maximum(np.diff(shares, axis=0), 0).T
+
+    def probabilities(self, design: np.ndarray) -> np.ndarray:
+        """Return the cells' probabilities, none of them zero, (rows, cells)."""
+        fitted = self.estimate.weights(design) @ self.components
+        return (fitted + _FLOOR / len(self.cells)) / (1 + _FLOOR)
+
+    def stepped(self, design: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Return `probabilities` after a step, (cells, p), in their logits: to first order."""
+        start = self.probabilities(design)
+        return start + response(start, design @ self.whitening @ step.T)
+
+
+def response(probabilities: np.ndarray, logits: np.ndarray) -> np.ndarray:
+    """Return the change in each row's probabilities for a small change in its logits."""
+    return probabilities * (logits - np.sum(probabilities * logits, axis=1, keepdims=True))
+
+
+@dataclass(frozen=True)
+class Reweighting:
+    """Plain arrays that need no data, for m cells and p whitened columns.
+
+    Attributes
+    ----------
+    step : ndarray, (m, p)
+    split : ndarray, (2, bins)
+        Each bin's share of its cell in the whole sample, and that times its rows' mean position.
+    slopes : ndarray, (2, bins, p)
+        How those depend on the covariates.
+    covariance : ndarray, (m p, m p)
+        That of `step`.
+    leverage : ndarray, (p, p)
+        z' leverage z is one over the effective rows behind z, were they independent.
+    """
+
+    start: Start
+    step: np.ndarray
+    split: np.ndarray
+    slopes: np.ndarray
+    covariance: np.ndarray
+    leverage: np.ndarray
+
+    def bins(self, shares: np.ndarray, moments: np.ndarray) -> np.ndarray:
+        """Split cells into bins, (2, ..., bins).
+
+        `shares`, (..., m), are the cells' after the step, and `moments`, (..., m, p), their
+        probabilities before it times the whitened design row. Both may be averages over rows.
+        """
+        cells = self.start.cells
+        found = np.multiply.outer([1, 1], shares[..., cells.of_bin])
+        for part, split, slopes in zip(found, self.split, self.slopes, strict=True):
+            part *= split
+            for cell, own in enumerate(map(slice, cells.starts, [*cells.starts[1:], None])):
+                part[..., own] += moments[..., cell, :] @ slopes[own].T
+        return found
+
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values, without the fit."""
+        return {
+            "cells": self.start.cells.to_state(),
+            "whitening": self.start.whitening,
+            "step": self.step,
+            "split": self.split,
+            "slopes": self.slopes,
+            "covariance": self.covariance,
+            "leverage": self.leverage,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], estimate: Estimate) -> Reweighting:
+        """Rebuild from `to_state`."""
+        return cls(
+            start=Start(estimate, Cells.from_state(state["cells"]), state["whitening"]),
+            step=state["step"],
+            split=state["split"],
+            slopes=state["slopes"],
+            covariance=state["covariance"],
+            leverage=state["leverage"],
+        )
