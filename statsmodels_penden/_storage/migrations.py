@@ -31,7 +31,8 @@ def _from_version_1(kind: str, state: State) -> tuple[str, State]:
             estimates.append(digest["relaxed"])
             names = {"cross": "estimate", "relaxed_cross": "relaxed", "variance": "variance"}
             moments = {names[name]: each for name, each in (digest["group_moments"] or {}).items()}
-            digest |= {"group_moments": moments, "reweighting": None, "misfit": None}
+            digest |= {"group_moments": moments, "knot_bias": 0.0}
+            digest |= {"reweighting": None, "misfit": None}
     shrinks = model["options"]["smoothing"] == "adaptive"
     model["options"] |= {"ties": "exact", "point_masses": np.empty(0), "shrink_terms": shrinks}
     model |= {"tilt": None, "survey": None}

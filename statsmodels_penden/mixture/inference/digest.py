@@ -29,6 +29,7 @@ class Digest:
     censoring: Censoring
     nonnegative: bool
     group_moments: dict[str, np.ndarray]
+    knot_bias: float
     reweighting: Reweighting | None
     misfit: Misfit | None
 
@@ -40,6 +41,7 @@ class Digest:
             "censoring": self.censoring.tables,
             "nonnegative": self.nonnegative,
             "group_moments": self.group_moments,
+            "knot_bias": self.knot_bias,
             "reweighting": self.reweighting and self.reweighting.to_state(),
             "misfit": self.misfit and self.misfit.to_state(),
         }
@@ -54,6 +56,7 @@ class Digest:
             censoring=Censoring(state["censoring"]),
             nonnegative=state["nonnegative"],
             group_moments=state["group_moments"],
+            knot_bias=state["knot_bias"],
             reweighting=reweighting and Reweighting.from_state(reweighting, estimate),
             misfit=state["misfit"] and Misfit.from_state(state["misfit"]),
         )

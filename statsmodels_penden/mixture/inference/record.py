@@ -24,7 +24,7 @@ from ..recorded.reweighting import Reweighting
 from ..specification import Specification
 from .digest import Digest
 from .relaxed import is_held_back_by_knots, relax, terms_with_large_trends
-from .term_tests import term_table
+from .term_tests import steadied_meat, term_table
 
 #: What a result is computed from.
 Source = Literal["estimate", "relaxed", "recorded"]
@@ -96,7 +96,7 @@ class Fit:
 
     def with_covariance(self, relaxed: bool, density: bool = False) -> tuple[Estimate, np.ndarray]:
         """Return the fit or the relaxed fit, with the covariance that goes with it."""
-        if not relaxed and self.is_published:
+        if not relaxed and (self.is_published or self.lam_fixed):
             return self.estimate, self.estimate.covariance
         chosen = self.relaxed if relaxed else self.estimate
         return chosen, chosen.density_covariance if density else chosen.bias_aware_covariance
@@ -131,15 +131,20 @@ class Fit:
             return self.digest.terms
         if len(self.estimate.penalty.whitening) == 1:
             return {}
-        table = term_table(self.data, self.estimate, self.relaxed)
+        table = self._term_table(self.relaxed)
         # Between groups that do not overlap, a free trend's variance grows faster than its square,
         # and Wald's test would find no effect.
         large = [] if self.lam_fixed else terms_with_large_trends(self.relaxed)
         if doubtful := [term for term in large if table[term][2] > 1e-10]:
             held = relax(self._problem, self.estimate, self.sampling, hold_trends=True)
-            retested = term_table(self.data, self.estimate, held)
+            retested = self._term_table(held)
             table |= {term: retested[term] for term in doubtful}
         return table
+
+    def _term_table(self, tested: Estimate) -> dict[str, list[float]]:
+        if self.reweights:
+            tested = replace(tested, meat=steadied_meat(self.data, tested, self.sampling.is_survey))
+        return term_table(self.data, self.estimate, tested)
 
     @cached_property
     def censoring(self) -> Censoring:
@@ -155,12 +160,24 @@ class Fit:
         lowest = -np.inf if pooled.open_share(0) else pooled.low
         return bool(max(lowest, self.options.support[0]) >= 0)
 
+    @cached_property
+    def is_held_back(self) -> bool:
+        """Whether the caller's knots are too coarse for the relaxed fit."""
+        return not self.options.knots_are_automatic and is_held_back_by_knots(self.relaxed)
+
+    @cached_property
+    def knot_bias(self) -> float:
+        """The density's typical relative error from such knots, at the most that the rows allow."""
+        if self.digest:
+            return self.digest.knot_bias
+        return self._equations.gap_to(self.relaxed) if self.reweights and self.is_held_back else 0.0
+
     def warn_if_held_back(self, what: str) -> None:
         """Warn where the caller's knots are too coarse for the relaxed fit's `what`."""
-        if not self.options.knots_are_automatic and is_held_back_by_knots(self.relaxed):
+        if self.is_held_back:
             warn(
                 f"The chosen knots are too far apart to follow the data. The {what} use them, and "
-                "so can be too confident. Use B-splines with knots='auto', and leave out n_basis.",
+                "so are rough. Use B-splines with knots='auto', and leave out n_basis.",
                 ResolutionWarning,
             )
 
@@ -198,7 +215,13 @@ class Fit:
                 moments["variance"] = variance
         recorded = (self.reweighting, self.misfit) if self.reweights else (None, None)
         return Digest(
-            self.relaxed, self.terms, self.censoring, self.nonnegative, moments, *recorded
+            self.relaxed,
+            self.terms,
+            self.censoring,
+            self.nonnegative,
+            moments,
+            self.knot_bias,
+            *recorded,
         )
 
     def without_rows(self) -> Fit:

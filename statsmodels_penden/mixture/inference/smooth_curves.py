@@ -14,6 +14,10 @@ from .curves import Curves, Request
 from .delta import Linearized, Mixtures, conditional_mixtures, linearize
 from .populations import joint_mixtures
 
+# The chance, in effect, that the data should have chosen the relaxed fit. Without it, a density's
+# standard error is on average a tenth below its spread.
+_RELAXED_SHARE = 0.2
+
 
 class SmoothCurves(Curves):
     """The delta method through the mixture weights."""
@@ -44,8 +48,16 @@ class SmoothCurves(Curves):
 
     @cached_property
     def values_and_se(self) -> np.ndarray:
-        """The estimates and their standard errors."""
-        return np.hstack([[part.values, part.se] for _, part in self._linearized(False)])
+        """The estimates and their standard errors, with those of choosing the smoothing."""
+        values, se = self._values_and_se(relaxed=False)
+        if not (self.request.fit.is_published or self.request.fit.lam_fixed):
+            other, wider = self._values_and_se(relaxed=True)
+            squares = wider**2 + (other - values) ** 2
+            se = np.sqrt(se**2 + _RELAXED_SHARE * (squares - se**2))
+        return np.array([values, se])
+
+    def _values_and_se(self, relaxed: bool) -> np.ndarray:
+        return np.hstack([[part.values, part.se] for _, part in self._linearized(relaxed)])
 
     def _critical(self, curves: Linearized, alpha: float, seed: int | None) -> np.ndarray:
         points = self.request.joint_points
@@ -70,7 +82,10 @@ class SmoothCurves(Curves):
 
     def _band(self, mixtures: Mixtures, curves: Linearized, critical: np.ndarray) -> np.ndarray:
         """Return (lower, upper), on a scale where the error is nearer to normal."""
-        values, steps = curves.values, np.multiply.outer([-1, 1], curves.se * critical)
+        values, se = curves.values, curves.se
+        if self.request.which == "pdf" and (bias := self.request.fit.knot_bias):
+            se = np.hypot(se, bias * values)
+        steps = np.multiply.outer([-1, 1], se * critical)
         if self.request.which == "quantile":
             ends = self._inverted_band(mixtures, curves, critical)
             if self.request.is_difference:
@@ -81,8 +96,11 @@ class SmoothCurves(Curves):
             return values + steps
         if self.request.which != "pdf":
             return _wilson_band(values, steps)
-        root = np.sqrt(values)
-        return np.maximum(root + steps / np.where(root > 0, 2 * root, np.inf), 0) ** 2
+        # The cube root is nearest to normal; version 0.1 took the square root.
+        power = 3 if self.request.fit.reweights else 2
+        root = values ** (1 / power)
+        slope = np.where(root > 0, power * root ** (power - 1), np.inf)
+        return np.maximum(root + steps / slope, 0) ** power
 
     def _inverted_band(
         self, mixtures: Mixtures, curves: Linearized, critical: np.ndarray

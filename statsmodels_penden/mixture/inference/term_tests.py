@@ -8,9 +8,26 @@ from ..._data import ModelData
 from ..fit.estimate import Estimate
 from ..fit.likelihood import kron_congruence
 from ..fit.newton import Cholesky
-from ..fit.penalty import BASELINE
+from ..fit.penalty import BASELINE, inverse_root
 from ..fit.terms import Terms, separate_terms
 from ..null_distributions import quadratic_pvalue
+
+
+def steadied_meat(data: ModelData, tested: Estimate, is_survey: bool) -> np.ndarray:
+    """Return the score's variance for a test, guarded where its estimate from the rows collapses.
+
+    A small group beside large ones often lacks the tail rows that carry its variance, so the
+    model's own variance takes over as the design grows unbalanced. A trend that the rows
+    do not pin down, as when nearly all lie in one bracket, keeps the variance of its prior.
+    """
+    meat = tested.score_variance
+    if not is_survey:
+        shares = data.group_weights / data.group_weights.sum()
+        leverage = np.square(data.group_design @ inverse_root(data.group_design, shares)).sum(1) - 1
+        imbalance = 1 - (shares @ leverage) ** 2 / (shares @ leverage**2)
+        meat = meat + imbalance**2 * (tested.information - meat)
+    is_trend = np.arange(len(tested.theta)) < tested.penalty.first_rough
+    return meat + np.diag(tested.diagonal * is_trend)
 
 
 def term_table(data: ModelData, fit: Estimate, tested: Estimate) -> dict[str, list[float]]:

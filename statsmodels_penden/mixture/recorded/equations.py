@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from ..._data.rows import Rows
 from ..fit.estimate import Estimate
@@ -107,6 +107,19 @@ class Equations:
         variances = np.bincount(merged.group, merged.weights, len(self.white))
         leverage = (self.white.T * variances) @ self.white
         return Reweighting(self.start, self.step, split, slopes, covariance, leverage)
+
+    def gap_to(self, estimate: Estimate) -> float:
+        """Return an upper limit for the root mean square of a fit's relative error in the cells."""
+        seen = self.cells.sums(self._by_bin[0, :, 0])
+        fitted = np.maximum(self._mean_weights(estimate) @ self.start.components, _SLOPE)
+        # The rows' noise adds a chi-square, which is taken at its 0.1% quantile.
+        df, row = len(seen) - 1, self.merged(Weights.VARIANCE).each_weight.sum()
+        chance = special.chdtri(max(df, 1), 0.999) * row
+        squares = seen @ np.log(np.maximum(seen, _SLOPE) / fitted) ** 2
+        return float(np.sqrt(max(squares - chance, 0)))
+
+    def _mean_weights(self, estimate: Estimate) -> np.ndarray:
+        return np.sum([self.shares[g] @ estimate.weights(self.design[g]) for g in self.groups()], 0)
 
     @cached_property
     def _below_edges(self) -> dict[bool, np.ndarray]:
@@ -211,8 +224,7 @@ class Equations:
             hidden += linalg.block_diag(*_blocks(shares * rows.each_weight[:, None], white))
             hidden -= _gram(shares, rows.each_weight, white)
         penalty, components = estimate.penalty, self.start.components
-        pooled = sum(self.shares[g] @ estimate.weights(self.design[g]) for g in self.groups())
-        joint = components.T * (pooled + _SLOPE)
+        joint = components.T * (self._mean_weights(estimate) + _SLOPE)
         logits = joint / np.maximum(joint.sum(axis=1, keepdims=True), 1e-300) @ penalty.directions
         to_logits = np.kron(logits, np.linalg.solve(self.start.whitening, penalty.whitening))
         weights = self.spec.data.group_weights * self.spec.sample.group_scale
