@@ -22,7 +22,7 @@ from calibration_cells import CELLS
 from calibration_checks import replicate
 
 BATCH = 25
-TESTS = ["pair", "joint", "Holm", "term", "dominance"]
+TESTS = ["pair", "joint", "Holm", "term", "dominance", "control"]
 BY_KEY = {cell.key: cell for cell in CELLS}
 
 
@@ -64,8 +64,8 @@ def misses(cell, name, rates):
     """Say whether the rate of this check misses its target in this cell."""
     rate = rates[name]
     if ":" in name:
-        return max(cell.sizes) >= 200 and rate < (0.90 if cell.clustered else 0.92)
-    if not cell.is_null:
+        return rate < (0.90 if cell.clustered else 0.92)
+    if not cell.is_null or name == "control":
         return name == "pair" and rate <= rates["KS"]
     too_rare = name in ("pair", "joint", "term") and rate < 0.025
     return too_rare or rate > (0.08 if cell.clustered else 0.07)

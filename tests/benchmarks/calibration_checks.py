@@ -50,8 +50,11 @@ def _tests(cell, data, results):
             "joint": equal.joint_pvalue,
             "Holm": pairs["pvalue_adj"].min(),
         }
+    samples = [group.to_numpy() for _, group in data.groupby("g")["y"]]
+    if cell.table == "null" and len(samples) == 2:
+        # Its size is known to be 5%, so it shows how unusual these samples are.
+        pvalues["control"] = stats.cramervonmises_2samp(*samples, method="asymptotic").pvalue
     if not cell.is_null:
-        samples = [group.to_numpy() for _, group in data.groupby("g")["y"]]
         pvalues["KS"] = stats.ks_2samp(*samples).pvalue
         pvalues["AD"] = stats.anderson_ksamp(samples).pvalue
     return {name: float(np.mean(pvalue < ALPHA)) for name, pvalue in pvalues.items()}

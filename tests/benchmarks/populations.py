@@ -30,7 +30,9 @@ def summarize(frame):
     for who in ("", "textbook_"):
         lower, upper = frame[f"{who}lower"], frame[f"{who}upper"]
         slack = 1e-9 * frame["truth"].abs()
-        frame[f"{who}covers"] = (lower <= frame["truth"] + slack) & (frame["truth"] <= upper + slack)
+        frame[f"{who}covers"] = (lower <= frame["truth"] + slack) & (
+            frame["truth"] <= upper + slack
+        )
         frame[f"{who}width"] = upper - lower
     keys = ["quantity", "group"]
     groups = frame.groupby(keys)[["covers", "textbook_covers"]].mean()
@@ -53,7 +55,9 @@ def print_row(name, table):
         mark, known = "**" if ours < min(93, textbook - 2) else "", np.isfinite(ours)
         coverage.append(f"{mark}{ours:.0f}{mark} / {textbook:.0f}" if known else "")
         errors.append(f"{row.least:.2f} to {row.most:.2f}" if known else "")
-    print("|", " | ".join([name, *coverage, f"{table['width'].max():.2f}", *errors]), "|", flush=True)
+    print(
+        "|", " | ".join([name, *coverage, f"{table['width'].max():.2f}", *errors]), "|", flush=True
+    )
 
 
 if __name__ == "__main__":

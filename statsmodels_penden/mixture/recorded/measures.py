@@ -5,13 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ..fit.summand import chunks
 from .cells import below
 from .histograms import Histograms, Linear
 
-# A quantile's slope is the secant over this many standard errors of its share, on each side.
-_SECANT_REACH = 1.96
+# A quantile's slope is measured at these multiples of its share's standard error. In a thin tail
+# they are drawn in, to leave this part of it: the last few rows would make the slope too steep.
+_MOVES, _TAIL_LEFT = special.ndtri((np.arange(20) + 0.5) / 20), 0.35
 
 
 @dataclass(frozen=True)
@@ -94,13 +96,27 @@ def _measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
         return Measured(
             values, se, correlation, sizes, np.ones(sizes.shape), _shifts(histograms, linear)
         )
-    error = np.sqrt(at * (1 - at) / sizes)
-    levels = np.clip(at + np.multiply.outer([-_SECANT_REACH, _SECANT_REACH], error), 0, 1)
-    low, high = histograms.quantiles(levels)
-    secant = (high - low) / np.maximum(levels[1] - levels[0], 1e-300)
-    slopes = -secant * error / np.where(se > 0, se, np.inf)
-    shifts = -secant * _shifts(histograms, linear)
-    return Measured(histograms.quantiles(at), secant * error, correlation, sizes, slopes, shifts)
+    values, error = histograms.quantiles(at), np.sqrt(at * (1 - at) / sizes)
+    steepness = _steepness(histograms, at, values, error)
+    slopes = -steepness * error / np.where(se > 0, se, np.inf)
+    shifts = -steepness * _shifts(histograms, linear)
+    return Measured(values, steepness * error, correlation, sizes, slopes, shifts)
+
+
+def _steepness(
+    histograms: Histograms, at: np.ndarray, values: np.ndarray, error: np.ndarray
+) -> np.ndarray:
+    """Return the slope of the quantile function over the likely moves of its level.
+
+    The secant is too flat on a grid, and the ratio of the spreads too steep on few rows.
+    """
+    reach = np.minimum(error, (1 - _TAIL_LEFT) * np.minimum(at, 1 - at) / _MOVES[-1])
+    multiples = _MOVES[:, None, None, None]
+    moves = multiples * reach + (multiples**2 - 1) * reach**2 * (1 - 2 * at) / (6 * at * (1 - at))
+    changes = histograms.quantiles(at + moves) - values
+    return (
+        np.ptp(changes, axis=0) / np.ptp(moves, axis=0) + changes.std(axis=0) / moves.std(axis=0)
+    ) / 2
 
 
 def _shifts(histograms: Histograms, linear: Linear) -> np.ndarray:

@@ -61,7 +61,7 @@ class Overlays:
         source, data = require_rows(fit, what), fit.data
         estimate, rounding = fit.estimate, fit.options.rounding
         sample_of_group, samples = match_groups(data, fitted.covariates, exog)
-        totals = np.bincount(sample_of_group + 1, data.group_weights)
+        totals = np.bincount(sample_of_group + 1, data.group_weights * fit.spec.sample.group_scale)
         masses, (basis, weights, shares) = (
             fit.basis.masses,
             continuous_part(fit.basis, fitted.weights),
