@@ -91,8 +91,8 @@ def test_worker_processes_give_the_pandas_fit(data, tmp_path):
     [{}, {"sampling_weights": "w", "support": (0, None)}, CLASSIC],
     ids=["defaults", "survey", "classic"],
 )
-@pytest.mark.filterwarnings("ignore:The chosen knots")
-def test_three_passes_and_none_for_the_inference(data, options, copies):
+@pytest.mark.filterwarnings("ignore:The chosen knots", "ignore:The data reject")  # copies do
+def test_three_passes_and_one_for_the_inference(data, options, copies):
     data = pd.concat([data.assign(y=data["y"] * (1 + k / 1000)) for k in range(copies)])
     passes = []
 
@@ -104,7 +104,7 @@ def test_three_passes_and_none_for_the_inference(data, options, copies):
     results = PenDensity.from_formula(FORMULA, lazy, **options).fit()
     assert len(passes) == 3
     use(results), results.summary(), reloaded(results), results.model.fit(lam=1)
-    assert len(passes) == 3
+    assert len(passes) == 4
 
 
 @pytest.mark.parametrize("n", [9000, 150_000], ids=["by value", "in bins"])

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 import statsmodels_penden
-from statsmodels_penden import PenDensity, SamplingBias, SSDensity, datasets, exceptions
+from statsmodels_penden import PenDensity, SamplingBias, SSDensity, Survey, datasets, exceptions
 
 PINNED = Path(__file__).with_name("public_api.txt")
-CONSTRUCTED = [PenDensity, SSDensity, SamplingBias]
+CONSTRUCTED = [PenDensity, SSDensity, SamplingBias, Survey]
 
 
 def instances():
@@ -19,6 +19,7 @@ def instances():
     mixture = PenDensity.from_formula("y ~ g", data).fit()
     joint = SSDensity.from_formula("~ y * g", data).fit()
     yield from (mixture, mixture.model, mixture.summary(), mixture.test_equal())
+    yield mixture.test_fit()
     yield mixture.test_dominance({"g": "a"}, {"g": "b"})
     yield from (joint, joint.model, joint.marginal("y"), joint.project(["y", "g"]))
 

@@ -213,6 +213,9 @@ class PenDensityResults(
     def get_prediction(self, at: Any, exog: Any = None, which: str = "pdf") -> Prediction:
         """Return the density, distribution function or quantiles, with standard errors and bands.
 
+        Shares and quantiles are those of the response as recorded, free of smoothing bias: in a
+        saturated model, each group's own. So they differ a little from `cdf` and `ppf`.
+
         Parameters
         ----------
         at : array_like, (m,)
@@ -232,6 +235,8 @@ class PenDensityResults(
     def describe(self, exog: Any = None) -> pd.DataFrame:
         """Return each group's moments, quantiles and Gini coefficient, with standard errors.
 
+        As in `get_prediction`, they are those of the response as recorded.
+
         Parameters
         ----------
         exog : DataFrame or dict, optional
@@ -241,7 +246,7 @@ class PenDensityResults(
         -------
         DataFrame
             A row per group, with `mean`, `sd`, `5%`, `25%`, `50%`, `75%`, `95%` and `gini`, then
-            the same names ending in `_se`, which follow `cov_type`. The Gini coefficient is NaN
+            the same names ending in `_se`. The Gini coefficient is NaN
             if the response has negative values.
         """
         return describe(self._fit, read_covariates(self._fit.data, exog))

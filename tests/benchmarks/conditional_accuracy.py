@@ -9,6 +9,7 @@ in conditional_peers.csv; designs that it lacks are computed, which needs R, and
 """
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -96,8 +97,9 @@ list(sscden = joint, ssden = unname(t(sapply(split(data$y, data$cell), ssden_pdf
 """
 
 
-def ours(design, data, grid):
-    return {"ours": PenDensity.from_formula(design.formula, data).fit().pdf(grid, design.at).T}
+def ours(design, data, grid, **options):
+    results = PenDensity.from_formula(design.formula, data, **options).fit()
+    return {"ours": results.pdf(grid, design.at).T}
 
 
 def peers(design, data, grid):
@@ -133,12 +135,10 @@ if __name__ == "__main__":
         if name not in table.index:
             table = pd.concat([table, mean_errors(name, peers).to_frame(name).T])
             table.to_csv(PEERS, float_format="%.5g", index_label="design")
-    ratios = table.rdiv(
-        pd.Series({name: mean_errors(name, ours).item() for name in DESIGNS}), axis=0
-    )
-    ratios.loc["ALL"] = np.exp(np.log(ratios).mean(skipna=False))
-    print(
-        "Our error over each peer's (below 1, ours is smaller)",
-        ratios.round(2).to_string(),
-        sep="\n",
-    )
+    print("Our error over each peer's (below 1, ours is smaller)")
+    for shrinks in (False, True):
+        estimator = partial(ours, shrink_terms=shrinks)
+        errors = pd.Series({name: mean_errors(name, estimator).item() for name in DESIGNS})
+        ratios = table.rdiv(errors, axis=0)
+        ratios.loc["ALL"] = np.exp(np.log(ratios).mean(skipna=False))
+        print(f"shrink_terms={shrinks}", ratios.round(2).to_string(), sep="\n")

@@ -82,7 +82,9 @@ def test_a_small_narrow_group_keeps_its_spread_or_says_that_it_does_not():
         "y": np.r_[rng.normal(size=2000), rng.normal(0.7, 0.002, 50)],
     }
     with pytest.warns(ResolutionWarning, match="g=1.*tail from them.*subset="):
-        PenDensity.from_formula("y ~ C(g)", data).fit()
+        PenDensity.from_formula("y ~ C(g)", data, shrink_terms=True).fit()
+    fitted = PenDensity.from_formula("y ~ C(g)", data).fit().get_distribution({"g": 1})
+    assert fitted.std() == pytest.approx(data["y"][2000:].std(), rel=0.05)
     alone = PenDensity.from_formula("y ~ 1", data, np.equal(data["g"], 1)).fit()
     assert alone.get_distribution().std() == pytest.approx(data["y"][2000:].std(), rel=0.05)
 

@@ -104,7 +104,7 @@ def test_quantiles_invert_a_distribution_function_with_jumps(results):
     assert_allclose(fitted.cdf(y) + fitted.sf(y), 1)
 
 
-def test_moments_shortfall_and_gini_are_those_of_the_draws(data, results):
+def test_moments_and_shortfall_are_those_of_the_draws(data, results):
     fitted = results.get_distribution(B)
     draws = fitted.ppf((np.arange(200_000) + 0.5) / 200_000)
     assert fitted.mean() == pytest.approx(draws.mean(), rel=1e-4)
@@ -117,8 +117,6 @@ def test_moments_shortfall_and_gini_are_those_of_the_draws(data, results):
         assert fitted.expected_shortfall(level) == pytest.approx(draws[:cut].mean(), abs=2e-3)
         upper = fitted.expected_shortfall(level, tail="upper")
         assert upper == pytest.approx(draws[cut:].mean(), abs=2e-3)
-    gini = (2 * np.arange(1, 200_001) - 200_001) @ draws / 200_000 / draws.sum()
-    assert results.describe(B)["gini"].item() == pytest.approx(gini, abs=1e-4)
     assert np.mean(fitted.rvs(20_000, rng=1) == 0) == pytest.approx(fitted.pmf(0), abs=0.015)
 
 
@@ -137,7 +135,10 @@ def test_a_mass_has_the_binomial_error_and_wilsons_interval(data, results):
         found[["lower", "upper"]].to_numpy(float), test.proportion_ci(method="wilson"), 0.01
     )
     gap = results.contrast(A, B, None, "mass").summary_frame()
-    assert_allclose(gap["estimate"], results.point_masses.diff(axis=1)["b"])
+    assert_allclose(
+        gap["estimate"],
+        [np.diff((data["y"] == at).groupby(data["g"]).mean())[0] for at in gap["at"]],
+    )
 
 
 def test_quantile_bands_stay_on_a_mass_until_its_edge_is_in_doubt(results):

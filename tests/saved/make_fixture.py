@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from statsmodels_penden import PenDensity, SSDensity
+from statsmodels_penden import PenDensity, SSDensity, Survey
 from statsmodels_penden._storage import FORMAT_VERSION
 
 
@@ -32,6 +32,20 @@ def fits():
         hours.fit(cov_type="cluster", cov_kwds={"groups": np.arange(200) // 5}),
         True,
     )
+    data["stratum"] = np.arange(200) % 4
+    staged = Survey("w", clusters=np.arange(200) // 10, strata="stratum")
+    yield (
+        "stratified",
+        PenDensity.from_formula("y ~ g", data, survey=staged, n_basis=11).fit(),
+        False,
+    )
+    replicates = data[["w"]].to_numpy() * rng.choice([0.5, 1.5], (200, 12))
+    replicated = Survey("w", replicates=replicates, scale=4 / 12)
+    curved = PenDensity.from_formula(
+        "np.log(y + (x - 3.5) ** 2) ~ g + x", data, survey=replicated, n_basis=9, shrink_terms=True
+    )
+    yield "replicates", curved.fit(), False
+    yield "misfit_alone", curved.fit(), True
     yield "joint", SSDensity.from_formula("~ np.log(y) * g", data).fit(), False
     yield "pseudo", SSDensity.from_formula("~ y * z", data).fit(method="pseudo"), True
 

@@ -36,6 +36,9 @@ def answers(results):
             "terms": results.wald_test_terms().summary_frame()["pvalue"],
             "counterfactual": results.counterfactual(assign={"g": "a"}).cdf(1.5),
         }
+        if results.cov_type == "survey":
+            found["fit"] = np.log(results.test_fit().pvalue)
+            found["errors"] = results.describe(ROWS)[["mean", "mean_se", "sd_se"]]
         if results.model.endog_names == "hours":
             found["masses"] = results.get_prediction(None, ROWS, "mass").summary_frame()["upper"]
             found["density bands"] = results.get_prediction([20], ROWS).summary_frame()["upper"]
@@ -50,6 +53,7 @@ def test_every_version_has_fixtures():
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+@pytest.mark.filterwarnings("ignore:The data reject")
 def test_saved_results_open_whole(path):
     results = pickle.loads(path.read_bytes())
     found = answers(results)

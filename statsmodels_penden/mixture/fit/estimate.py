@@ -12,7 +12,7 @@ from ..layout import Layout
 from .dispersion import Dispersion
 from .likelihood import kron_congruence, softmax
 from .newton import Cholesky
-from .penalty import Penalty
+from .penalty import RIDGE, Penalty
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,11 @@ class Estimate:
     def typical_weights(self) -> np.ndarray:
         """The weights at the average design row; the first whitened column is the constant."""
         return self.weights(np.linalg.inv(self.penalty.whitening)[:1])[0]
+
+    @property
+    def is_free_trend(self) -> np.ndarray:
+        """Which smoothing parameters are those of trends without a penalty."""
+        return self.penalty.is_trend & (self.lam < 2 * RIDGE)
 
     @cached_property
     def diagonal(self) -> np.ndarray:

@@ -24,18 +24,18 @@ def missed(check: Check) -> str:
 
 
 def remedy(fit: Fit, check: Check) -> str:
-    """Return a term that would follow what the check has found."""
+    """Return a change to the formula that would follow what the check has found."""
     design = fit.data.design
-    names = [name if name.isidentifier() else f"Q({name!r})" for name in check.covariates]
-    if len(names) == 2:
-        pairs = zip(names, check.covariates, strict=True)
-        return " * ".join(f"C({name})" if raw in design.levels else name for name, raw in pairs)
-    [name] = check.covariates
+    quoted = [name if name.isidentifier() else f"Q({name!r})" for name in check.covariates]
+    own = [
+        [term for term, used in design.term_variables.items() if used == {name}]
+        for name in check.covariates
+    ]
+    if len(own) == 2:
+        return "add " + ":".join([*terms, name][0] for terms, name in zip(own, quoted, strict=True))
     # The covariate may have a spline already.
-    width = sum(
-        len(design.terms[term]) for term, used in design.term_variables.items() if used == {name}
-    )
-    return f"bs({names[0]}, df={max(width + 3, 4)})"
+    width = sum(len(design.terms[term]) for term in own[0])
+    return f"use bs({quoted[0]}, df={max(width + 3, 4)}) for {quoted[0]}"
 
 
 def largest_shift(measured: Measured, signs: np.ndarray) -> float:
@@ -55,7 +55,7 @@ def warn_if_misfit(fit: Fit, shift: float) -> None:
     warn(
         f"The data reject the formula (p {'< 1e-16' if pvalue < 1e-16 else f'= {pvalue:.1g}'}): it "
         f"misses {missed(checks[0])}. Mending it would move these results by up to {shift:.1f} "
-        f"standard errors. Try {remedy(fit, checks[0])} in the formula; test_fit() has more.",
+        f"standard errors. In the formula, {remedy(fit, checks[0])}; see test_fit().",
         MisfitWarning,
     )
 

@@ -12,7 +12,7 @@ from ...exceptions import DataError
 from ..covariates import level_labels, read_covariates
 from ..null_distributions import maximum_pvalue, read_seed
 from ..recorded.misfit import smallest_pvalue
-from .cautions import missed, remedy
+from .cautions import remedy
 from .counterfactual import population_limits, read_pair
 from .curves import DIFFERENCE
 from .delta import linearize
@@ -79,11 +79,13 @@ def fit_test(fit: Fit) -> FitTest:
     for name in fit.data.design.variables:
         if own := [check for check in checks if name in check.covariates]:
             first = own[0]
+            others = [f"with {other}" for other in first.covariates if other != name]
+            misfit = f"{first.aspect}, {[*others, 'curve'][0]}"
             rows[name] = (
                 first.statistic,
                 first.df,
                 smallest_pvalue(own),
-                missed(first),
+                misfit,
                 remedy(fit, first),
             )
     columns = ["statistic", "df", "pvalue", "largest misfit", "remedy"]

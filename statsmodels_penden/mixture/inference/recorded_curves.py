@@ -98,7 +98,11 @@ class RecordedCurves(Curves):
         signs: np.ndarray,
         critical: np.ndarray,
     ) -> np.ndarray:
-        if not self.request.is_difference:
+        request, (low, high) = self.request, self.request.fit.options.support
+        # Beyond the declared support nothing is in doubt.
+        is_open = (request.at >= low) & ((request.at < high) | (request.which == "pmf"))
+        critical = critical * is_open
+        if not request.is_difference:
             return share_limits(measured.values, measured.sizes, critical)[:, :, 0]
         # About one more row on each side keeps the band open where neither has any, as in the
         # interval of Agresti and Caffo.

@@ -17,7 +17,7 @@ from ...exceptions import ConvergenceWarning
 from .. import tuning
 from ..fit.estimate import Estimate
 from ..fit.newton import maximize
-from ..fit.penalty import BASELINE, RIDGE
+from ..fit.penalty import BASELINE
 from ..fit.problem import Problem
 from ..fit.sampling import Sampling
 from ..fit.search import estimate_at
@@ -44,7 +44,7 @@ def terms_with_large_trends(relaxed: Estimate) -> list[str]:
     penalty = relaxed.penalty
     names = np.array(penalty.names)
     squares = relaxed.theta**2 @ penalty.loadings / np.abs(penalty.loadings).sum(axis=0)
-    large = names[penalty.is_trend & (relaxed.lam < 2 * RIDGE) & (squares > 1 / tuning.FREE_TREND)]
+    large = names[relaxed.is_free_trend & (squares > 1 / tuning.FREE_TREND)]
     return [term for term in penalty.column_terms[1:] if f"{term} (trend)" in large]
 
 

@@ -21,16 +21,22 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 @dataclass(frozen=True)
 class Residuals:
-    """Sorted residuals, their shares, and the effective number of rows behind them."""
+    """Sorted residuals, their shares and groups, and the effective number of rows behind them."""
 
     values: np.ndarray
     shares: np.ndarray
+    groups: np.ndarray
     size: float
     thinned: bool
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Return the first residual at which the shares add up to each level."""
-        return self.values[np.searchsorted(np.cumsum(self.shares)[:-1], levels)]
+        below = np.cumsum(self.shares)
+        return self.values[np.searchsorted(below[:-1], levels * below[-1])]
+
+    def __getitem__(self, which: np.ndarray) -> Residuals:
+        chosen = self.values[which], self.shares[which], self.groups[which]
+        return Residuals(*chosen, self.size * self.shares[which].sum(), self.thinned)
 
 
 def row_residuals(fit: Fit) -> np.ndarray:
@@ -68,7 +74,9 @@ def spread_residuals(fit: Fit, source: RowSource) -> Residuals:
         size = min(size, _MOST_ROWS)
     values = _normal_scores(low[:, row] + (high - low)[:, row] * along, estimate.size)
     order = np.argsort(values)
-    return Residuals(values[order], (weights / copies)[row][order], size, share < 1)
+    return Residuals(
+        values[order], (weights / copies)[row][order], rows.group[row][order], size, share < 1
+    )
 
 
 def _tails(fit: Fit, rows: Rows) -> np.ndarray:

@@ -34,7 +34,7 @@ class Equations:
     def __init__(self, spec: Specification, sampling: Sampling, estimate: Estimate) -> None:
         data, self.spec, self.sampling = spec.data, spec, sampling
         self.design, total = spec.sample.design, float(data.group_weights.sum())
-        self.shares, self.cells = data.group_weights / total, choose_cells(spec)
+        self.shares, self.cells = data.group_weights / total, choose_cells(spec, sampling.is_survey)
         self.start = Start(estimate, self.cells, inverse_root(self.design, self.shares))
         self.white = self.design @ self.start.whitening
         masses, rounding = spec.layout.basis.masses, spec.options.rounding

@@ -152,7 +152,9 @@ class Histograms:
             for other in used:
                 total += by_cell[one] @ self.covariance[number, one, :, other] @ by_cell[other].T
                 total += (within[one] * scatter[:, one, other]) @ within[other].T
-        return total
+        # Beyond the rows a share does not vary, but for rounding error.
+        varies = total.diagonal() > 1e-12 * total.diagonal().max()
+        return total * np.outer(varies, varies)
 
 
 def _outer_root(values: np.ndarray) -> np.ndarray:

@@ -49,11 +49,20 @@ def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> Line2D:
 
 
 def draw_band(
-    ax: Axes, x: np.ndarray, lower: Any, upper: Any, color: Any, ceiling: float = np.inf
+    ax: Axes,
+    x: np.ndarray,
+    lower: Any,
+    upper: Any,
+    color: Any,
+    ceiling: float = np.inf,
+    as_bars: bool = False,
 ) -> None:
     """Shade between two curves. The axes do not stretch for any part beyond ±`ceiling`."""
     floor, top = ax.dataLim.intervaly
-    ax.fill_between(x, lower, upper, color=color, alpha=0.22, linewidth=0, gid="band")
+    if as_bars:
+        ax.vlines(x, lower, upper, color=color, gid="band")
+    else:
+        ax.fill_between(x, lower, upper, color=color, alpha=0.22, linewidth=0, gid="band")
     ax.dataLim.y0 = min(floor, max(ax.dataLim.y0, -ceiling))
     ax.dataLim.y1 = max(top, min(ax.dataLim.y1, ceiling))
 

@@ -9,12 +9,13 @@ import numpy as np
 from ..._arguments import one_of
 from ..._data import response_array
 from ..._report import get_axes, legend, plain_text
-from ..basis import Basis
-from ..censoring import Limits
 from ..covariates import read_one_row
 from ..distribution import MixtureDistribution
+from ..inference.cautions import ROWS_TO_BOUND
 from ..inference.counterfactual import contrast, population_limits, read_pair
+from ..inference.populations import Population
 from ..inference.record import Fit
+from ..inference.targets import histograms_of
 from ..values import evaluate
 from .canvas import draw_band, draw_curve, ink, next_styles, require_flags, shade_censored
 from .panels import describe_rows
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LEVELS = (0.05, 0.95)
+_TAIL = 0.05
 _MOST_DOTS = 15
 _QUANTITIES = {
     "pdf": "density",
@@ -58,7 +59,8 @@ class ContrastPlot:
         first, second : dict, DataFrame or Counterfactual
             One covariate row each. Both may be left out if the model has two groups.
         at : array_like, optional
-            By default the bulk of both distributions; for quantiles, 5% to 95%; or every mass.
+            By default the bulk of both distributions; for quantiles, 5% to 95%, or less in small
+            groups; or every mass. An infinite limit runs off the axes.
         which : {"pdf", "cdf", "quantile", "mass"}
             With "pdf", the differences in the point masses are stems on a right-hand axis.
         alpha, simultaneous, ax, fig
@@ -74,7 +76,6 @@ class ContrastPlot:
         if first is None or second is None:
             first, second = _only_pair(fit, first, second)
         basis, populations = fit.basis, read_pair(fit, first, second)
-        pair = np.array([population.weights(fit.estimate) for population in populations])
 
         def differences(points: np.ndarray | None, kind: str) -> np.ndarray:
             table = contrast(fit, first, second, points, kind).summary_frame(alpha, simultaneous)
@@ -82,10 +83,10 @@ class ContrastPlot:
 
         points, span = None if at is None else np.unique(response_array(at, "at")), None
         if points is None and which != "mass":
-            points, span = _default_points(fit, pair, population_limits(fit, populations), which)
+            points, span = _default_points(fit, populations, which)
         is_curve = which != "mass" and points is not None and len(points) > _MOST_DOTS
-        if is_curve and points is not None:
-            points = _with_corners(basis, pair, points, which)
+        if is_curve and points is not None and which == "cdf":
+            points = with_jumps(basis, points)
         x, estimate, lower, upper = differences(points, which)
         masses = masses_in(basis, x[0], x[-1]) if which != "quantile" else np.empty(0)
         stems = differences(masses, "mass") if which == "pdf" and len(masses) else None
@@ -93,8 +94,13 @@ class ContrastPlot:
         figure, axes = get_axes(ax, fig)
         (style,) = next_styles(axes, 1)
         color = style["color"]
-        reach = np.maximum(-lower, upper)
+        sizes = np.abs([lower, estimate, upper])
+        extent = float(sizes[np.isfinite(sizes)].max()) or 1.0
+        is_open = np.isinf([lower, upper]).any()
+        lower, upper = np.clip([lower, upper], -100 * extent, 100 * extent)
+        reach = np.minimum(np.maximum(-lower, upper), extent)
         ceiling = _band_ceiling(x, estimate, reach) if is_curve else np.inf
+        ceiling = min(ceiling, 1.2 * extent) if is_open else ceiling
         if which == "mass":
             draw_stems(axes, x, estimate, np.array([lower, upper]), color)
             # The stems are shifted on the page; this line only counts the group and names it.
@@ -106,7 +112,7 @@ class ContrastPlot:
             draw_band(axes, x[drawn], lower[drawn], upper[drawn], color, ceiling)
             line = draw_curve(axes, x[drawn], estimate[drawn], **style, gid="fit")
         else:
-            axes.vlines(x, lower, upper, color=color, gid="band")
+            draw_band(axes, x, lower, upper, color, ceiling, as_bars=True)
             style.setdefault("marker", "o")
             (line,) = axes.plot(x, estimate, **style, gid="fit")
         if stems is not None:
@@ -138,30 +144,24 @@ def _only_pair(fit: Fit, first: Any, second: Any) -> tuple[Any, Any]:
 
 
 def _default_points(
-    fit: Fit, pair: np.ndarray, limits: Limits, which: str
+    fit: Fit, populations: list[Population], which: str
 ) -> tuple[np.ndarray, Range]:
     """Return points at which both sides are known, and the range to show."""
-    basis = fit.basis
+    basis, limits = fit.basis, population_limits(fit, populations)
+    pair = np.array([population.weights(fit.estimate) for population in populations])
     if which == "quantile":
         below, above = (
             evaluate(basis, pair, ends, "cdf").diagonal() for ends in (limits.bottom, limits.top)
         )
         known = (below.max() + 1e-6, above.min() - 1e-6)
-        return np.linspace(*within(_LEVELS, known), 91), _LEVELS
+        tail = _TAIL
+        if fit.reweights:
+            [(_, histograms)] = histograms_of(fit, populations, 1)
+            tail = float(np.clip(2 * ROWS_TO_BOUND * histograms.precision.max(), _TAIL, 0.25))
+        return np.linspace(*within((tail, 1 - tail), known), 91), (tail, 1 - tail)
     common = limits.common()
     span = view(basis, pair, common, fit.options.support, None)
     return drawing_grid(basis, *within(span, (common.bottom[0], common.top[0]))), span
-
-
-def _with_corners(basis: Basis, pair: np.ndarray, points: np.ndarray, which: str) -> np.ndarray:
-    """Add the points at which the point masses make the curve jump or bend."""
-    if which != "quantile":
-        return with_jumps(basis, points) if which == "cdf" else points
-    top = evaluate(basis, pair, basis.masses, "cdf")
-    ends = np.ravel([top - evaluate(basis, pair, basis.masses, "pmf"), top])
-    # A quantile leaps from a mass that stands apart, so both sides of each end are drawn.
-    levels = np.append(ends - 1e-6, ends + 1e-6)
-    return np.union1d(points, levels[(levels > points[0]) & (levels < points[-1])])
 
 
 def _band_ceiling(x: np.ndarray, estimate: np.ndarray, reach: np.ndarray) -> float:

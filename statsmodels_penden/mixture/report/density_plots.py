@@ -158,6 +158,9 @@ class DensityPlots:
     ) -> Figure:
         """Draw the distribution function of each group, which jumps at a point mass.
 
+        The curve is the fitted density's. The band is that of `get_prediction`, for the response as
+        recorded, so it steps at a heap where the curve does not.
+
         Parameters
         ----------
         exog, panels, bands, alpha, simultaneous, xlim, ax, fig

@@ -9,11 +9,13 @@ from scipy import special, stats
 
 from ..._report import get_axes, group_styles, panel_grid, plain_text
 from ..censoring import Limits
+from ..fit.penalty import RIDGE
 from ..inference.record import Fit
 from ..inference.residuals import Residuals, spread_residuals
 from .canvas import draw_band, draw_curve, ink
 from .overlays import require_rows
 from .ranges import bulk, drawing_grid, masses_in, read_xlim
+from .residual_panels import draw_against, shown_covariates
 from .stems import draw_stems
 from .tables import history_table
 
@@ -85,11 +87,14 @@ class DiagnosticPlots:
         The upper panels compare the weighted residuals with the standard normal distribution,
         which they follow if the model is right. A row that is rounded, an interval or at a point
         mass is spread over the residuals that it may have. Over 100,000 rows are thinned to about
-        that many. The lower panels follow `edf` and `lam` through the search.
+        that many. The next two follow `edf` and `lam` through the search. The others show the
+        residuals against up to eight covariates: under the right formula, their deciles and
+        medians follow the level lines.
 
         Parameters
         ----------
-        ax : sequence of four Axes, optional
+        ax : sequence of Axes, optional
+            One for each panel, or four to leave out the covariates.
         fig : Figure, optional
 
         Returns
@@ -98,13 +103,19 @@ class DiagnosticPlots:
         """
         fit = self._fit
         residuals = spread_residuals(fit, require_rows(fit, "the residuals"))
-        figure, panels = panel_grid(4, ax=ax, fig=fig)
+        given = np.size(ax) if ax is not None else 0 if fig is None else len(fig.axes)
+        names = [] if given == 4 else shown_covariates(fit)
+        figure, panels = panel_grid(
+            4 + len(names), ax=ax, fig=fig, columns=2 + 2 * (len(names) > 2)
+        )
         if ax is None and fig is None and len(set(fit.estimate.penalty.column_terms)) > 1:
             figure.set_figwidth(1.2 * figure.get_figwidth())  # for the legend
         color = group_styles(1)[0]["color"]
         _draw_quantiles(panels[0], residuals, color)
         _draw_histogram(panels[1], residuals, color)
         _draw_history(fit, panels[3], panels[2], color)
+        for name, axes in zip(names, panels[4:], strict=True):
+            draw_against(axes, fit, name, residuals, color)
         return figure
 
 
@@ -142,6 +153,7 @@ def _draw_history(fit: Fit, lam_axes: Axes, edf_axes: Axes, color: Any) -> None:
 
     history, penalty = history_table(fit), fit.estimate.penalty
     lam = history.iloc[:, -len(penalty.names) :]
+    lam = lam.mask((lam < 2 * RIDGE) & penalty.is_trend)
     terms = list(dict.fromkeys(penalty.column_terms))
     colours = {t: s["color"] for t, s in zip(terms, group_styles(len(terms)), strict=True)}
     dots: dict[str, Any] = {"marker": "o", "markersize": 3}
@@ -156,7 +168,7 @@ def _draw_history(fit: Fit, lam_axes: Axes, edf_axes: Axes, color: Any) -> None:
         entries.setdefault(term, line)
     if (lam.to_numpy() > 0).any():
         lam_axes.set_yscale("log", nonpositive="mask")
-    if penalty.is_trend.any():
+    if lam.loc[:, penalty.is_trend].notna().any(axis=None):
         entries["a term's trend"] = Line2D([], [], color=ink(), linestyle="--", linewidth=1)
     if len(terms) > 1:
         labels = [plain_text(label) for label in entries]

@@ -60,7 +60,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "Basis": str(estimate.layout.basis),
         "Knots": estimate.layout.description,
         "Smoothing": f"{options.smoothing}, {'fixed' if fit.lam_fixed else 'estimated'}",
-        "lam": _lam_text(estimate.lam),
+        "lam": _lam_text(estimate.lam[~estimate.is_free_trend]),
         "Penalty": f"differences of order {options.penalty_order}",
     }
     if fit.smoothness != 1:
@@ -128,8 +128,8 @@ def _notes(fit: Fit) -> list[str]:
     if fit.reweights and fit.misfit.mending is not None:
         worst = fit.misfit.checks[0]
         notes.append(
-            f"The data reject the formula: it misses {missed(worst)}. Try {remedy(fit, worst)}; "
-            "test_fit() has the details."
+            f"The data reject the formula: it misses {missed(worst)}. To mend it, "
+            f"{remedy(fit, worst)}; see test_fit()."
         )
     if sides := _censored_sides(fit):
         notes.append(

@@ -1,5 +1,7 @@
 """Standard errors against numerical derivatives and closed forms, and the shape of the bands."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,19 +10,21 @@ from scipy import stats
 
 from statsmodels_penden import PenDensity
 from statsmodels_penden.exceptions import ResolutionWarning
-from statsmodels_penden.mixture.inference import delta
+from statsmodels_penden.mixture.fit import summand
 
 GRID = np.linspace(-1, 9, 41)
 A, C = {"g": "a", "u": 0}, {"g": "c", "u": 1}
 
 
-@pytest.mark.parametrize("cov_type", ["sandwich", "bayesian"])
-def test_standard_errors_are_the_delta_method(data, cov_type):
-    model = PenDensity.from_formula("y ~ C(u)", data, n_basis=9, knots="equal")
+@pytest.mark.parametrize(
+    ("cov_type", "smoothing"), [("sandwich", "global"), ("bayesian", "adaptive")]
+)
+def test_published_standard_errors_are_the_delta_method(data, cov_type, smoothing):
+    model = PenDensity.from_formula("y ~ C(u)", data, n_basis=9, knots="equal", smoothing=smoothing)
     results, rows = model.fit(lam=3.0, cov_type=cov_type), ({"u": 0}, {"u": 1})
 
     def values(params):
-        fit = model.fit(params, lam=3.0, maxiter=0)
+        fit = model.fit(params, lam=3.0, maxiter=0, cov_type=cov_type)
         curves = [fit.pdf([2.0]), fit.cdf([2.0]), fit.ppf([0.3])]
         gaps = [np.diff(curve) for curve in curves]
         return np.concatenate([np.ravel(x) for x in (*curves, *gaps, fit.describe().iloc[:, :8])])
@@ -57,17 +61,24 @@ def test_gini_is_missing_for_a_response_with_negative_values(data):
         ("quantile", [0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999], "ppf", -np.inf, np.inf),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The tail beyond")
 def test_bands_are_nested_and_in_range(results, which, at, method, low, high):
     prediction = results.get_prediction(at, which=which)
     narrow, usual = prediction.summary_frame(0.2), prediction.summary_frame()
     wide = prediction.summary_frame(simultaneous=True)
     assert list(usual) == ["g", "u", "at", "estimate", "se", "lower", "upper"]
-    assert_allclose(usual["estimate"], getattr(results, method)(at).to_numpy().T.ravel())
+    smooth = getattr(results, method)(at).to_numpy().T.ravel()
+    if which == "pdf":
+        assert_allclose(usual["estimate"], smooth)
+    assert ((wide.lower <= smooth) & (smooth <= wide.upper)).all()
     ordered = [wide.lower, usual.lower, narrow.lower, usual.estimate]
     ordered += [narrow.upper, usual.upper, wide.upper]
-    assert (np.diff(ordered, axis=0) >= -1e-12).all()
+    assert all((one <= other + 1e-12).all() for one, other in itertools.pairwise(ordered))
     assert low <= wide.lower.min() and wide.upper.max() <= high
-    assert (wide.upper - wide.lower).sum() > 1.05 * (usual.upper - usual.lower).sum()
+    bounded = np.isfinite(wide.upper - wide.lower)
+    assert (wide.upper - wide.lower)[bounded].sum() > 1.05 * (usual.upper - usual.lower)[
+        bounded
+    ].sum()
 
 
 def test_plain_bands_are_the_papers_and_narrower(results):
@@ -84,7 +95,8 @@ def test_bands_keep_to_the_callers_knots_and_say_when_those_are_too_coarse():
         results = PenDensity(y, knots="equal", smoothing="global").fit()
     results.remove_data()
     with pytest.warns(ResolutionWarning, match="The bands use them.*knots='auto'"):
-        assert results.get_prediction([0.0]).summary_frame().upper.item() < 0.8 * peak
+        band = results.get_prediction([0.0]).summary_frame()
+    assert band.estimate.item() < 0.7 * peak < peak < band.upper.item()
     assert peak < PenDensity(y).fit().get_prediction([0.0]).summary_frame().upper.item()
 
 
@@ -127,7 +139,7 @@ def test_swapping_a_contrast_mirrors_it(results):
 def test_chunks_and_missing_rows(results, monkeypatch, which):
     exog = pd.DataFrame({"g": ["a", None, "c"], "u": 1})
     whole = results.get_prediction([0.6, 0.9], exog, which).summary_frame(simultaneous=True)
-    monkeypatch.setattr(delta, "_CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(summand, "_BATCH_ENTRIES", 1)
     pieces = results.get_prediction([0.6, 0.9], exog, which).summary_frame(simultaneous=True)
     pd.testing.assert_frame_equal(pieces, whole, rtol=1e-4)
     assert whole.iloc[:, 3:].isna().sum(axis=1).tolist() == [0, 0, 4, 4, 0, 0]

@@ -1,10 +1,13 @@
-"""A quick, seeded run of the calibration study, which catches gross errors only."""
+"""Quick, seeded runs of the calibration study."""
 
 import importlib
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+
+from statsmodels_penden import PenDensity
 
 
 @pytest.fixture
@@ -28,6 +31,24 @@ def test_size_and_coverage(study, key):
     assert found[["pair", "term", "dominance"]].max() <= 0.2
     assert found.filter(like="simultaneous").min() >= 0.8
     assert 0.9 <= found.filter(like="pointwise").mean() <= 0.995
+
+
+@pytest.mark.parametrize("test", ["pairs", "terms"])
+def test_size_is_well_below_twelve_percent(test):
+    """Groups that are alike give many nearly independent tests in one fit."""
+    pvalues = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.integers(0, 2, (800, 8)), columns=list("abcdefgh"))
+        data = data.assign(y=rng.gamma(3, size=800), pair=np.arange(800) % 8)
+        if test == "terms":
+            results = PenDensity.from_formula("y ~ a + b + c + d + e + f + g + h", data).fit()
+            pvalues += list(results.wald_test_terms().pvalues)
+        else:
+            pairs = PenDensity.from_formula("y ~ C(pair)", data).fit().test_equal().summary_frame()
+            pvalues += list(pairs["pvalue"])
+    # Of 320 tests, 5% give over 8.5% with probability 0.003, and 12% give less with 0.03.
+    assert 0.02 < np.mean(np.less(pvalues, 0.05)) < 0.085
 
 
 def test_power_against_a_change_of_scale(study):

@@ -40,16 +40,20 @@ def test_outliers_leave_the_bulk_alone_and_keep_their_mass(truth, outliers):
     assert outside * dirty.nobs == pytest.approx(len(outliers), abs=0.5)
 
 
-def test_a_term_without_effect_shrinks_away():
+def test_a_term_without_effect_shrinks_away_only_if_asked():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"real": rng.integers(2, size=3000), "idle": rng.integers(6, size=3000)})
     data["y"] = rng.normal(data["real"])
     with_idle, without = (
-        PenDensity.from_formula(f"y ~ C(real){term}", data).fit() for term in (" + C(idle)", "")
+        PenDensity.from_formula(f"y ~ C(real){term}", data, shrink_terms=True).fit()
+        for term in (" + C(idle)", "")
     )
     # Unshrunk, the five columns would take two degrees of freedom each.
     assert with_idle.edf - without.edf < 3
     assert with_idle.lam["C(idle) (trend)"] > 100 * with_idle.lam["C(real) (trend)"]
+    kept = PenDensity.from_formula("y ~ C(real) + C(idle)", data).fit()
+    assert kept.edf - without.edf > 9.9
+    assert kept.lam.index.equals(with_idle.lam.index)
 
 
 def test_a_strong_covariate_gets_enough_knots():

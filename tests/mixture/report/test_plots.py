@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 from statsmodels_penden import PenDensity
-from statsmodels_penden.exceptions import DataError
+from statsmodels_penden.exceptions import DataError, ThinTailWarning
 
 SINGLE = ["plot_density", "plot_cdf", "plot_basis", "plot_contrast"]
 
@@ -23,13 +23,13 @@ def band_ends(band, x):
 
 @pytest.mark.parametrize("which", ["pdf", "cdf"])
 @pytest.mark.parametrize("simultaneous", [False, True])
-def test_curves_and_bands_are_those_of_get_prediction(two, drawn, which, simultaneous):
+def test_curves_are_the_fits_and_bands_those_of_get_prediction(two, drawn, which, simultaneous):
     plot = two.plot_density if which == "pdf" else two.plot_cdf
     figure = plot(alpha=0.1, simultaneous=simultaneous)
     for level, line, band in zip("ab", drawn(figure, "fit"), drawn(figure, "band"), strict=True):
         x, y = line.get_data()
         table = two.get_prediction(x, {"g": level}, which).summary_frame(0.1, simultaneous)
-        np.testing.assert_allclose(y, table["estimate"], atol=1e-12)
+        np.testing.assert_allclose(y, getattr(two, which)(x)[level], atol=1e-12)
         np.testing.assert_allclose(band_ends(band, x), table[["lower", "upper"]], atol=1e-6)
     title, labels = legend_of(figure)
     assert (title, labels[:2], figure.axes[0].get_xlabel()) == ("g", ["a", "b"], "y")
@@ -39,8 +39,8 @@ def test_curves_and_bands_are_those_of_get_prediction(two, drawn, which, simulta
 def test_contrast_is_second_minus_first(two, drawn, which):
     figure = two.plot_contrast(which=which)
     x, y = drawn(figure, "fit")[0].get_data()
-    values = getattr(two, {"quantile": "ppf"}.get(which, which))(x)
-    np.testing.assert_allclose(y, values["b"] - values["a"], atol=1e-9)
+    values = two.get_prediction(x, which=which).summary_frame()["estimate"].to_numpy()
+    np.testing.assert_allclose(y, values[len(x) :] - values[: len(x)], atol=1e-9)
     table = two.contrast({"g": "a"}, {"g": "b"}, x, which).summary_frame()
     np.testing.assert_allclose(band_ends(drawn(figure, "band")[0], x), table[["lower", "upper"]])
     assert legend_of(figure)[1] == ["(g = b) minus (g = a)"]
@@ -198,7 +198,7 @@ def test_basis_has_a_line_per_component(fit, data, drawn, options):
 
 
 def test_diagnostics_show_the_residuals_and_the_history(data, drawn):
-    results = PenDensity.from_formula("y ~ C(g)", data[:300], n_basis=12).fit()
+    results = PenDensity.from_formula("y ~ C(g)", data[:300], n_basis=12, shrink_terms=True).fit()
     figure = results.plot_diagnostics()
     np.testing.assert_allclose(drawn(figure, "residuals")[0].get_ydata(), np.sort(results.resid))
     np.testing.assert_allclose(figure.axes[2].lines[0].get_ydata(), results.history["edf"])
@@ -250,3 +250,24 @@ def test_coarse_rounding_leaves_the_bands_out_unless_asked(fit, data, drawn):
     results = fit("y ~ 1", data.round({"y": 0}), rounding=1)
     assert not drawn(results.plot_density(), "band")
     assert len(drawn(results.plot_density(bands=True), "band")) == 1
+
+
+def test_diagnostics_show_a_missed_curve_against_its_covariate(fit, data, drawn):
+    results = fit("y ~ x + C(g)", data.assign(y=data["y"] + 12 * (data["x"] - 0.5) ** 2))
+    figure = results.plot_diagnostics()
+    assert [ax.get_xlabel() for ax in figure.axes[4:]] == ["x", "g"]
+    lines = drawn(figure, "deciles")
+    medians = lines[1].get_ydata()
+    assert min(medians[[0, -1]]) > 0.5 > -0.3 > medians[len(medians) // 2]
+    by_level = results.resid.groupby(data["g"]).quantile([0.1, 0.5, 0.9]).unstack()
+    np.testing.assert_allclose([line.get_ydata() for line in lines[3:]], by_level.T, atol=0.03)
+    assert len(results.plot_diagnostics(ax=plt.subplots(2, 2)[1]).axes) == 4
+
+
+@pytest.mark.parametrize("levels", [[0.5, 0.999], np.linspace(0.5, 0.999, 30)])
+def test_an_open_limit_runs_off_the_axes(two, drawn, levels):
+    with pytest.warns(ThinTailWarning):
+        figure = two.plot_contrast(at=levels, which="quantile")
+    ends = np.concatenate([path.vertices[:, 1] for path in drawn(figure, "band")[0].get_paths()])
+    low, high = figure.axes[0].get_ylim()
+    assert ends.min() < low < 0 < 1 < high < min(5, ends.max())

@@ -79,7 +79,7 @@ def test_the_design_of_the_study_is_shown(fit, data):
     settings = {"sampling_weights": "w", "rounding": 0.1, "support": (-9, None)}
     with pytest.warns(AliasedColumnsWarning):
         summary = fit("y ~ C(g) + C(again)", gaps, clusters, **settings).summary()
-    weights = data["w"][7:]
+    weights = data["w"][7:].groupby(data["g"])
     expected = {
         "Weights": "sampling",
         "Covariance": "cluster",
@@ -87,7 +87,7 @@ def test_the_design_of_the_study_is_shown(fit, data):
         "Support": "(-9, inf)",
         "Rounding": "0.1",
         "No. Observations": "593",
-        "Effective size": f"{weights.sum() ** 2 / (weights**2).sum():.1f}",
+        "Effective size": f"{weights.agg(lambda w: w.sum() ** 2 / (w @ w)).sum():.1f}",
     }
     assert expected.items() <= facts(summary).items()
     notes = " ".join(summary.notes)
@@ -111,12 +111,12 @@ def test_a_fit_that_stopped_early_says_so(data):
     assert "not converged" in repr(results)
 
 
-def test_quantiles_beyond_a_groups_own_code_are_marked(top_coded):
+def test_quantiles_beyond_a_groups_own_code_are_marked(top_coded, data):
     summary = top_coded.summary()
     assert row_of(summary, "g") == ["n", "5%", "25%", "50%", "75%", "95%"]
     assert [row_of(summary, level)[-1] for level in "ab"] == [">0.8", ">2.2"]
     medians = [float(row_of(summary, level)[3]) for level in "ab"]
-    assert medians == pytest.approx(top_coded.ppf([0.5]).iloc[0].tolist(), abs=1e-3)
+    assert medians == pytest.approx(data.groupby("g")["y"].median().tolist(), abs=5e-3)
     assert "censored above 0.8 to 2.2" in summary.notes[0]
 
 
