@@ -1,10 +1,11 @@
 """Density estimation with formulas."""
 
-from . import datasets, exceptions
+from . import datasets, exceptions, statistics
 from ._report import Summary
 from .mixture.distribution import MixtureDistribution
 from .mixture.inference.bands import Prediction
 from .mixture.inference.counterfactual import Counterfactual
+from .mixture.inference.effects import Effects
 from .mixture.inference.outcomes import DominanceTest, EqualityTests, FitTest, TermTests
 from .mixture.model import PenDensity
 from .mixture.results import PenDensityResults
@@ -16,6 +17,7 @@ __all__ = [
     "Counterfactual",
     "Distribution",
     "DominanceTest",
+    "Effects",
     "EqualityTests",
     "FitTest",
     "Kernel",
@@ -32,4 +34,5 @@ __all__ = [
     "TermTests",
     "datasets",
     "exceptions",
+    "statistics",
 ]

@@ -66,3 +66,16 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def elementwise(function: Callable[[Any], Any], values: np.ndarray) -> np.ndarray:
+    """Apply a caller's function, which may take only single numbers, to an array."""
+    flat = np.array(values, dtype=float).ravel()
+    with np.errstate(all="ignore"):
+        try:
+            found = np.asarray(function(flat.copy()), dtype=float)
+        except (TypeError, ValueError):
+            found = np.empty(0)
+        if found.shape != flat.shape:
+            found = np.array([float(function(value)) for value in flat])
+    return found.reshape(np.shape(values))

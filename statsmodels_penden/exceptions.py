@@ -61,3 +61,7 @@ class MisfitWarning(DensityWarning):
 
 class ThinTailWarning(DensityWarning):
     """Too few rows lie beyond a quantile for the data to bound it."""
+
+
+class StatisticWarning(DensityWarning):
+    """A statistic is undefined for these data, or is asked of a logarithm and so misleads."""

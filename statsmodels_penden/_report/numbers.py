@@ -25,9 +25,13 @@ def format_number(value: float, beside: ArrayLike = ()) -> str:
 def format_pvalue(value: float) -> str:
     """Four decimals, or two digits for a p-value that those would hide.
 
-    >>> format_pvalue(0.04996), format_pvalue(2.592e-09)
-    ('0.0500', '2.6e-09')
+    No approximation holds far enough into the tail to tell the smallest ones apart.
+
+    >>> format_pvalue(0.04996), format_pvalue(2.592e-09), format_pvalue(1e-300)
+    ('0.0500', '2.6e-09', '<1e-16')
     """
+    if value < 1e-16:
+        return "<1e-16"
     return f"{value:.1e}" if value < 0.001 else f"{value:.4f}"
 
 

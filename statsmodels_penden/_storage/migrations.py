@@ -25,7 +25,7 @@ def _from_version_1(kind: str, state: State) -> tuple[str, State]:
     model, estimates = state, []
     if kind == "PenDensityResults":
         model, estimates = state["model"], [state["estimate"]]
-        state |= {"smoothness": 1.0, "reweights": False}
+        state |= {"smoothness": 1.0, "reweights": False, "kept_effects": None}
         _clusters_as_design(state["spec"], state["estimate"]["n_clusters"])
         if (digest := state["digest"]) is not None:
             estimates.append(digest["relaxed"])

@@ -16,6 +16,17 @@ from ..exceptions import IdentificationWarning
 _OWN_ROWS = 20
 
 
+def warn_of_censoring(what: str, places: str) -> None:
+    """Say that `what` depends on the shape beyond the codes that `Limits.passed` has named."""
+    warn(
+        f"The data do not identify {what}: the result depends on the shape of the density "
+        f"{places}, where only the total probability is observed. It reflects the penalty and the "
+        "knots, and so does its standard error. Report probabilities and quantiles within the "
+        "codes instead.",
+        IdentificationWarning,
+    )
+
+
 @dataclass(frozen=True)
 class Limits:
     """For each of G distributions, the range within which the data show its shape."""
@@ -41,6 +52,11 @@ class Limits:
 
     def check_range(self, what: str, low: Any = -np.inf, high: Any = np.inf) -> None:
         """Warn if `what`, which depends on the shape from `low` to `high`, reaches past a code."""
+        if places := self.passed(low, high):
+            warn_of_censoring(what, places)
+
+    def passed(self, low: Any, high: Any) -> str:
+        """Name the codes that a range reaches past, if any."""
         places = []
         for words, codes, beyond in (
             ("below the bottom code", self.bottom, low < self.bottom),
@@ -49,14 +65,7 @@ class Limits:
             if len(passed := np.unique(np.broadcast_to(codes, beyond.shape)[beyond])):
                 more = ", ..." if len(passed) > 3 else ""
                 places.append(f"{words} ({', '.join(f'{c:.10g}' for c in passed[:3])}{more})")
-        if places:
-            warn(
-                f"The data do not identify {what}: the result depends on the shape of the "
-                f"density {' and '.join(places)}, where only the total probability is observed. "
-                "It reflects the penalty and the knots, and so does its standard error. Report "
-                "probabilities and quantiles within the codes instead.",
-                IdentificationWarning,
-            )
+        return " and ".join(places)
 
     def check_values(self, which: str, at: np.ndarray, values: np.ndarray) -> None:
         """Check the (m, G) `values` of a density, probability or quantile function at `at`."""

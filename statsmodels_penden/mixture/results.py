@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,27 +11,40 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
+from .._arguments import flag
 from .._report import Summary
 from .._storage import Saveable, saved_class
 from .covariates import read_covariates, read_one_row
 from .distribution import MixtureDistribution
-from .inference.bands import Prediction, predict_rows
-from .inference.counterfactual import Counterfactual, contrast, counterfactual, decompose
+from .inference.bands import Prediction
+from .inference.counterfactual import Counterfactual, contrast, counterfactual
+from .inference.decomposition import decompose
 from .inference.description import describe
+from .inference.effects import Effects, effects
 from .inference.evaluation import mass_table, predict, tabulate
 from .inference.hypotheses import dominance_test, equality_tests, fit_test, term_tests
 from .inference.outcomes import DominanceTest, EqualityTests, FitTest, TermTests
+from .inference.prediction import predict_rows
 from .inference.record import Fit
 from .inference.residuals import row_residuals
 from .report.contrast_plot import ContrastPlot
 from .report.density_plots import DensityPlots
 from .report.diagnostic_plots import DiagnosticPlots
+from .report.effect_plots import EffectPlots
+from .report.effect_table import summary_effects
+from .report.fan_plot import FanPlot
 from .report.summary import one_line, summarize
 from .report.tables import history_table
 
 
 class PenDensityResults(
-    DensityPlots, ContrastPlot, DiagnosticPlots, Saveable, LikelihoodModelResults
+    DensityPlots,
+    ContrastPlot,
+    EffectPlots,
+    FanPlot,
+    DiagnosticPlots,
+    Saveable,
+    LikelihoodModelResults,
 ):
     """What `PenDensity.fit` returns.
 
@@ -94,7 +108,7 @@ class PenDensityResults(
     def summary(
         self, *, coefficients: bool = False, weights: bool = False, title: str | None = None
     ) -> Summary:
-        """Report the model, a test of each term, and each group's size and quantiles.
+        """Report the model, a test of each term, the effects, and each group's quantiles.
 
         Of more than 20 groups the 10 largest are shown; `describe` has them all.
 
@@ -210,8 +224,10 @@ class PenDensityResults(
 
     # Standard errors, bands and tests
 
-    def get_prediction(self, at: Any, exog: Any = None, which: str = "pdf") -> Prediction:
-        """Return the density, distribution function or quantiles, with standard errors and bands.
+    def get_prediction(
+        self, at: Any, exog: Any = None, which: str = "pdf", *, transform: Any = None
+    ) -> Prediction:
+        """Return the density, shares, quantiles or any statistics, with standard errors and bands.
 
         Shares and quantiles are those of the response as recorded, free of smoothing bias: in a
         saturated model, each group's own. So they differ a little from `cdf` and `ppf`.
@@ -220,19 +236,24 @@ class PenDensityResults(
         ----------
         at : array_like, (m,)
             Values of the response, or probabilities for quantiles. For "mass", some of the
-            point masses, or None for all.
+            point masses, or None for all. For "lorenz", shares of the population. For
+            "statistic", names such as "mean", "gini" and "p90/p10", or objects from
+            `statsmodels_penden.statistics`.
         exog : DataFrame or dict, optional
             Covariate values. By default the observed groups, in sorted order.
-        which : {"pdf", "cdf", "quantile", "mass"}
+        which : {"pdf", "cdf", "quantile", "mass", "statistic", "lorenz"}
+        transform : callable, optional
+            An increasing function of the response on which to report, such as `np.exp` for a
+            model of logarithms. Values in `at` are then on its scale.
 
         Returns
         -------
         Prediction
             Its ``summary_frame(alpha=0.05, simultaneous=False)`` has a row per group and point.
         """
-        return predict_rows(self._fit, read_covariates(self._fit.data, exog), at, which)
+        return predict_rows(self._fit, read_covariates(self._fit.data, exog), at, which, transform)
 
-    def describe(self, exog: Any = None) -> pd.DataFrame:
+    def describe(self, exog: Any = None, *, transform: Any = None) -> pd.DataFrame:
         """Return each group's moments, quantiles and Gini coefficient, with standard errors.
 
         As in `get_prediction`, they are those of the response as recorded.
@@ -241,15 +262,50 @@ class PenDensityResults(
         ----------
         exog : DataFrame or dict, optional
             Covariate values. By default the observed groups, in sorted order.
+        transform : callable, optional
+            As in `get_prediction`. The Gini coefficient of a logarithm needs ``np.exp``.
 
         Returns
         -------
         DataFrame
             A row per group, with `mean`, `sd`, `5%`, `25%`, `50%`, `75%`, `95%` and `gini`, then
             the same names ending in `_se`. The Gini coefficient is NaN
-            if the response has negative values.
+            where negative values would take it above 1.
         """
-        return describe(self._fit, read_covariates(self._fit.data, exog))
+        return describe(self._fit, read_covariates(self._fit.data, exog), transform)
+
+    def effects(
+        self,
+        at: Any = (0.1, 0.5, 0.9),
+        which: str = "quantile",
+        *,
+        conditional: bool = False,
+        transform: Any = None,
+    ) -> Effects:
+        """Return each covariate's effect: of a level against the reference, or per unit.
+
+        The covariate is changed in every row of the sample, through all the terms that use it. A
+        numeric covariate of zeros and ones counts as a factor.
+
+        Parameters
+        ----------
+        at, which, transform
+            As in `get_prediction`.
+        conditional : bool
+            By default the effect is on the whole sample's quantity, which RIF regression
+            approximates. True gives the average effect on each row's own, as quantile
+            regression does.
+
+        Returns
+        -------
+        Effects
+            Its `summary_frame()` has `variable`, `level`, `at`, `estimate`, `se`, `lower`, `upper`.
+        """
+        return effects(self._fit, at, which, conditional, transform)
+
+    def get_margeff(self, *, transform: Any = None) -> Effects:
+        """Return the average marginal effects on the mean: `effects` under statsmodels' name."""
+        return effects(self._fit, "mean", "statistic", False, transform)
 
     def test_equal(
         self, exog: Any = None, adjust: str | None = "holm", *, rng: Any = None
@@ -302,35 +358,47 @@ class PenDensityResults(
         """
         return fit_test(self._fit)
 
-    def contrast(self, first: Any, second: Any, at: Any, which: str = "pdf") -> Prediction:
+    def contrast(
+        self, first: Any, second: Any, at: Any, which: str = "pdf", *, transform: Any = None
+    ) -> Prediction:
         """Return `second` minus `first`, with standard errors and bands.
 
         Parameters
         ----------
         first, second : dict, DataFrame or Counterfactual
             One covariate row each, or what `counterfactual` returned.
-        at : array_like, (m,)
-            Values of the response, or probabilities for quantiles. For "mass", some of the
-            point masses, or None for all.
-        which : {"pdf", "cdf", "quantile", "mass"}
-            "quantile" gives quantile treatment effects.
+        at, which, transform
+            As in `get_prediction`. "quantile" gives quantile treatment effects, and the
+            "statistic" "mean" the average treatment effect.
         """
-        return contrast(self._fit, first, second, at, which)
+        return contrast(self._fit, first, second, at, which, transform)
 
-    def test_dominance(self, first: Any, second: Any, *, rng: Any = None) -> DominanceTest:
-        """Test the null hypothesis that `first` dominates `second` at first order.
+    def test_dominance(
+        self,
+        first: Any,
+        second: Any,
+        *,
+        order: int | str = 1,
+        transform: Any = None,
+        rng: Any = None,
+    ) -> DominanceTest:
+        """Test the null hypothesis that `first` dominates `second`.
 
-        That is, that the distribution function of `first` is nowhere above that of `second`. The
-        p-value is for the least favourable case, in which the two are equal.
+        The p-value is for the least favourable case, in which the two are equal.
 
         Parameters
         ----------
         first, second : dict, DataFrame or Counterfactual
             One covariate row each, or what `counterfactual` returned.
+        order : {1, 2, "lorenz"}
+            The distribution function of `first` is nowhere higher; the mean of any lowest share
+            of it is no lower; or its Lorenz curve is nowhere lower.
+        transform : callable, optional
+            As in `get_prediction`. It changes nothing at first order.
         rng : int or Generator, optional
             For the draws behind the p-value, which is reproducible without it.
         """
-        return dominance_test(self._fit, first, second, rng)
+        return dominance_test(self._fit, first, second, order, transform, rng)
 
     def counterfactual(
         self, data: Any = None, *, assign: Mapping[str, Any] | None = None, weights: Any = None
@@ -357,7 +425,16 @@ class PenDensityResults(
         """
         return counterfactual(self._fit, data, assign, weights)
 
-    def decompose(self, by: str, at: Any, which: str = "quantile") -> Prediction:
+    def decompose(
+        self,
+        by: str,
+        at: Any,
+        which: str = "quantile",
+        *,
+        detail: bool = False,
+        baseline: Any = None,
+        transform: Any = None,
+    ) -> Prediction:
         """Split the gap between the two levels of a covariate into composition and structure.
 
         The total is the second level's distribution minus the first's. Between them stands the
@@ -368,17 +445,21 @@ class PenDensityResults(
         ----------
         by : str
             A covariate with two values, which are taken in sorted or categorical order.
-        at : array_like, (m,)
-            Probabilities for quantiles, and otherwise values of the response. For "mass", some
-            of the point masses, or None for all.
-        which : {"quantile", "pdf", "cdf", "mass"}
+        at, which, transform
+            As in `get_prediction`.
+        detail : bool
+            Split the composition effect by term: each is the effect of moving that term's means
+            alone. Neither the terms' order nor their reference levels matter.
+        baseline : optional
+            The level to take as the first.
 
         Returns
         -------
         Prediction
-            Its `summary_frame()` has a column `component`: "total", "composition", "structure".
+            Its `summary_frame()` has a column `component`: "total", "composition", "structure",
+            and with `detail` "composition: <term>" for each term and "composition: remainder".
         """
-        return decompose(self._fit, by, at, which)
+        return decompose(self._fit, by, at, which, flag("detail", detail), baseline, transform)
 
     # The parameters, and statsmodels' tests of them
 
@@ -483,7 +564,10 @@ class PenDensityResults(
 
         Densities, bands, tests and the summary still work; values per row do not.
         """
-        self._fit = self._fit.without_rows()
+        kept = self._fit.without_rows()
+        if kept.data.groups is None:
+            kept = replace(kept, kept_effects=summary_effects(self._fit))
+        self._fit = kept
         self.model = self.model._around(self._fit.spec)  # noqa: SLF001
         self.__dict__.pop("_unlabelled", None)
 

@@ -1,12 +1,15 @@
-"""Warnings that a result rests on a rejected formula, or on too few rows in a tail."""
+"""Warnings that a result rests on a rejected formula or on too few rows, or is undefined."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
+from ..._report import format_pvalue
 from ..._warn import warn
-from ...exceptions import MisfitWarning, ThinTailWarning
-from ..recorded.measures import Measured
+from ...exceptions import MisfitWarning, StatisticWarning, ThinTailWarning
+from ..censoring import warn_of_censoring
 from ..recorded.misfit import Check, smallest_pvalue
 from .record import Fit
 
@@ -38,38 +41,71 @@ def remedy(fit: Fit, check: Check) -> str:
     return f"use bs({quoted[0]}, df={max(width + 3, 4)}) for {quoted[0]}"
 
 
-def largest_shift(measured: Measured, signs: np.ndarray) -> float:
-    """Return the most that mending the formula moves a combination, in its standard errors."""
-    shifts, se = np.abs(signs @ measured.shifts), measured.combined_se(signs)
-    # Beyond the last rows a standard error is zero, and says nothing.
-    seen = np.nan_to_num(se) > 1e-6 * np.nanmax(se, axis=-1, keepdims=True, initial=0)
-    return float(np.max(shifts[seen] / se[seen], initial=0))
+@dataclass
+class Cautions:
+    """What some results must be read with; the worst of each kind is kept.
 
+    Attributes
+    ----------
+    shift : float
+        The most that mending the formula moves a result, in its standard errors.
+    tail : (float, float)
+        The fewest effective rows beyond a quantile, and its level.
+    undefined : dict
+        Why a statistic is NaN, by its name.
+    censored : dict
+        The codes that a statistic reaches beyond, by its name.
+    """
 
-def warn_if_misfit(fit: Fit, shift: float) -> None:
-    """Warn if a `largest_shift` is more than adding any useful covariate would give by chance."""
-    checks, mending = fit.misfit.checks, fit.misfit.mending
-    if mending is None or shift < _TOLERATED_SHIFT * np.sqrt(1 + 9 * mending.explained):
-        return
-    pvalue = smallest_pvalue(checks)
-    warn(
-        f"The data reject the formula (p {'< 1e-16' if pvalue < 1e-16 else f'= {pvalue:.1g}'}): it "
-        f"misses {missed(checks[0])}. Mending it would move these results by up to {shift:.1f} "
-        f"standard errors. In the formula, {remedy(fit, checks[0])}; see test_fit().",
-        MisfitWarning,
-    )
+    shift: float = 0.0
+    tail: tuple[float, float] = (np.inf, 0.5)
+    undefined: dict[str, str] = field(default_factory=dict)
+    censored: dict[str, str] = field(default_factory=dict)
 
+    def add_shifts(self, shifts: np.ndarray, se: np.ndarray) -> None:
+        """Take in the shifts of some values."""
+        # Beyond the last rows a standard error is zero, and says nothing.
+        seen = np.nan_to_num(se) > 1e-6 * np.abs(shifts)
+        self.shift = max(self.shift, float(np.max(np.abs(shifts[seen]) / se[seen], initial=0)))
 
-def warn_if_thin(levels: np.ndarray, sizes: np.ndarray, fewest: float) -> None:
-    """Warn if under `fewest` of the effective rows `sizes` lie beyond the quantile at a level."""
-    tails = np.minimum(levels, 1 - levels)
-    beyond = sizes * tails / (1 - tails)
-    if beyond.min() < fewest:
-        worst = beyond.argmin()
-        warn(
-            f"The tail beyond the {100 * levels[worst]:.6g}% quantile is too thin: it holds about "
-            f"{beyond[worst]:.2g} effective rows. The data cannot bound the quantile on that side, "
-            "and its standard error may be too small. Ask for one nearer the middle, or merge "
-            "groups.",
-            ThinTailWarning,
-        )
+    def add_tails(self, levels: np.ndarray, sizes: np.ndarray) -> None:
+        """Take in some quantiles' levels and their effective rows."""
+        tails = np.minimum(levels, 1 - levels)
+        self.tail = min([self.tail, *zip(sizes * tails / (1 - tails), levels, strict=True)])
+
+    def __or__(self, other: Cautions) -> Cautions:
+        worst = max(self.shift, other.shift), min(self.tail, other.tail)
+        return Cautions(*worst, self.undefined | other.undefined, self.censored | other.censored)
+
+    def give(self, fit: Fit, fewest_rows: float = ROWS_TO_BOUND) -> None:
+        """Issue the warnings."""
+        for name, reason in self.undefined.items():
+            warn(f"The {name} is undefined for some of the results: {reason}.", StatisticWarning)
+        if self.censored:
+            warn_of_censoring(
+                f"the {', the '.join(self.censored)}", next(iter(self.censored.values()))
+            )
+        if self.shift:
+            self._warn_if_misfit(fit)
+        if self.tail[0] < fewest_rows:
+            warn(
+                f"The tail beyond the {100 * self.tail[1]:.6g}% quantile is too thin: it holds "
+                f"about {self.tail[0]:.2g} effective rows. The data cannot bound the quantile on "
+                "that side, and its standard error may be too small. Ask for one nearer the "
+                "middle, or merge groups.",
+                ThinTailWarning,
+            )
+
+    def _warn_if_misfit(self, fit: Fit) -> None:
+        """Warn if the shift is more than adding any useful covariate would give by chance."""
+        checks, mending = fit.misfit.checks, fit.misfit.mending
+        if mending is not None and self.shift >= _TOLERATED_SHIFT * np.sqrt(
+            1 + 9 * mending.explained
+        ):
+            warn(
+                f"The data reject the formula (p-value {format_pvalue(smallest_pvalue(checks))}): "
+                f"it misses {missed(checks[0])}. Mending it would move these results by up to "
+                f"{self.shift:.1f} standard errors. In the formula, {remedy(fit, checks[0])}; see "
+                "test_fit().",
+                MisfitWarning,
+            )

@@ -1,21 +1,21 @@
-"""Averaged densities, and curves made from several of them."""
+"""Averaged densities, and contrasts between them."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...exceptions import DataError
-from ..censoring import Limits
 from ..covariates import read_one_row, require_covariate
 from ..distribution import MixtureDistribution
-from ..values import evaluate
-from .bands import Prediction, read_request
-from .curves import DIFFERENCE, SINGLE, Request
-from .populations import Population, given_population, require_groups, sample_population
+from .bands import Prediction
+from .curves import DIFFERENCE, SINGLE
+from .populations import Population, given_population, sample_population
+from .prediction import population_limits, predict_populations
+from .question import read_question
 from .record import Fit
 
 
@@ -27,37 +27,13 @@ class Counterfactual(MixtureDistribution):
         super().__init__(fit.basis, population.weights(fit.estimate), limits)
         self._fit, self._population = fit, population
 
-    def get_prediction(self, at: Any, which: str = "pdf") -> Prediction:
-        """Return the "pdf", "cdf", "quantile" or "mass" at `at`, with standard errors and bands.
+    def get_prediction(self, at: Any, which: str = "pdf", *, transform: Any = None) -> Prediction:
+        """Return what `PenDensityResults.get_prediction` does, for this population.
 
-        These include the sampling error of the covariates.
+        The standard errors and bands include the sampling error of the covariates.
         """
-        return predict_populations(self._fit, [self._population], SINGLE, at, which)
-
-
-def population_limits(fit: Fit, populations: Sequence[Population]) -> Limits:
-    """Return, for each population, the range within which all its rows are identified."""
-    each = [fit.censoring.limits(p.design[p.totals > 0]).common() for p in populations]
-    return Limits(np.hstack([one.bottom for one in each]), np.hstack([one.top for one in each]))
-
-
-def predict_populations(
-    fit: Fit,
-    populations: Sequence[Population],
-    signs: np.ndarray,
-    at: Any,
-    which: str,
-    labels: pd.DataFrame | None = None,
-) -> Prediction:
-    """Return the combinations `signs` of the populations' curves, one for each row of `labels`."""
-    points, which = read_request(fit.basis, at, which)
-    limits = population_limits(fit, populations)
-    if fit.censoring.tables:
-        weights = np.array([population.weights(fit.estimate) for population in populations])
-        values = evaluate(fit.basis, weights, points, which)
-        limits.check_values(which, points, values)
-    labels = pd.DataFrame(index=pd.RangeIndex(1)) if labels is None else labels
-    return Prediction(Request(fit, populations, limits, signs, points, which), labels)
+        question = read_question(self._fit, at, which, transform)
+        return predict_populations(self._fit, [self._population], SINGLE, question)
 
 
 def counterfactual(
@@ -82,31 +58,13 @@ def counterfactual(
     return Counterfactual(fit, sample_population(sample, assign))
 
 
-def contrast(fit: Fit, first: Any, second: Any, at: Any, which: str) -> Prediction:
+def contrast(
+    fit: Fit, first: Any, second: Any, at: Any, which: str, transform: Any = None
+) -> Prediction:
     """Return `second` minus `first`."""
-    return predict_populations(fit, read_pair(fit, first, second), DIFFERENCE, at, which)
-
-
-def decompose(fit: Fit, by: str, at: Any, which: str) -> Prediction:
-    """Return the total gap between two levels, its composition part and its structure part."""
-    require_covariate(fit.data, by, "by")
-    data = fit.data
-    column = require_groups(data)[by]
-    levels = column.drop_duplicates().sort_values().tolist()
-    if len(levels) != 2:
-        raise DataError(
-            f"decompose compares two levels, but {by!r} has {len(levels)}. Fit the model to "
-            "two of them with subset=, or use counterfactual() and contrast()."
-        )
-    in_first = (column == levels[0]).to_numpy(bool)
-    populations = [
-        sample_population(data, {}, in_first),
-        sample_population(data, {by: levels[0]}, ~in_first),
-        sample_population(data, {}, ~in_first),
-    ]
-    signs = np.array([[-1.0, 0, 1], [-1, 1, 0], [0, -1, 1]])
-    labels = pd.DataFrame({"component": ["total", "composition", "structure"]})
-    return predict_populations(fit, populations, signs, at, which, labels)
+    return predict_populations(
+        fit, read_pair(fit, first, second), DIFFERENCE, read_question(fit, at, which, transform)
+    )
 
 
 def read_pair(fit: Fit, first: Any, second: Any) -> list[Population]:
@@ -119,8 +77,7 @@ def read_pair(fit: Fit, first: Any, second: Any) -> list[Population]:
     populations = []
     for name, given in (("first", first), ("second", second)):
         if not isinstance(given, Counterfactual):
-            row = read_one_row(fit.data, given, name)
-            populations.append(Population(row.frame, row.design, np.ones(1)))
+            populations.append(Population.of_row(read_one_row(fit.data, given, name)))
         elif given._fit.estimate is fit.estimate:  # noqa: SLF001
             populations.append(given._population)  # noqa: SLF001
         else:

@@ -1,17 +1,22 @@
-"""What the two ways to estimate a set of curves have in common."""
+"""What the ways to estimate a set of curves have in common."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..censoring import Limits
 from ..null_distributions import pointwise_critical, simultaneous_critical
+from ..recorded.histograms import Histograms
+from ..recorded.measures import quantile_limits
+from .cautions import Cautions
+from .question import Question
 from .record import Fit
-from .targets import Targets
+from .targets import Targets, count_sets
 
 # More points than this hardly raise a curve's largest error.
 _MAX_JOINT_POINTS = 256
@@ -22,20 +27,68 @@ SINGLE, DIFFERENCE = np.ones((1, 1)), np.array([[-1.0, 1.0]])
 class Request:
     """Combinations `signs`, (curves, parts), of the `which` of each set of `targets`.
 
-    `limits` has an entry for each set and part.
+    Attributes
+    ----------
+    limits : Limits
+        An entry for each set and part.
+    blurred : ndarray of bool, (parts,), or None
+        The parts whose quantiles are averaged with those nearby, so that they move smoothly.
+    scale : float
+        Multiplies the results.
     """
 
     fit: Fit
     targets: Targets
     limits: Limits
     signs: np.ndarray
-    at: np.ndarray
-    which: str
+    question: Question
+    blurred: np.ndarray | None = None
+    scale: float = 1.0
+
+    @property
+    def at(self) -> np.ndarray:
+        """The question's points."""
+        return self.question.at
+
+    @property
+    def which(self) -> str:
+        """The question's kind."""
+        return self.question.which
 
     @property
     def is_difference(self) -> bool:
         """Whether the values are differences between distributions."""
-        return self.signs.shape[1] > 1
+        return bool((self.signs < 0).any())
+
+    def codes(self, sets: np.ndarray) -> Limits:
+        """Return the limits of some sets as reported, each (sets, parts)."""
+        ends = (self.limits.bottom, self.limits.top)
+        bottom, top = (each.reshape(-1, self.signs.shape[1])[sets] for each in ends)
+        return Limits(
+            *(
+                np.where(np.isinf(each), each, self.question.reported(each))
+                for each in (bottom, top)
+            )
+        )
+
+    def quantile_limits(
+        self,
+        sets: np.ndarray,
+        parts: Any,
+        histograms: Histograms,
+        levels: np.ndarray,
+        sizes: np.ndarray,
+        critical: np.ndarray,
+    ) -> np.ndarray:
+        """Return the limits of some parts' quantiles: within the support, open beyond a code."""
+        ends, codes = quantile_limits(histograms, levels, sizes, critical), self.codes(sets)
+        ends[0][ends[0] < codes.bottom[:, parts, None]] = -np.inf
+        ends[1][ends[1] > codes.top[:, parts, None]] = np.inf
+        return np.clip(ends, *self.question.reported(self.fit.options.support))
+
+    def blank(self, layers: int, points: int) -> np.ndarray:
+        """Return NaN for each layer, set, curve and point."""
+        return np.full((layers, count_sets(self.targets), len(self.signs), points), np.nan)
 
     @property
     def joint_points(self) -> np.ndarray:
@@ -71,3 +124,7 @@ class Curves(ABC):
     @abstractmethod
     def band(self, alpha: float, seed: int | None) -> np.ndarray:
         """Return (lower, upper), free of smoothing bias or allowing for it."""
+
+    @abstractmethod
+    def cautions(self) -> Cautions:
+        """Return what the reader must be told."""

@@ -8,19 +8,26 @@ import numpy as np
 import pandas as pd
 
 from ..._arguments import one_of
+from ..._functionals.named import GeneralizedLorenz
 from ...exceptions import DataError
 from ..covariates import level_labels, read_covariates
 from ..null_distributions import maximum_pvalue, read_seed
 from ..recorded.misfit import smallest_pvalue
+from ..values import evaluate
 from .cautions import remedy
-from .counterfactual import population_limits, read_pair
-from .curves import DIFFERENCE
+from .counterfactual import read_pair
+from .curves import DIFFERENCE, SINGLE, Request
 from .delta import linearize
 from .equality import Comparison, comparison_points, warn_if_few_rows
 from .outcomes import DominanceTest, EqualityTests, FitTest, TermTests
-from .populations import joint_mixtures
+from .populations import Population, joint_mixtures
+from .prediction import population_limits, population_request
+from .question import Question, read_question, read_transform
 from .record import Fit
+from .recorded_curves import RecordedCurves
+from .statistic_curves import StatisticCurves
 
+_SHARES = np.arange(1, 51) / 50
 _ADJUSTMENTS = (
     "holm",
     "bonferroni",
@@ -49,8 +56,22 @@ def equality_tests(fit: Fit, exog: Any, adjust: str | None, rng: Any) -> Equalit
     if exog is not None and covariates.frame.shape[1]:
         labels = level_labels(covariates.frame)
     warn_if_few_rows(fit.data, design)
-    groups = Comparison(fit.tested, design, fit.censoring.limits(design), read_seed(rng))
+    limits = fit.censoring.limits(design)
+    _warn_if_misfit(Request(fit, covariates, limits, SINGLE, _deciles(fit)))
+    groups = Comparison(fit.tested, design, limits, read_seed(rng))
     return EqualityTests(labels, groups, adjust)
+
+
+def _deciles(fit: Fit) -> Question:
+    points = evaluate(fit.basis, fit.estimate.typical_weights[None], np.arange(1, 10) / 10, "ppf")[
+        :, 0
+    ]
+    return Question("cdf", points, points, [], None)
+
+
+def _warn_if_misfit(request: Request) -> None:
+    if request.fit.reweights:
+        RecordedCurves(request).cautions().give(request.fit)
 
 
 def term_tests(fit: Fit) -> TermTests:
@@ -60,17 +81,58 @@ def term_tests(fit: Fit) -> TermTests:
     return TermTests(fit.terms)
 
 
-def dominance_test(fit: Fit, first: Any, second: Any, rng: Any) -> DominanceTest:
-    """Test that the distribution function of `first` is nowhere above that of `second`."""
-    pair, tested = read_pair(fit, first, second), fit.tested
+def dominance_test(
+    fit: Fit, first: Any, second: Any, order: Any, transform: Any, rng: Any
+) -> DominanceTest:
+    """Test that `first` dominates `second`, by the most that it falls short."""
+    if (
+        isinstance(order, bool)
+        or not pd.api.types.is_scalar(order)
+        or order not in (1, 2, "lorenz")
+    ):
+        raise ValueError(f"order must be 1, 2 or 'lorenz', not {order!r}.")
+    pair = read_pair(fit, first, second)
     warn_if_few_rows(fit.data, np.array([one.shares @ one.design for one in pair]))
+    if order == 1:
+        read_transform(fit, transform)
+        gaps, covariance = _gaps_in_shares(fit, pair)
+    else:
+        gaps, covariance = _gaps_in_totals(fit, pair, order, transform)
+    statistic = max(float(gaps.max()), 0.0)
+    # The p-value takes a statistic near zero for none, so it is given one without units.
+    unit = np.sqrt(covariance.diagonal().max()) if order == 2 and covariance.any() else 1.0
+    pvalue = maximum_pvalue(
+        statistic / unit, covariance / unit**2, fit.estimate.df, read_seed(rng), False
+    )
+    return DominanceTest(statistic, pvalue, order)
+
+
+def _gaps_in_shares(fit: Fit, pair: list[Population]) -> tuple[np.ndarray, np.ndarray]:
+    tested = fit.tested
     points = comparison_points(tested.layout.basis, population_limits(fit, pair))
-    mixtures = joint_mixtures(fit, pair, tested, tested.sandwich)
-    gaps = linearize(mixtures, -DIFFERENCE, points, "cdf")
-    statistic = max(float(gaps.values.max()), 0.0)
-    covariance = gaps.curve_covariance(0, np.arange(len(points)))
-    pvalue = maximum_pvalue(statistic, covariance, tested.df, read_seed(rng), False)
-    return DominanceTest(statistic, pvalue)
+    _warn_if_misfit(population_request(fit, pair, DIFFERENCE, _deciles(fit)))
+    gaps = linearize(joint_mixtures(fit, pair, tested, tested.sandwich), -DIFFERENCE, points, "cdf")
+    return gaps.values, gaps.curve_covariance(0, np.arange(len(points)))
+
+
+def _gaps_in_totals(
+    fit: Fit, pair: list[Population], order: Any, transform: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the second's Lorenz curve less the first's; at second order, each times its mean."""
+    if order == "lorenz":
+        question = read_question(fit, _SHARES[:-1], "lorenz", transform)
+    else:
+        totals = [GeneralizedLorenz("generalized Lorenz curve", share) for share in _SHARES]
+        question = Question.of_statistics(list(totals), read_transform(fit, transform))
+    curves = StatisticCurves(population_request(fit, pair, DIFFERENCE, question))
+    cautions = curves.cautions()
+    if cautions.undefined:
+        raise DataError(
+            f"A Lorenz curve is undefined here: {next(iter(cautions.undefined.values()))}."
+        )
+    cautions.give(fit)
+    [(*_, gaps)] = curves.chunks()
+    return gaps.values, gaps.covariance(0, np.arange(len(question.at))) * np.outer(gaps.se, gaps.se)
 
 
 def fit_test(fit: Fit) -> FitTest:

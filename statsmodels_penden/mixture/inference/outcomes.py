@@ -14,6 +14,11 @@ from ...exceptions import ModelSizeError
 from .equality import Comparison
 
 MAX_PAIRED_GROUPS = 100
+_DOMINANCE: dict[int | str, tuple[str, str]] = {
+    1: ("first-order", "its distribution function is nowhere above the second's"),
+    2: ("second-order", "the mean of any lowest share of it is at least the second's"),
+    "lorenz": ("Lorenz", "its Lorenz curve is nowhere below the second's"),
+}
 
 
 class _Printable(ABC):
@@ -123,26 +128,25 @@ class TermTests(_Printable):
 
 
 class DominanceTest(_Printable):
-    """A test that one distribution dominates another at first order.
+    """A test that one distribution dominates another.
 
     Attributes
     ----------
     statistic : float
-        The most by which the first distribution function exceeds the second.
+        The most by which the first distribution function exceeds the second; or by which the
+        first Lorenz curve, at second order times the mean, falls short of the second.
     pvalue : float
     """
 
-    def __init__(self, statistic: float, pvalue: float) -> None:
-        self.statistic, self.pvalue = statistic, pvalue
+    def __init__(self, statistic: float, pvalue: float, order: int | str = 1) -> None:
+        self.statistic, self.pvalue, self._order = statistic, pvalue, order
 
     def summary(self) -> Summary:
         """Return a report that prints as text, HTML, LaTeX or CSV."""
+        kind, claim = _DOMINANCE[self._order]
         facts = {"Statistic": self.statistic, "P-value": format_pvalue(self.pvalue)}
-        note = (
-            "Null hypothesis: the first distribution dominates the second, that is, its "
-            "distribution function is nowhere above the second's."
-        )
-        return Summary("Test of first-order dominance", facts, None, [note])
+        note = f"Null hypothesis: the first distribution dominates the second, that is, {claim}."
+        return Summary(f"Test of {kind} dominance", facts, None, [note])
 
 
 class FitTest(_Printable):

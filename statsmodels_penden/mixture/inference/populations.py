@@ -13,6 +13,7 @@ from ..._data import ModelData, Rows
 from ..._data.selection import Selection
 from ..._warn import warn
 from ...exceptions import DataError, DensityWarning
+from ..covariates import Covariates
 from ..fit.estimate import Estimate
 from .delta import Mixtures, average_jacobian
 from .overlap import warn_if_no_overlap
@@ -42,6 +43,11 @@ class Population:
     cells: Any = None
     variances: Any = None
     identity: Any = None
+
+    @classmethod
+    def of_row(cls, row: Covariates) -> Population:
+        """Return one covariate row, which has no sampling error."""
+        return cls(row.frame, row.design, np.ones(1))
 
     @property
     def shares(self) -> np.ndarray:

@@ -38,6 +38,8 @@ class Fit:
     ----------
     reweights : bool
         Whether inference uses the `reweighting`. Results saved by 0.1 keep their answers without.
+    kept_effects : dict or None
+        The summary's table of effects, where the covariates have gone with the rows.
     """
 
     spec: Specification
@@ -50,6 +52,7 @@ class Fit:
     smoothness: float
     reweights: bool = True
     digest: Digest | None = None
+    kept_effects: dict[str, Any] | None = None
 
     @property
     def data(self) -> ModelData:
@@ -105,11 +108,16 @@ class Fit:
     def _equations(self) -> Equations:
         return Equations(self.spec, self.sampling, self.estimate)
 
+    def _require_rows(self) -> None:
+        if self.digest:
+            raise DataError("This needs results with their rows, or ones made after version 0.1.")
+
     @cached_property
     def reweighting(self) -> Reweighting:
         """The sample's own values, weighted for any covariate row."""
         if self.digest and self.digest.reweighting:
             return self.digest.reweighting
+        self._require_rows()
         return self._equations.solve()
 
     @cached_property
@@ -117,10 +125,7 @@ class Fit:
         """What the formula has missed. One with a column for each group can miss nothing."""
         if self.digest and self.digest.misfit:
             return self.digest.misfit
-        if self.digest:
-            raise DataError(
-                "These results were saved by version 0.1 without their rows. Fit again."
-            )
+        self._require_rows()
         n_groups, p = self.data.group_design.shape
         return Misfit([], None) if n_groups == p else find_misfit(self._equations)
 
@@ -242,6 +247,7 @@ class Fit:
             "lam_fixed": self.lam_fixed,
             "smoothness": self.smoothness,
             "reweights": self.reweights,
+            "kept_effects": self.kept_effects,
             "params": self.params,
             "digest": None if isinstance(self.data.rows, Rows) else self._digested().to_state(),
         }
@@ -263,5 +269,6 @@ class Fit:
             lam_fixed=state["lam_fixed"],
             smoothness=state["smoothness"],
             reweights=state["reweights"],
+            kept_effects=state["kept_effects"],
             digest=state["digest"] and Digest.from_state(state["digest"], estimate),
         )

@@ -8,9 +8,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..recorded.histograms import Histograms
-from ..recorded.measures import Measured, influence, measure, quantile_limits, share_limits
+from ..recorded.measures import Measured, directed_gaps, influence, measure, share_limits
+from .cautions import Cautions
 from .curves import Curves, Request
-from .targets import count_sets, histograms_of
+from .targets import histograms_of
 
 _Chunk = tuple[np.ndarray, Histograms, Measured]
 
@@ -28,30 +29,38 @@ class RecordedCurves(Curves):
             yield self._kept
             return
         count, request = 0, self.request
-        for sets, histograms in histograms_of(request.fit, request.targets, len(request.at)):
+        for sets, histograms in histograms_of(
+            request.fit, request.targets, len(request.at), request.question.transform
+        ):
             chunk = sets, histograms, measure(histograms, request.at, request.which)
             count += 1
             yield chunk
         if count == 1:
             self._kept = chunk
 
-    def _blank(self, *shape: int) -> np.ndarray:
-        request = self.request
-        return np.full(
-            (shape[0], count_sets(request.targets), len(request.signs), shape[1]), np.nan
-        )
+    def cautions(self) -> Cautions:
+        """Return what the reader must be told."""
+        request, found = self.request, Cautions()
+        if request.fit.misfit.mending is not None or request.which == "quantile":
+            for _, _, measured in self.chunks():
+                found.add_shifts(
+                    request.signs @ measured.shifts, measured.combined_se(request.signs)
+                )
+                if request.which == "quantile":
+                    found.add_tails(request.at, measured.sizes.min(axis=(0, 1)))
+        return found
 
     @cached_property
     def values_and_se(self) -> np.ndarray:
         """The estimates and their standard errors."""
-        signs, found = self.request.signs, self._blank(2, len(self.request.at))
+        signs, found = self.request.signs, self.request.blank(2, len(self.request.at))
         for sets, _, measured in self.chunks():
             found[:, sets] = signs @ measured.values, measured.combined_se(signs)
         return found.reshape(2, -1, len(self.request.at))
 
     def criticals(self, alpha: float, seed: int | None) -> np.ndarray:
         """Return, as a column, each curve's multiple of `se` for a plain band."""
-        found = self._blank(1, 1)
+        found = self.request.blank(1, 1)
         for sets, histograms, measured in self.chunks():
             found[0, sets] = self._critical(histograms, measured, alpha, seed)
         return found.reshape(-1, 1)
@@ -66,11 +75,9 @@ class RecordedCurves(Curves):
             return np.full(shape, request.critical(alpha, None, partial(np.eye, 1)))
         linear = histograms.linear(influence(histograms, request.at[points], request.which))
         # A quantile deep in a heap has no slope, but its limits can still miss.
-        slopes = (
-            measured.slopes[..., points]
-            if request.is_difference
-            else np.ones((shape[0], 1, len(points)))
-        )
+        slopes = measured.units[..., points]
+        if request.is_difference:
+            slopes = slopes * measured.se[..., points]
         found = np.empty(shape)
         for number, curve in np.ndindex(shape[:2]):
             factors = request.signs[curve, :, None] * slopes[number]
@@ -80,7 +87,7 @@ class RecordedCurves(Curves):
 
     def band(self, alpha: float, seed: int | None) -> np.ndarray:
         """Return (lower, upper)."""
-        found = self._blank(2, len(self.request.at))
+        found = self.request.blank(2, len(self.request.at))
         for sets, histograms, measured in self.chunks():
             critical = self._critical(histograms, measured, alpha, seed)
             for curve, signs in enumerate(self.request.signs):
@@ -103,7 +110,7 @@ class RecordedCurves(Curves):
         is_open = (request.at >= low) & ((request.at < high) | (request.which == "pmf"))
         critical = critical * is_open
         if not request.is_difference:
-            return share_limits(measured.values, measured.sizes, critical)[:, :, 0]
+            return share_limits(measured.values, measured.sizes, critical)[:, :, signs.argmax()]
         # About one more row on each side keeps the band open where neither has any, as in the
         # interval of Agresti and Caffo.
         rows = (histograms.precision @ signs @ signs)[:, None] ** 2 / 2
@@ -120,25 +127,16 @@ class RecordedCurves(Curves):
     ) -> np.ndarray:
         """Combine each part's own limits by their correlation (Zou and Donner 2008)."""
         request = self.request
-        ends = quantile_limits(histograms, request.at, measured.sizes, critical)
-        bottom, top = (
-            each.reshape(-1, len(signs), 1)[sets]
-            for each in (request.limits.bottom, request.limits.top)
+        ends = request.quantile_limits(
+            sets, slice(None), histograms, request.at, measured.sizes, critical
         )
-        ends[0][ends[0] < bottom], ends[1][ends[1] > top] = -np.inf, np.inf
-        ends = np.clip(ends, *request.fit.options.support)
         if not request.is_difference:
-            return ends[:, :, 0]
-        gaps = np.abs(ends - measured.values)
-        is_open = np.isinf(np.where(signs[:, None] > 0, gaps, gaps[::-1]))[:, :, signs != 0].any(
-            axis=2
-        )
-        gaps = np.where(np.isinf(gaps), np.where(np.isinf(gaps[::-1]), 0, gaps[::-1]), gaps)
-        # Parts that move together lean to the same side, which cancels in their difference.
+            return ends[:, :, signs.argmax()]
         one, other = np.flatnonzero(signs)
-        together = np.maximum(measured.correlation[:, None, :, one, other], 0)
-        leans = (gaps - gaps.mean(axis=0)) * (1 - together)
-        signed = gaps.mean(axis=0) * signs[:, None] + leans * np.abs(signs[:, None])
+        together = measured.correlation[:, None, :, one, other]
+        gaps, is_open = directed_gaps(np.abs(ends - measured.values), together)
+        opens = np.where(signs[:, None] > 0, is_open, is_open[::-1])[:, :, signs != 0].any(axis=2)
+        signed = np.where(signs[:, None] > 0, gaps, gaps[::-1]) * signs[:, None]
         squares = np.einsum("espt,stpq,esqt->est", signed, measured.correlation, signed)
-        reach = np.where(is_open, np.inf, np.sqrt(np.maximum(squares, 0)))
+        reach = np.where(opens, np.inf, np.sqrt(np.maximum(squares, 0)))
         return signs @ measured.values + reach * np.array([-1, 1])[:, None, None]

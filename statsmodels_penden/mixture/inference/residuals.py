@@ -54,11 +54,10 @@ def row_residuals(fit: Fit) -> np.ndarray:
 
 def spread_residuals(fit: Fit, source: RowSource) -> Residuals:
     """Return the weighted residuals of the rows, or of a random share of them if they are many."""
-    estimate, share = fit.estimate, min(_MOST_ROWS / fit.data.n_rows, 1.0)
-    rows = source.reduce(partial(_thin, share), concatenate)
-    rows = Reading(estimate.layout, fit.options.rounding).intervals(rows)
+    estimate, is_thinned = fit.estimate, fit.data.n_rows > _MOST_ROWS
+    rows = Reading(estimate.layout, fit.options.rounding).intervals(thinned(fit, source))
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
-    size = estimate.size if share == 1 else weights.sum() ** 2 / (weights @ weights)
+    size = weights.sum() ** 2 / (weights @ weights) if is_thinned else estimate.size
 
     at_mass = rows.at(fit.basis.masses)
     low = _tails(fit, Rows(np.where(at_mass, np.nextafter(rows.y, -np.inf), rows.y), rows.group))
@@ -75,7 +74,7 @@ def spread_residuals(fit: Fit, source: RowSource) -> Residuals:
     values = _normal_scores(low[:, row] + (high - low)[:, row] * along, estimate.size)
     order = np.argsort(values)
     return Residuals(
-        values[order], (weights / copies)[row][order], rows.group[row][order], size, share < 1
+        values[order], (weights / copies)[row][order], rows.group[row][order], size, is_thinned
     )
 
 
@@ -90,6 +89,11 @@ def _normal_scores(tails: np.ndarray, size: float) -> np.ndarray:
     # A row on a bound of the support has no mass beyond it; it counts as half a row.
     smaller[smaller <= 0] = 0.5 / max(size, 1.0)
     return np.sign(tails[1] - tails[0]) * special.ndtri(smaller)
+
+
+def thinned(fit: Fit, source: RowSource) -> Rows:
+    """Return the rows in memory: about 100,000 at random, if there are more."""
+    return source.reduce(partial(_thin, min(_MOST_ROWS / fit.data.n_rows, 1.0)), concatenate)
 
 
 def _thin(share: float, rows: Rows) -> Rows:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,9 +11,11 @@ import numpy as np
 from ..basis import Basis
 from ..covariates import Covariates
 from ..quantiles import paired_quantiles
+from .cautions import Cautions
 from .curves import Curves, Request
 from .delta import Linearized, Mixtures, conditional_mixtures, linearize
 from .populations import joint_mixtures
+from .recorded_curves import RecordedCurves
 
 # The chance, in effect, that the data should have chosen the relaxed fit. Without it, a density's
 # standard error is on average a tenth below its spread.
@@ -80,6 +83,11 @@ class SmoothCurves(Curves):
         ]
         return np.hstack(parts)
 
+    def cautions(self) -> Cautions:
+        """Return those of the shares at the same points, which rest on the formula alike."""
+        shares = replace(self.request.question, which="cdf")
+        return RecordedCurves(replace(self.request, question=shares)).cautions()
+
     def _band(self, mixtures: Mixtures, curves: Linearized, critical: np.ndarray) -> np.ndarray:
         """Return (lower, upper), on a scale where the error is nearer to normal."""
         values, se = curves.values, curves.se
@@ -123,11 +131,11 @@ class SmoothCurves(Curves):
         mixture = np.broadcast_to(np.arange(sets * parts).reshape(sets, 1, 1, parts), ends.shape)
         weights = mixtures.weights.reshape(-1, size)
         found = paired_quantiles(basis, weights, ends.ravel(), mixture.ravel())
-        found = np.clip(found.reshape(ends.shape), *extent(basis))
+        found = np.clip(found.reshape(ends.shape), *_extent(basis))
         return (found * signs[:, None]).sum(axis=-1).reshape(2, *curves.values.shape)
 
 
-def extent(basis: Basis) -> tuple[float, float]:
+def _extent(basis: Basis) -> tuple[float, float]:
     """Return finite ends for the values; the support of Gaussian components has none."""
     points = np.append(basis.edges, basis.masses)
     return points.min(), points.max()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..covariates import Covariates
 from ..fit.likelihood import row_kron
 from ..fit.summand import chunks
 from ..recorded.histograms import Histograms
+from ..transform import Transform
 from .delta import by_column_pairs
 from .populations import Population, covariate_error
 from .record import Fit
@@ -25,11 +27,11 @@ def count_sets(targets: Targets) -> int:
 
 
 def histograms_of(
-    fit: Fit, targets: Targets, n_values: int
+    fit: Fit, targets: Targets, n_values: int, transform: Transform | None = None
 ) -> Iterator[tuple[np.ndarray, Histograms]]:
     """Yield the positions of some sets, and their histograms; rows with NaN are passed over."""
     if not isinstance(targets, Covariates):
-        yield np.zeros(1, np.intp), _joint(fit, targets)
+        yield np.zeros(1, np.intp), replace(_joint(fit, targets), transform=transform)
         return
     reweighting = fit.reweighting
     (size, p), bins = reweighting.step.shape, reweighting.start.cells.n_bins
@@ -37,7 +39,7 @@ def histograms_of(
     complete = np.flatnonzero(~np.isnan(targets.design).any(axis=1))
     for part in chunks(len(complete), max(bins * n_values, size**2, p**2)):
         if len(rows := complete[part]):
-            yield rows, _conditional(fit, targets[rows], pairs)
+            yield rows, replace(_conditional(fit, targets[rows], pairs), transform=transform)
 
 
 def _conditional(fit: Fit, rows: Covariates, pairs: np.ndarray) -> Histograms:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from ..._functionals.binned import Binned
+from ..transform import Transform
 from .cells import Cells, below
 
 # Gives a distribution that lies in a single cell the variance of independent rows.
 _TRACE = 1e-6
 # A level this near a step of the distribution function is on it.
 _LEVEL_TOLERANCE = 1e-8
+# Times n ** -0.2, in normal scores; about the reach of a biweight kernel at the usual bandwidth.
+_BLUR = 2.0
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,8 @@ class Histograms:
         One over the effective rows, were they independent.
     drift : ndarray, (S, P, m), or None
         How far the cells' shares would move if a rejected formula were mended.
+    transform : Transform or None
+        Applies to quantiles and to `binned`.
     """
 
     cells: Cells
@@ -59,6 +65,52 @@ class Histograms:
     row_covariance: np.ndarray
     leverage: np.ndarray
     drift: np.ndarray | None
+    transform: Transform | None = None
+
+    def select(self, parts: np.ndarray) -> Histograms:
+        """Return some of the parts."""
+        return replace(
+            self,
+            masses=self.masses[:, parts],
+            leans=self.leans[:, parts],
+            covariance=self.covariance[:, parts][:, :, :, parts],
+            row_covariance=self.row_covariance[:, :, parts][..., parts],
+            leverage=self.leverage[:, parts][..., parts],
+            drift=None if self.drift is None else self.drift[:, parts],
+        )
+
+    def _reported(self, y: np.ndarray) -> np.ndarray:
+        return y if self.transform is None else self.transform(y)
+
+    def binned(self, blurred: np.ndarray) -> Binned:
+        """Return the distributions for statistics; the last part stands for the whole sample.
+
+        The quantiles of the `blurred` parts are averaged as widely as a kernel estimate would be.
+        """
+        edges, row = self.cells.edges, np.einsum("spp->sp", self.precision)
+        is_empty = np.abs(self.masses) < 1e-14
+        position = np.where(is_empty, 0.5, self.leans / np.where(is_empty, 1, self.masses))
+        points = np.clip(
+            edges[:-1] + position * np.diff(edges),
+            edges[:-1],
+            np.maximum(below(edges[1:]), edges[:-1]),
+        )
+        # Parts that are compared must be blurred alike.
+        blur = (
+            blurred * min(_BLUR * row[:, blurred].mean() ** 0.2, 1.0)
+            if blurred.any()
+            else np.zeros(len(blurred))
+        )
+        return Binned(
+            edges=self._reported(edges),
+            points=self._reported(points),
+            masses=self.masses,
+            cumulative=self.cumulative,
+            row=row,
+            blur=blur,
+            exact_quantile=lambda level: self.quantiles(np.array([level]))[..., 0],
+            median_of_sample=lambda: self.quantiles(np.array([0.5]))[:, -1],
+        )
 
     @cached_property
     def cumulative(self) -> np.ndarray:
@@ -78,10 +130,6 @@ class Histograms:
         """The masses of `cumulative`, none below zero."""
         return np.diff(self.cumulative)
 
-    def cdf(self, y: np.ndarray) -> np.ndarray:
-        """Return the shares of at most y, (S, P, points)."""
-        return self.proper @ self.cells.up_to(y).T
-
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Return the quantiles at `levels`, which broadcast to (..., S, P, points).
 
@@ -98,7 +146,7 @@ class Histograms:
             bins = np.clip(np.searchsorted(shares, moved[own]), 1, len(widths)) - 1
             along = (moved[own] - shares[bins]) / (shares[bins + 1] - shares[bins])
             found[own] = np.minimum(edges[bins] + along * widths[bins], below(edges[bins + 1]))
-        return found[0] + (found[1] - found[0]) / 2
+        return self._reported(found[0] + (found[1] - found[0]) / 2)
 
     @cached_property
     def _shares(self) -> np.ndarray:

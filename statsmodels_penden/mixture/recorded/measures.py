@@ -1,4 +1,4 @@
-"""Shares, quantiles and moments of `Histograms`, with their errors and their limits."""
+"""Shares and quantiles of `Histograms`, with their errors and their limits."""
 
 from __future__ import annotations
 
@@ -25,8 +25,8 @@ class Measured:
     correlation : ndarray, (S, points, P, P)
     sizes : ndarray
         The number of independent rows that would give the same variance.
-    slopes : ndarray
-        What turns the influence that was measured into that of the value.
+    units : ndarray
+        What turns `influence` into that of the value over its standard error.
     shifts : ndarray
         How far the values would move if a rejected formula were mended.
     """
@@ -35,7 +35,7 @@ class Measured:
     se: np.ndarray
     correlation: np.ndarray
     sizes: np.ndarray
-    slopes: np.ndarray
+    units: np.ndarray
     shifts: np.ndarray
 
     def combined_se(self, signs: np.ndarray) -> np.ndarray:
@@ -75,7 +75,7 @@ def measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
         np.concatenate([piece.se for piece in pieces], axis=-1),
         np.concatenate([piece.correlation for piece in pieces], axis=1),
         np.concatenate([piece.sizes for piece in pieces], axis=-1),
-        np.concatenate([piece.slopes for piece in pieces], axis=-1),
+        np.concatenate([piece.units for piece in pieces], axis=-1),
         np.concatenate([piece.shifts for piece in pieces], axis=-1),
     )
 
@@ -91,16 +91,14 @@ def _measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
     row = np.maximum(np.einsum("spp->sp", histograms.precision)[..., None], 1e-30)
     spread = np.maximum(np.sum(masses * parts**2, axis=-1) - shares**2, 0)
     sizes = (spread + row) / (se**2 + row**2)
+    units = 1 / np.where(se > 1e-7 * row, se, np.inf)
     if which != "quantile":
         values = np.clip(shares, 0, 1)
-        return Measured(
-            values, se, correlation, sizes, np.ones(sizes.shape), _shifts(histograms, linear)
-        )
+        return Measured(values, se, correlation, sizes, units, shifts_of(histograms, linear))
     values, error = histograms.quantiles(at), np.sqrt(at * (1 - at) / sizes)
     steepness = _steepness(histograms, at, values, error)
-    slopes = -steepness * error / np.where(se > 0, se, np.inf)
-    shifts = -steepness * _shifts(histograms, linear)
-    return Measured(values, steepness * error, correlation, sizes, slopes, shifts)
+    shifts = -steepness * shifts_of(histograms, linear)
+    return Measured(values, steepness * error, correlation, sizes, -units, shifts)
 
 
 def _steepness(
@@ -119,44 +117,10 @@ def _steepness(
     ) / 2
 
 
-def _shifts(histograms: Histograms, linear: Linear) -> np.ndarray:
+def shifts_of(histograms: Histograms, linear: Linear) -> np.ndarray:
     if histograms.drift is None:
         return np.zeros(linear.by_cell.shape[:-1])
     return np.einsum("sptj,spj->spt", linear.by_cell, histograms.drift)
-
-
-def measure_moments(histograms: Histograms) -> Measured:
-    """Return the mean, the standard deviation and the Gini coefficient."""
-    # Each bin's mass is shared between its edges so that its mean is kept.
-    edges, first = histograms.cells.edges, ((0, 0), (0, 0), (1, 0))
-    masses = np.pad(histograms.leans, first)
-    masses[..., :-1] += histograms.masses - histograms.leans
-    centre = edges[len(edges) // 2]
-    mean = (masses @ (edges - centre))[..., None]
-    distance = edges - centre - mean
-    variance = np.sum(masses * distance**2, axis=-1, keepdims=True)
-    # Far from the data, masses below zero can outweigh the others.
-    proper = np.sum(histograms.proper * distance[..., 1:] ** 2, axis=-1, keepdims=True)
-    variance = np.where(variance > 0, variance, proper)
-    row = np.minimum(np.einsum("spp->sp", histograms.precision), 1)[..., None]
-    sd = np.sqrt(variance * (1 + row))
-
-    passed = np.cumsum(masses, axis=-1)
-    apart = distance * (2 * passed - 1) - 2 * np.cumsum(masses * distance, axis=-1)
-    positive = np.where(centre + mean > 0, centre + mean, np.nan)
-    gini = np.sum(masses * apart, axis=-1, keepdims=True) / (2 * positive)
-    by_edge = [
-        distance,
-        distance**2 / np.where(sd > 0, 2 * sd, np.inf),
-        (apart - gini * distance) / positive,
-    ]
-    stacked = np.stack(by_edge, axis=2)
-    linear = histograms.linear((stacked[..., 1:] + stacked[..., :-1]) / 2)
-    values = np.concatenate([centre + mean, sd, gini], axis=-1)
-    sizes, slopes = np.broadcast_to(1 / np.maximum(row, 1e-30), values.shape), np.ones(values.shape)
-    return Measured(
-        values, *_se_and_correlation(histograms, linear), sizes, slopes, _shifts(histograms, linear)
-    )
 
 
 def _skew(critical: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -183,3 +147,14 @@ def quantile_limits(
     lower[np.minimum(plain, moved)[0] <= 0] = -np.inf
     upper[np.maximum(plain, moved)[1] >= 1] = np.inf
     return np.array([lower, upper])
+
+
+def directed_gaps(gaps: np.ndarray, together: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    """Return finite stand-ins for the distances to some (lower, upper) limits, and which are open.
+
+    Parts that move `together` lean to the same side, which cancels in their difference.
+    """
+    is_open = np.isinf(gaps)
+    gaps = np.where(is_open, np.where(is_open[::-1], 0, gaps[::-1]), gaps)
+    middle = gaps.mean(axis=0)
+    return middle + (gaps - middle) * (1 - np.maximum(together, 0)), is_open

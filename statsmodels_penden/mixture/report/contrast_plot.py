@@ -12,12 +12,15 @@ from ..._report import get_axes, legend, plain_text
 from ..covariates import read_one_row
 from ..distribution import MixtureDistribution
 from ..inference.cautions import ROWS_TO_BOUND
-from ..inference.counterfactual import contrast, population_limits, read_pair
+from ..inference.counterfactual import contrast, read_pair
 from ..inference.populations import Population
+from ..inference.prediction import population_limits
 from ..inference.record import Fit
 from ..inference.targets import histograms_of
 from ..values import evaluate
-from .canvas import draw_band, draw_curve, ink, next_styles, require_flags, shade_censored
+from .canvas import next_styles, require_flags, shade_censored
+from .estimates import MOST_DOTS, draw_estimates, draw_zero
+from .labels import response_label
 from .panels import describe_rows
 from .ranges import Range, curve_points, drawing_grid, masses_in, view, with_jumps, within
 from .stems import add_probability_axis, draw_stems, keep_off_the_frame, stem_scale
@@ -27,7 +30,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TAIL = 0.05
-_MOST_DOTS = 15
 _QUANTITIES = {
     "pdf": "density",
     "cdf": "cumulative probability",
@@ -84,7 +86,7 @@ class ContrastPlot:
         points, span = None if at is None else np.unique(response_array(at, "at")), None
         if points is None and which != "mass":
             points, span = _default_points(fit, populations, which)
-        is_curve = which != "mass" and points is not None and len(points) > _MOST_DOTS
+        is_curve = which != "mass" and points is not None and len(points) > MOST_DOTS
         if is_curve and points is not None and which == "cdf":
             points = with_jumps(basis, points)
         x, estimate, lower, upper = differences(points, which)
@@ -94,39 +96,25 @@ class ContrastPlot:
         figure, axes = get_axes(ax, fig)
         (style,) = next_styles(axes, 1)
         color = style["color"]
-        sizes = np.abs([lower, estimate, upper])
-        extent = float(sizes[np.isfinite(sizes)].max()) or 1.0
-        is_open = np.isinf([lower, upper]).any()
-        lower, upper = np.clip([lower, upper], -100 * extent, 100 * extent)
-        reach = np.minimum(np.maximum(-lower, upper), extent)
-        ceiling = _band_ceiling(x, estimate, reach) if is_curve else np.inf
-        ceiling = min(ceiling, 1.2 * extent) if is_open else ceiling
         if which == "mass":
             draw_stems(axes, x, estimate, np.array([lower, upper]), color)
             # The stems are shifted on the page; this line only counts the group and names it.
             (line,) = axes.plot([], [], "o-", color=color, gid="fit")
             axes.set_xticks(x, [f"{value:.6g}" for value in x])
             axes.set_xmargin(0.25)
-        elif is_curve:
-            drawn = curve_points(basis, x) if which == "pdf" else slice(None)
-            draw_band(axes, x[drawn], lower[drawn], upper[drawn], color, ceiling)
-            line = draw_curve(axes, x[drawn], estimate[drawn], **style, gid="fit")
         else:
-            draw_band(axes, x, lower, upper, color, ceiling, as_bars=True)
-            style.setdefault("marker", "o")
-            (line,) = axes.plot(x, estimate, **style, gid="fit")
+            drawn = curve_points(basis, x) if is_curve and which == "pdf" else slice(None)
+            table = np.array([estimate, lower, upper])[:, drawn]
+            line, reach = draw_estimates(axes, x[drawn], table, style, is_curve)
         if stems is not None:
-            scale = stem_scale(
-                [axes], min(reach.max(), ceiling), np.abs(stems[1:]).max(), (x[0], x[-1])
-            )
+            scale = stem_scale([axes], reach, np.abs(stems[1:]).max(), (x[0], x[-1]))
             add_probability_axis(axes, scale, "difference in probability of point mass")
             draw_stems(axes, masses, scale * stems[1], scale * stems[2:], color)
         keep_off_the_frame(axes, masses, (x[0], x[-1]))
-        if not any(other.get_gid() == "zero" for other in axes.lines):
-            axes.axhline(0, color=ink(), linewidth=0.8, alpha=0.6, zorder=1.5, gid="zero")
+        draw_zero(axes)
         if span is not None:
             shade_censored(axes, span, (x[0], x[-1]))
-        name = plain_text(fit.data.response_name)
+        name = plain_text(response_label(fit.data))
         axes.set_xlabel(f"quantile of {name}" if which == "quantile" else name)
         axes.set_ylabel(f"difference in {_QUANTITIES.get(which, name)}")
         legend(axes, [line], [_contrast_label(fit, first, second)])
@@ -162,13 +150,6 @@ def _default_points(
     common = limits.common()
     span = view(basis, pair, common, fit.options.support, None)
     return drawing_grid(basis, *within(span, (common.bottom[0], common.top[0]))), span
-
-
-def _band_ceiling(x: np.ndarray, estimate: np.ndarray, reach: np.ndarray) -> float:
-    """Return how far the axes follow a band, which may soar over a short stretch."""
-    even = np.interp(np.linspace(x[0], x[-1], 200), x, reach)
-    usual = np.quantile(even[even > 0], 0.8) if even.any() else 0.0
-    return 2 * max(usual, np.abs(estimate).max())
 
 
 def _contrast_label(fit: Fit, first: Any, second: Any) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..covariates import Covariates
-from ..inference.bands import predict_rows
+from ..inference.prediction import predict_rows
 from ..inference.record import Fit
 from ..values import evaluate
 from .ranges import Range, drawing_grid, masses_in, view, with_jumps, within

@@ -11,6 +11,7 @@ from ..covariates import Covariates, read_covariates
 from ..inference.record import Fit
 from .canvas import Canvas, cut_spike, draw_band, ink, require_flags, shade_censored
 from .curves import Fitted, Masses, fit_curves, fit_masses
+from .labels import response_label
 from .overlays import EMPIRICAL_STYLE, KERNEL_STYLE, Overlays, make_room_for_rugs
 from .panels import MOST_OVERLAID, Selection, default_panels, select
 from .ranges import Range, continuous_part, curve_points, masses_in, spike_ceiling
@@ -141,7 +142,7 @@ class DensityPlots:
                 canvas.make_room_for_legend(axes)
             if rug:
                 make_room_for_rugs(axes, stacked)
-        return canvas.finish(fit.data.response_name, "density")
+        return canvas.finish(response_label(fit.data), "density")
 
     def plot_cdf(
         self,
@@ -198,7 +199,7 @@ class DensityPlots:
         for axes in canvas.axes:
             axes.update_datalim([(fitted.grid[0], 1)])
             keep_off_the_frame(axes, masses_in(fit.basis, *fitted.grid[[0, -1]]), fitted.span)
-        return canvas.finish(fit.data.response_name, "cumulative probability")
+        return canvas.finish(response_label(fit.data), "cumulative probability")
 
 
 def _has_room(selection: Selection) -> bool:

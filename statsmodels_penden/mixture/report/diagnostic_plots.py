@@ -13,6 +13,7 @@ from ..fit.penalty import RIDGE
 from ..inference.record import Fit
 from ..inference.residuals import Residuals, spread_residuals
 from .canvas import draw_band, draw_curve, ink
+from .labels import response_label
 from .overlays import require_rows
 from .ranges import bulk, drawing_grid, masses_in, read_xlim
 from .residual_panels import draw_against, shown_covariates
@@ -77,7 +78,7 @@ class DiagnosticPlots:
         count = len(shown) + len(masses)
         part = f" ({count} in view)" if count < fit.basis.size else ""
         axes.set_title(f"{fit.basis}{part}; knots: {layout.description}", size="medium", wrap=True)
-        axes.set_xlabel(plain_text(fit.data.response_name))
+        axes.set_xlabel(plain_text(response_label(fit.data)))
         axes.set(xlim=(low, high), ylabel="relative height")
         return figure
 

@@ -10,9 +10,10 @@ import pandas as pd
 from ..._data.columns import count_rows, listing
 from ..._report import Summary
 from ..covariates import has_listable_groups, read_covariates
-from ..inference.cautions import missed, remedy
+from ..inference.cautions import Cautions, missed, remedy
 from ..inference.hypotheses import term_tests
 from ..inference.record import Fit
+from .effect_table import effect_frame, summary_effects
 from .tables import coefficient_table, count_text, group_table, weight_table
 
 _TITLE = "Penalized Mixture Density"
@@ -26,8 +27,13 @@ def summarize(fit: Fit, coefficients: bool, weights: bool, title: str | None) ->
     notes = _notes(fit)
     if len(fit.data.design.column_names) > 1:
         tables["Does the term change the density?"] = term_tests(fit).summary_frame()
+    effects, shift = summary_effects(fit), 0.0
+    if effects["rows"]:
+        tables["Effects on the whole sample (standard errors)"] = effect_frame(effects["rows"])
+    if effects["left out"]:
+        notes.append(f"For the effects of {listing(effects['left out'], 5)}, use effects().")
     if has_listable_groups(fit.data):
-        heading, tables[heading] = group_table(fit)
+        heading, tables[heading], shift = group_table(fit)
     elif weights:
         read_covariates(fit.data)
     else:
@@ -35,6 +41,7 @@ def summarize(fit: Fit, coefficients: bool, weights: bool, title: str | None) ->
             "The covariates have too many values to list. For the mean and the quantiles at "
             "chosen values, use describe(exog)."
         )
+    Cautions(max(shift, effects["shift"])).give(fit)
     if coefficients:
         tables["Coefficients"] = coefficient_table(fit)
     if weights:

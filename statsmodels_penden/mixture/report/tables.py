@@ -32,11 +32,15 @@ def _shown_groups(fit: Fit) -> tuple[pd.DataFrame, np.ndarray, Covariates]:
     return frame, sizes[shown], covariates[shown]
 
 
-def group_table(fit: Fit) -> tuple[str, pd.DataFrame]:
-    """Return a title, and each group's size, moments and quantiles as far as they are known."""
+def group_table(fit: Fit) -> tuple[str, pd.DataFrame, float]:
+    """Return a title, and each group's size, moments and quantiles as far as they are known.
+
+    The number is the `shift` of their cautions.
+    """
     frame, sizes, shown = _shown_groups(fit)
     design, basis = shown.design, fit.basis
-    found = dict(zip(NAMES, statistics(fit, shown)[0].T, strict=True))
+    (values, _), cautions = statistics(fit, shown)
+    found = dict(zip(NAMES, values.T, strict=True))
     limits = fit.censoring.limits(design)
     low, high = limits.bottom, limits.top
     whole = (sizes == np.round(sizes)).all() and sizes.max() < 2**53
@@ -58,7 +62,7 @@ def group_table(fit: Fit) -> tuple[str, pd.DataFrame]:
     title, count = f"Fitted distribution of {fit.data.response_name}", len(sizes)
     if count < (total := len(fit.data.groups)):
         title += f": the {count} largest of {total:,} groups"
-    return title, table
+    return title, table, cautions.shift
 
 
 def _censored_text(value: float, low: float, high: float) -> str:

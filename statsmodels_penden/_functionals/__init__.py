@@ -1,0 +1,1 @@
+"""Statistics of distributions on bins, which carry their influence functions along."""

@@ -1,0 +1,141 @@
+"""Distributions on common bins, and the few estimands from which every statistic is built."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .estimand import Estimand, QuantileTerm
+
+# A transform leaves a recorded value this far from the round number that it was.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Binned:
+    """Distributions in an array of any shape, with the bins as a last axis.
+
+    Attributes
+    ----------
+    edges : ndarray, (bins + 1,)
+    points, masses : ndarray, (..., bins)
+        Each bin's mean value and its share; some shares may be below zero.
+    cumulative : ndarray, (..., bins + 1)
+        The distribution functions at the edges, which do not fall.
+    row : ndarray
+        One over the effective number of rows.
+    blur : ndarray
+        Where it is above zero, a quantile is averaged over this far around its normal score.
+    exact_quantile : callable
+        Gives the others for a level.
+    median_of_sample : callable
+    """
+
+    edges: np.ndarray
+    points: np.ndarray
+    masses: np.ndarray
+    cumulative: np.ndarray
+    row: np.ndarray
+    blur: np.ndarray
+    exact_quantile: Callable[[float], np.ndarray]
+    median_of_sample: Callable[[], np.ndarray]
+
+    @cached_property
+    def occupied(self) -> np.ndarray:
+        """Which bins hold more than rounding error."""
+        return np.abs(self.masses) > 1e-4 * np.minimum(self.row, 1e-3)[..., None]
+
+    @cached_property
+    def lowest(self) -> np.ndarray:
+        """The least value that each distribution takes."""
+        return np.where(self.occupied, self.points, np.inf).min(axis=-1)
+
+    def expect(self, values: np.ndarray) -> Estimand:
+        """Return the mean of a function, given its `values` at the points."""
+        values = np.where(self.occupied | np.isfinite(values), values, 0.0)
+        return Estimand(np.sum(self.masses * values, axis=-1), values)
+
+    @cached_property
+    def mean(self) -> Estimand:
+        """The mean."""
+        # Centring keeps the digits of a response that is far from zero.
+        centre = self.edges[len(self.edges) // 2]
+        return self.expect(self.points - centre) + centre
+
+    def moment(self, order: int) -> Estimand:
+        """Return a central moment."""
+        distance = self.points - self.mean.value[..., None]
+        lower = self.expect(distance ** (order - 1)).value
+        found = self.expect(distance**order) - order * lower * (self.mean - self.mean.value)
+        if order % 2:
+            return found
+        # Far from the data, shares below zero can outweigh the others.
+        proper = np.sum(np.diff(self.cumulative) * distance**order, axis=-1)
+        return replace(found, value=np.where(found.value > 0, found.value, proper))
+
+    def mean_difference(self) -> Estimand:
+        """Return the mean distance between two draws."""
+        distance = self.points - self.mean.value[..., None]
+        apart = distance * (2 * np.cumsum(self.masses, axis=-1) - 1)
+        apart -= 2 * np.cumsum(self.masses * distance, axis=-1)
+        return replace(self.expect(apart), influence=2 * apart)
+
+    def share_below(self, line: np.ndarray) -> Estimand:
+        """Return the share that is strictly below a line."""
+        reach = (line - _ROUNDING * np.abs(line))[..., None] - self.edges[:-1]
+        widths = np.maximum(np.diff(self.edges), np.finfo(float).tiny)
+        return replace(self.expect(np.clip(reach, 0, widths) / widths), low=line, high=line)
+
+    def quantile(self, level: float) -> Estimand:
+        """Return the quantile."""
+        is_exact, value = self.blur == 0, np.zeros(self.masses.shape[:-1])
+        influence, terms = np.zeros(self.masses.shape), []
+        if not is_exact.all():
+            value, influence = self._blurred_quantile(level)
+        if is_exact.any():
+            value = np.where(is_exact, self.exact_quantile(level), value)
+            influence *= ~is_exact[..., None]
+            terms.append(QuantileTerm(1.0 * is_exact, level))
+        return Estimand(value, influence, tuple(terms), value, value, (level,))
+
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        return special.ndtri(np.clip(self.cumulative, 1e-12, 1 - 1e-12))
+
+    def _blurred_quantile(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Average the quantile function under the biweight kernel, so that it moves smoothly."""
+        blur, widths = np.where(self.blur > 0, self.blur, 1.0)[..., None], np.diff(self.edges)
+        u = np.clip((self._scores - special.ndtri(level)) / blur, -1, 1)
+        squares = u * u
+        passed = 0.5 + u * (15 - squares * (10 - 3 * squares)) / 16
+        kernel = 15 / 16 * (1 - squares) ** 2 / blur * self._score_slopes
+        value = self.edges[-1] - (passed[..., 1:] + passed[..., :-1]) @ widths / 2
+        pull = kernel[..., 1:] * np.append(widths[1:] + widths[:-1], widths[-1]) / 2
+        return value, -np.cumsum(pull[..., ::-1], axis=-1)[..., ::-1]
+
+    @cached_property
+    def _score_slopes(self) -> np.ndarray:
+        return np.sqrt(2 * np.pi) * np.exp(self._scores**2 / 2)
+
+    def sample_median(self) -> Estimand:
+        """Return the whole sample's median, for each distribution."""
+        value = np.broadcast_to(self.median_of_sample(), self.masses.shape[:-1])
+        term = QuantileTerm(np.ones(value.shape), 0.5, of_sample=True)
+        return Estimand(value, np.zeros(self.masses.shape), (term,), value, value)
+
+    def lower_total(self, level: float) -> Estimand:
+        """Return the integral of the quantile function up to a level."""
+        cut = self.exact_quantile(level)
+        # To first order the cut's own error changes nothing.
+        found = self.expect(np.minimum(self.points - cut[..., None], 0)) + level * cut
+        return replace(found, high=cut)
+
+    def upper_total(self, level: float) -> Estimand:
+        """Return the integral of the quantile function from a level."""
+        cut = self.exact_quantile(level)
+        found = self.expect(np.maximum(self.points - cut[..., None], 0)) + (1 - level) * cut
+        return replace(found, low=cut, tails=(level,))

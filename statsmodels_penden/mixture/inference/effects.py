@@ -1,0 +1,144 @@
+"""The effects of the covariates: a row for each covariate and level."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._arguments import flag
+from ...exceptions import DataError
+from ..covariates import require_covariate
+from .bands import Answer, Prediction, give_cautions
+from .changes import PER_UNIT, Change, list_changes
+from .conditional_curves import ConditionalCurves
+from .curves import Request
+from .overlap import warn_if_no_overlap
+from .prediction import answer, population_request
+from .question import Question, read_question
+from .record import Fit
+
+
+class Effects(Prediction):
+    """What `effects` returns: a `Prediction` that statsmodels' `summary_col` can tabulate.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        The estimates, their standard errors, their ratios and the two-sided p-values of those.
+    margeff, margeff_se : ndarray
+        The first two, under statsmodels' names.
+    """
+
+    def __init__(self, answers: Sequence[Answer], labels: pd.DataFrame) -> None:
+        super().__init__(answers, labels)
+        fit, question = self._request.fit, self._request.question
+        names = [
+            variable if level is PER_UNIT else f"{variable}[{level}]"
+            for variable, level in labels.to_numpy()
+        ]
+        points = [str(at) for at in question.shown]
+        if question.which == "quantile":
+            points = [f"p{100 * at:g}" for at in question.shown]
+        if len(points) > 1:
+            names = [f"{name}, {point}" for name in names for point in points]
+        name = fit.data.response_name
+        if question.transform is not None:
+            name = f"{getattr(question.transform.function, '__name__', 'f')}({name})"
+        self.nobs, self._names = fit.spec.nobs, names
+        self.model = SimpleNamespace(
+            endog_names=f"{name}: {points[0]}" if len(points) == 1 else name, exog_names=names
+        )
+
+    def _title(self) -> str:
+        own = isinstance(self._answers[0].banded, ConditionalCurves)
+        whose = (
+            "each row's own distribution, averaged" if own else "the whole sample's distribution"
+        )
+        return f"Effects on {whose}"
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return self.summary_frame().set_axis(self._names)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._table["estimate"].rename(None)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._table["se"].rename(None)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `tvalues`, with the design's degrees of freedom."""
+        df, size = self._request.fit.estimate.df, -self.tvalues.abs()
+        return 2 * (special.ndtr(size) if np.isinf(df) else special.stdtr(df, size))
+
+    @property
+    def margeff(self) -> np.ndarray:
+        """The estimates."""
+        return self.params.to_numpy()
+
+    @property
+    def margeff_se(self) -> np.ndarray:
+        """Their standard errors."""
+        return self.bse.to_numpy()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the pointwise limits, in the columns 0 and 1."""
+        return pd.DataFrame(self.summary_frame(alpha)[["lower", "upper"]].to_numpy(), self._names)
+
+
+def change_request(fit: Fit, change: Change, question: Question) -> Request:
+    """Return the request for one covariate's effects."""
+    populations, step = change.populations(fit.data), change.step
+    blurred = None if step is None else np.ones(2, bool)
+    return population_request(fit, populations, change.signs, question, blurred, 1 / (step or 1))
+
+
+def labels_of(changes: Sequence[Change]) -> pd.DataFrame:
+    """Return the `variable` and the `level` of each effect."""
+    rows = [(change.variable, level) for change in changes for level in change.levels]
+    return pd.DataFrame(rows, columns=["variable", "level"], dtype=object)
+
+
+def effects(
+    fit: Fit, at: Any, which: str, conditional: bool, transform: Any, variables: Any = None
+) -> Effects:
+    """Return the effects of the covariates `variables`, or of all."""
+    question, changes = read_question(fit, at, which, transform), list_changes(fit.data)
+    if variables is not None:
+        names = [variables] if isinstance(variables, str) else list(variables)
+        for name in names:
+            require_covariate(fit.data, name, "variables")
+        changes = [change for change in changes if change.variable in names]
+    if not changes:
+        raise DataError("No covariate varies, so there are no effects.")
+    requests = [change_request(fit, change, question) for change in changes]
+    for change in changes:
+        for value in change.values if change.step is None else ():
+            assign = {change.variable: value}
+            warn_if_no_overlap(
+                fit.data, fit.data.groups.assign(**assign), fit.data.group_weights, assign
+            )
+    # A share or a density of the whole sample is the average of its rows' own.
+    if not (flag("conditional", conditional) and question.statistics):
+        return Effects(answer(requests, as_published=False), labels_of(changes))
+    if any(each.uses_sample for each in question.statistics):
+        raise ValueError("A poverty index is an average over rows already; leave out conditional.")
+    answers = [Answer(curves, curves) for curves in map(ConditionalCurves, requests)]
+    give_cautions(answers)
+    return Effects(answers, labels_of(changes))

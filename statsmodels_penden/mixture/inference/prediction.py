@@ -1,0 +1,99 @@
+"""From covariate rows or populations, and a question, to a `Prediction`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...exceptions import DataError
+from ..censoring import Limits
+from ..covariates import Covariates
+from ..values import evaluate
+from .bands import Answer, Prediction, give_cautions
+from .curves import SINGLE, Request
+from .populations import Population, sample_population
+from .question import Question, read_question
+from .record import Fit
+
+# Rows that are estimated jointly with the whole sample are taken this many at a time.
+_JOINT_ROWS = 32
+
+
+def population_limits(fit: Fit, populations: Sequence[Population]) -> Limits:
+    """Return, for each population, the range within which all its rows are identified."""
+    each = [fit.censoring.limits(p.design[p.totals > 0]).common() for p in populations]
+    return Limits(np.hstack([one.bottom for one in each]), np.hstack([one.top for one in each]))
+
+
+def population_request(
+    fit: Fit,
+    populations: Sequence[Population],
+    signs: np.ndarray,
+    question: Question,
+    blurred: np.ndarray | None = None,
+    scale: float = 1.0,
+) -> Request:
+    """Return the request for combinations of populations, with the whole sample if it is needed."""
+    if any(each.uses_sample for each in question.statistics):
+        populations, signs = (
+            [*populations, sample_population(fit.data, {})],
+            np.pad(signs, ((0, 0), (0, 1))),
+        )
+        blurred = None if blurred is None else np.append(blurred, False)
+    return Request(
+        fit, populations, population_limits(fit, populations), signs, question, blurred, scale
+    )
+
+
+def warn_if_censored(request: Request) -> None:
+    """Warn of points or quantiles beyond a code. Statistics say so among their cautions."""
+    fit, targets = request.fit, request.targets
+    if (
+        not fit.censoring.tables
+        or request.which in ("statistic", "lorenz")
+        or (request.blurred is not None and request.which == "quantile")
+    ):
+        return
+    if isinstance(targets, Covariates):
+        weights = fit.estimate.weights(targets.design)
+    else:
+        weights = np.array([population.weights(fit.estimate) for population in targets])
+    request.limits.check_values(
+        request.which, request.at, evaluate(fit.basis, weights, request.at, request.which)
+    )
+
+
+def answer(requests: Sequence[Request], as_published: bool = True) -> list[Answer]:
+    """Answer some requests, and give their warnings."""
+    for request in requests:
+        warn_if_censored(request)
+    answers = [Answer.to(request, as_published) for request in requests]
+    give_cautions(answers)
+    return answers
+
+
+def predict_rows(
+    fit: Fit, covariates: Covariates, at: Any, which: str, transform: Any = None
+) -> Prediction:
+    """Return the curve of each covariate row."""
+    question, design = read_question(fit, at, which, transform), covariates.design
+    if not any(each.uses_sample for each in question.statistics):
+        request = Request(fit, covariates, fit.censoring.limits(design), SINGLE, question)
+        return Prediction(answer([request]), covariates.frame)
+    if np.isnan(design).any() or len(design) == 0:
+        raise DataError("For a relative poverty line, exog needs rows without missing values.")
+    rows = [Population.of_row(covariates[np.array([row])]) for row in range(len(design))]
+    batches = [rows[start : start + _JOINT_ROWS] for start in range(0, len(rows), _JOINT_ROWS)]
+    requests = [population_request(fit, each, np.eye(len(each)), question) for each in batches]
+    return Prediction(answer(requests), covariates.frame)
+
+
+def predict_populations(
+    fit: Fit, populations: Sequence[Population], signs: np.ndarray, question: Question
+) -> Prediction:
+    """Return one combination of the populations' curves."""
+    request = population_request(fit, populations, signs, question)
+    return Prediction(answer([request]), pd.DataFrame(index=pd.RangeIndex(1)))

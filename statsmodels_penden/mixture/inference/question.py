@@ -1,0 +1,148 @@
+"""What is asked of a distribution: `at`, `which` and `transform`, checked."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._arguments import one_of
+from ..._data import response_array
+from ..._functionals.named import Lorenz, Quantile, read_statistics
+from ..._functionals.statistic import Statistic
+from ..._warn import warn
+from ...exceptions import StatisticWarning
+from ..transform import Transform
+from .record import Fit
+
+# np.log(wage), log_wage, lnwage, and the usual short names of logged money.
+_LOGGED = re.compile(
+    r"(np\.|numpy\.)?log(2|10|1p)?\(.*|(log|ln)[_. ]?[a-z].*|.*[_.](log|ln)"
+    r"|l(wage|inc|earn|sal|pay|price|gdp|exp|cons)[a-z_\d]*",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Question:
+    """Some points of one kind.
+
+    Attributes
+    ----------
+    which : {"pdf", "cdf", "pmf", "quantile", "statistic", "lorenz"}
+    shown : ndarray
+        The points as the tables list them.
+    at : ndarray
+        Values on the response's own scale, or probabilities; for statistics, their positions.
+    statistics : list of Statistic
+        One for each point, unless the points are values.
+    """
+
+    which: str
+    shown: np.ndarray
+    at: np.ndarray
+    statistics: list[Statistic]
+    transform: Transform | None
+
+    @classmethod
+    def of_statistics(cls, statistics: list[Statistic], transform: Transform | None) -> Question:
+        """Return the question for some statistics."""
+        names = np.array([each.name for each in statistics], dtype=object)
+        return cls("statistic", names, np.arange(len(names)), statistics, transform)
+
+    @property
+    def factors(self) -> np.ndarray | float:
+        """What turns each point's value on the response's scale into that reported."""
+        if self.which == "pdf" and self.transform is not None:
+            return self.transform.inverse_slope(self.at)
+        return 1.0
+
+    def reported(self, bounds: Any) -> np.ndarray:
+        """Return limits on the response in the units of the results."""
+        return np.asarray(bounds) if self.transform is None else self.transform.of_bounds(bounds)
+
+
+def read_transform(fit: Fit, function: Any) -> Transform | None:
+    """Check the option `transform`."""
+    if function is None:
+        return None
+    return Transform.checked(function, fit.reweighting.start.cells.edges, fit.basis.edges)
+
+
+def read_question(fit: Fit, at: Any, which: str, function: Any = None) -> Question:
+    """Check what the caller asks for."""
+    one_of("which", which, ("pdf", "cdf", "quantile", "mass", "statistic", "lorenz"))
+    transform = read_transform(fit, function)
+    if which == "mass":
+        return _read_masses(fit, at, transform)
+    if which == "statistic":
+        question = Question.of_statistics(read_statistics(at), transform)
+    else:
+        points = _read_points(at, which)
+        if which in ("pdf", "cdf"):
+            own = points if transform is None else transform.inverse(points)
+            return Question(which, points, own, [], transform)
+        kind = Quantile if which == "quantile" else Lorenz
+        statistics: list[Statistic] = [kind(which, level) for level in points]
+        question = Question(which, points, points, statistics, transform)
+    warn_if_logged(fit, question)
+    return question
+
+
+def warn_if_logged(fit: Fit, question: Question) -> None:
+    """Warn where relative inequality is asked of a logarithm, which depends on its units."""
+    relative = [each.name for each in question.statistics if each.needs]
+    ends = fit.data.design.ends
+    if (
+        relative
+        and question.transform is None
+        and _LOGGED.fullmatch(ends[0].column or ends[0].label)
+    ):
+        warn(
+            f"{fit.data.response_name} looks like a logarithm, so its {relative[0]} is not that of "
+            "the variable itself, and changes with the variable's units. Pass transform=np.exp, "
+            "or transform=lambda y: y if the response is what you mean.",
+            StatisticWarning,
+        )
+
+
+def _read_masses(fit: Fit, at: Any, transform: Transform | None) -> Question:
+    """Refuse other values: the zero that the model gives a heap is not its share of the data."""
+    masses, edges = fit.basis.masses, fit.basis.edges
+    if len(masses) == 0:
+        raise ValueError("The model has no point masses. Name some with the option point_masses=.")
+    shown, chosen = masses if transform is None else transform(masses), np.arange(len(masses))
+    if at is not None:
+        points = _read_points(at, "mass")
+        chosen = np.abs(points[:, None] - shown).argmin(axis=1)
+        span = np.ptp(np.append(edges, masses) if transform is None else transform(transform.nodes))
+        if len(others := points[np.abs(points - shown[chosen]) > 1e-9 * span]):
+            raise ValueError(
+                f"at holds {others[0]:.10g}, but the model's point masses are at "
+                f"{', '.join(f'{value:.10g}' for value in shown)}. Pass at=None for all of them, "
+                "or name others with the option point_masses=."
+            )
+    return Question("pmf", shown[chosen], masses[chosen], [], transform)
+
+
+def _read_points(at: Any, which: str) -> np.ndarray:
+    if any(
+        isinstance(each, Statistic) or (isinstance(each, str) and each[:1].isalpha())
+        for each in np.ravel(at)[:20]
+    ):
+        raise ValueError(f"at lists statistics, so pass which='statistic', not {which!r}.")
+    points = np.array(response_array(at, "at"))
+    if len(points) == 0 or np.isnan(points).any():
+        raise ValueError("at must hold at least one point, and no missing values.")
+    if which == "quantile" and (outside := points[(points <= 0) | (points >= 1)]).size:
+        raise ValueError(
+            "For quantiles, at holds probabilities strictly between 0 and 1, but one is "
+            f"{outside[0]:g}."
+        )
+    if which == "lorenz" and (outside := points[(points < 0) | (points > 1)]).size:
+        raise ValueError(
+            f"For Lorenz curves, at holds shares from 0 to 1, but one is {outside[0]:g}."
+        )
+    return points

@@ -1,0 +1,110 @@
+"""Any statistics of the reweighted sample, with their bands."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..censoring import Limits
+from ..recorded.combination import Combination
+from .cautions import Cautions
+from .curves import Curves, Request
+from .targets import histograms_of
+
+_Chunk = tuple[np.ndarray, int, np.ndarray, Combination]
+
+
+class StatisticCurves(Curves):
+    """Where a statistic uses the whole sample, that is the request's last part."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self._kept: list[_Chunk] | None = None
+
+    def chunks(self) -> Iterator[_Chunk]:
+        """Yield some sets' positions, a curve, the parts that it uses, and their combination."""
+        if self._kept is not None:
+            yield from self._kept
+            return
+        request, question, count = self.request, self.request.question, 0
+        blurred = (
+            np.zeros(request.signs.shape[1], bool) if request.blurred is None else request.blurred
+        )
+        used = request.signs != 0
+        used[:, -1] |= any(each.uses_sample for each in question.statistics)
+        for sets, histograms in histograms_of(
+            request.fit, request.targets, 4 * len(request.at), question.transform
+        ):
+            count, kept = count + 1, []
+            for curve, (signs, parts) in enumerate(
+                zip(request.signs, map(np.flatnonzero, used), strict=True)
+            ):
+                combination = Combination(
+                    histograms.select(parts), signs[parts], blurred[parts], question.statistics
+                )
+                kept.append((sets, curve, parts, combination))
+            yield from kept
+        if count == 1:
+            self._kept = kept
+
+    @cached_property
+    def values_and_se(self) -> np.ndarray:
+        """The estimates and their standard errors."""
+        found = self.request.blank(2, len(self.request.at))
+        for sets, curve, _, combination in self.chunks():
+            found[:, sets, curve] = combination.values, combination.se
+        return found.reshape(2, -1, len(self.request.at))
+
+    def _critical(self, combination: Combination, alpha: float, seed: int | None) -> np.ndarray:
+        request, points = self.request, self.request.joint_points
+        numbers = range(len(combination.values))
+        return np.array(
+            [
+                [request.critical(alpha, seed, partial(combination.covariance, k, points))]
+                for k in numbers
+            ]
+        )
+
+    def criticals(self, alpha: float, seed: int | None) -> np.ndarray:
+        """Return, as a column, each curve's multiple of `se` for a plain band."""
+        found = self.request.blank(1, 1)
+        for sets, curve, _, combination in self.chunks():
+            found[0, sets, curve] = self._critical(combination, alpha, seed)
+        return found.reshape(-1, 1)
+
+    def band(self, alpha: float, seed: int | None) -> np.ndarray:
+        """Return (lower, upper)."""
+        request, found = self.request, self.request.blank(2, len(self.request.at))
+        for sets, curve, parts, combination in self.chunks():
+            critical = self._critical(combination, alpha, seed)
+            ends = partial(
+                request.quantile_limits,
+                sets,
+                parts,
+                combination.histograms,
+                critical=critical[:, None],
+            )
+            found[:, sets, curve] = combination.limits(critical, ends)
+        return found.reshape(2, -1, len(request.at))
+
+    def cautions(self) -> Cautions:
+        """Return what the reader must be told."""
+        request, found = self.request, Cautions()
+        for sets, _, parts, combination in self.chunks():
+            codes, used = request.codes(sets), combination.signs != 0
+            codes = Limits(codes.bottom[:, parts], codes.top[:, parts])
+            found.add_shifts(combination.shifts, combination.se)
+            if len(combination.levels):
+                found.add_tails(
+                    combination.levels, combination.quantiles.sizes[:, used].min(axis=(0, 1))
+                )
+            for statistic, (estimand, reason), values in zip(
+                combination.statistics, combination.evaluated, combination.values.T, strict=True
+            ):
+                if np.isnan(values).any():
+                    found.undefined[statistic.name] = reason
+                elif places := codes.passed(estimand.low, estimand.high):
+                    found.censored[statistic.name] = places
+        return found

@@ -1,0 +1,169 @@
+"""Statistics of `Histograms` added up with signs: their errors, and their limits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._functionals.estimand import Estimand
+from ..._functionals.statistic import Statistic, evaluate
+from .histograms import Histograms, Linear
+from .measures import Measured, directed_gaps, influence, measure, share_limits, shifts_of
+
+# Beyond this skewness of an estimate, Hall's transformation has no inverse at the usual levels.
+_MOST_SKEW = 0.35
+
+
+@dataclass(frozen=True)
+class Combination:
+    """The sum over the parts of `signs` times each statistic. Arrays are (sets, statistics).
+
+    A statistic that uses the whole sample finds it as the last part.
+    """
+
+    histograms: Histograms
+    signs: np.ndarray
+    blurred: np.ndarray
+    statistics: list[Statistic]
+
+    @cached_property
+    def evaluated(self) -> list[tuple[Estimand, str]]:
+        """Each statistic of every part, and why it is undefined if it is."""
+        binned = self.histograms.binned(self.blurred)
+        return [evaluate(statistic, binned) for statistic in self.statistics]
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The estimates."""
+        used = self.signs != 0
+        return np.column_stack(
+            [each.value[:, used] @ self.signs[used] for each, _ in self.evaluated]
+        )
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """The levels of the quantiles, and of the tails, on which the statistics rest."""
+        found = [each.tails + tuple(t.level for t in each.quantiles) for each, _ in self.evaluated]
+        return np.unique(np.concatenate(found))
+
+    @cached_property
+    def quantiles(self) -> Measured:
+        """Every part's quantiles at the `levels`."""
+        return measure(self.histograms, self.levels, "quantile")
+
+    @cached_property
+    def _smooth(self) -> np.ndarray:
+        """The influence apart from the quantiles', (S, P, statistics, bins)."""
+        return (
+            np.stack([each.influence for each, _ in self.evaluated], axis=2)
+            * self.signs[:, None, None]
+        )
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        """The slopes in the parts' quantiles, (S, P, statistics, levels)."""
+        slopes = np.zeros((*self._smooth.shape[:3], len(self.levels)))
+        for number, (estimand, _) in enumerate(self.evaluated):
+            for term in estimand.quantiles:
+                own = slopes[:, :, number, np.searchsorted(self.levels, term.level)]
+                if term.of_sample:
+                    own[:, -1] += term.slope @ self.signs
+                else:
+                    own += term.slope * self.signs
+        return slopes
+
+    @cached_property
+    def _unit_influence(self) -> np.ndarray:
+        """The quantiles' influence over their standard errors, (S, P, levels, bins)."""
+        return influence(self.histograms, self.levels, "quantile") * self.quantiles.units[..., None]
+
+    def _linear(self, errors: np.ndarray) -> Linear:
+        """Linearize with these errors of the quantiles, which broadcast to the slopes."""
+        return self.histograms.linear(self._smooth + (self._slopes * errors) @ self._unit_influence)
+
+    def _se(self, linear: Linear) -> np.ndarray:
+        variance = self.histograms.part_covariance(linear).sum(axis=(2, 3))
+        return np.where(np.isnan(self.values), np.nan, np.sqrt(np.maximum(variance, 0)))
+
+    @cached_property
+    def linear(self) -> Linear:
+        """The parts' influence."""
+        if not self._slopes.any():
+            return self.histograms.linear(self._smooth)
+        return self._linear(self.quantiles.se[:, :, None])
+
+    @cached_property
+    def se(self) -> np.ndarray:
+        """The standard errors."""
+        return self._se(self.linear)
+
+    @property
+    def shifts(self) -> np.ndarray:
+        """How far the values would move if a rejected formula were mended."""
+        return shifts_of(self.histograms, self.linear).sum(axis=1)
+
+    def covariance(self, number: int, points: np.ndarray) -> np.ndarray:
+        """Return the correlation between some of one set's statistics, or zero where undefined."""
+        linear = Linear(self.linear.by_cell[:, :, points], self.linear.within[:, :, points])
+        se = self.se[number, points]
+        factors = np.tile(1 / np.where(se > 0, se, np.inf), (len(self.signs), 1))
+        return self.histograms.curve_covariance(linear, number, factors)
+
+    def limits(
+        self, critical: np.ndarray, ends: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Return (lower, upper) for critical values, (sets, 1).
+
+        `ends(levels, sizes)` gives the limits of the parts' quantiles, each of which enters by its
+        own limit on the side that matters.
+        """
+        errors = np.array([self.se, self.se])
+        if self._slopes.any():
+            used, quantiles = np.flatnonzero(self.signs), self.quantiles
+            together = quantiles.correlation[:, None, :, used[0], used[-1]] * (len(used) > 1)
+            gaps = np.abs(ends(self.levels, quantiles.sizes) - quantiles.values)
+            gaps, is_open = (each[:, :, :, None] for each in directed_gaps(gaps, together))
+            for side in (0, 1):
+                own, other = (gaps[k] / critical[..., None, None] for k in (side, 1 - side))
+                errors[side] = self._se(self._linear(np.where(self._slopes > 0, own, other)))
+                opens = np.where(self._slopes > 0, is_open[side], is_open[1 - side])
+                errors[side][(opens & (self._slopes != 0)).any(axis=(1, 3))] = np.inf
+        limits = self.values - errors * _hall(
+            np.multiply.outer([1, -1], critical), self._skewness()
+        )
+        if (self.signs < 0).any():
+            return limits
+        row = np.einsum("spp->sp", self.histograms.precision)[:, [self.signs.argmax()]] + 1e-30
+        for number in np.flatnonzero([each.is_share for each in self.statistics]):
+            share, se = np.clip(self.values[:, [number]], 0, 1), self.se[:, [number]]
+            limits[:, :, [number]] = share_limits(
+                share, (share * (1 - share) + row) / (se**2 + row**2), critical
+            )
+        return np.maximum(limits, [each.floor for each in self.statistics])
+
+    def _skewness(self) -> np.ndarray:
+        """Return that of the estimates, as if the parts were independent, and without quantiles."""
+        masses, row = (
+            self.histograms.proper[:, :, None],
+            np.einsum("spp->sp", self.histograms.precision)[..., None],
+        )
+        centred = self._smooth - np.sum(masses * self._smooth, axis=-1, keepdims=True)
+        # In standard errors first, so that the cubes cannot overflow.
+        centred /= np.where(self.se > 0, self.se, np.inf)[:, None, :, None]
+        weighted = masses * centred**2
+        second, third = (
+            np.sum(weighted.sum(axis=-1) * row, axis=1),
+            np.sum(np.sum(weighted * centred, axis=-1) * row**2, axis=1),
+        )
+        return np.clip(third / np.maximum(second, 1) ** 1.5, -_MOST_SKEW, _MOST_SKEW)
+
+
+def _hall(normal: np.ndarray, skewness: np.ndarray) -> np.ndarray:
+    """Return the quantiles of a studentized estimate that match these normal ones (Hall 1992)."""
+    shifted = normal - skewness / 6
+    # Beyond this the cube root turns, and simultaneous limits would soar.
+    root = np.cbrt(np.maximum(1 + skewness * shifted, 0.25))
+    return 3 * shifted / (root**2 + root + 1)

@@ -1,0 +1,224 @@
+"""Plots of effects, decompositions and Lorenz curves."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..._report import panel_grid, plain_text
+from ...exceptions import DataError
+from ..covariates import read_covariates
+from ..inference.changes import PER_UNIT
+from ..inference.decomposition import decompose
+from ..inference.effects import effects
+from ..inference.prediction import predict_rows
+from ..inference.record import Fit
+from .canvas import Canvas, draw_band, ink, next_styles, require_flags
+from .estimates import MOST_DOTS, draw_estimates, draw_zero
+from .labels import response_label
+from .panels import select
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_LEVELS, _SHARES = np.linspace(0.1, 0.9, 33), np.linspace(0, 1, 51)
+_MOST_PANELS, _MOST_BANDS = 25, 4
+_QUANTITIES = {
+    "pdf": "density",
+    "cdf": "cumulative probability",
+    "mass": "probability",
+    "lorenz": "share of the total",
+}
+
+
+class EffectPlots:
+    """Plots of how much the covariates matter."""
+
+    _fit: Fit
+
+    def plot_effects(
+        self,
+        at: Any = None,
+        which: str = "quantile",
+        *,
+        variables: Any = None,
+        conditional: bool = False,
+        transform: Any = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        ax: Any = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Draw `effects` with their bands, in a panel for each covariate and level.
+
+        Parameters
+        ----------
+        at, which, conditional, transform
+            As in `effects`. By default, the quantiles from 10% to 90%.
+        variables : str or list of str, optional
+            The covariates to draw. A plot holds 25 panels.
+        alpha, simultaneous, ax, fig
+            As in `plot_density`.
+
+        Returns
+        -------
+        Figure
+        """
+        fit = self._fit
+        require_flags(simultaneous=simultaneous)
+        found = effects(fit, _default_points(at, which), which, conditional, transform, variables)
+        table = found.summary_frame(alpha, simultaneous)
+        titles = [
+            f"{name}, per unit" if level is PER_UNIT else f"{name} = {level}"
+            for name, level in zip(table["variable"], table["level"], strict=True)
+        ]
+        return _draw_panels(fit, table, titles, which, transform, "effect on", False, ax, fig)
+
+    def plot_decomposition(
+        self,
+        by: str,
+        at: Any = None,
+        which: str = "quantile",
+        *,
+        detail: bool = False,
+        baseline: Any = None,
+        transform: Any = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        ax: Any = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Draw `decompose` with its bands, in a panel for each component.
+
+        Parameters
+        ----------
+        by, at, which, detail, baseline, transform
+            As in `decompose`. By default, the quantiles from 10% to 90%.
+        alpha, simultaneous, ax, fig
+            As in `plot_density`.
+
+        Returns
+        -------
+        Figure
+        """
+        fit = self._fit
+        require_flags(detail=detail, simultaneous=simultaneous)
+        found = decompose(fit, by, _default_points(at, which), which, detail, baseline, transform)
+        table = found.summary_frame(alpha, simultaneous)
+        titles = list(table["component"])
+        return _draw_panels(
+            fit, table, titles, which, transform, "difference in", not detail, ax, fig
+        )
+
+    def plot_lorenz(
+        self,
+        exog: Any = None,
+        *,
+        transform: Any = None,
+        panels: bool | str | list[str] = False,
+        bands: bool | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        ax: Any = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Draw each group's Lorenz curve, and the line of equality.
+
+        Parameters
+        ----------
+        transform : callable, optional
+            As in `get_prediction`: a model of logarithms needs ``np.exp``.
+        exog, panels, bands, alpha, simultaneous, ax, fig
+            As in `plot_density`.
+
+        Returns
+        -------
+        Figure
+        """
+        fit, covariates = self._fit, read_covariates(self._fit.data, exog)
+        selection = select(covariates, panels)
+        if bands is None:
+            bands = (
+                simultaneous or max(len(panel.curves) for panel in selection.panels) <= _MOST_BANDS
+            )
+        require_flags(bands=bands, simultaneous=simultaneous)
+        table = predict_rows(fit, covariates, _SHARES, "lorenz", transform).summary_frame(
+            alpha, simultaneous
+        )
+        curves = table[["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(_SHARES), 3)
+        canvas = Canvas(selection, list(fit.data.design.levels), ax, fig)
+        for curve, axes, color in canvas.curves():
+            canvas.draw_fit(curve, axes, _SHARES, curves[curve, :, 0])
+            if bands:
+                draw_band(axes, _SHARES, curves[curve, :, 1], curves[curve, :, 2], color)
+        for axes in canvas.axes:
+            axes.plot([0, 1], [0, 1], color=ink(), linewidth=0.8, gid="equality")
+        return canvas.finish(
+            "share of the population, lowest first",
+            plain_text(f"share of {response_label(fit.data, transform)}"),
+        )
+
+
+def _default_points(at: Any, which: str) -> Any:
+    if at is not None or which == "mass":
+        return at
+    if which not in ("quantile", "lorenz"):
+        raise ValueError(f"which={which!r} needs the points to draw: pass at.")
+    return _LEVELS if which == "quantile" else _SHARES
+
+
+def _draw_panels(
+    fit: Fit,
+    table: pd.DataFrame,
+    titles: list[str],
+    which: str,
+    transform: Any,
+    words: str,
+    share: bool,
+    ax: Any,
+    fig: Figure | None,
+) -> Figure:
+    panels = list(table.groupby(np.array(titles), sort=False))
+    if len(panels) > _MOST_PANELS:
+        raise DataError(
+            f"That makes {len(panels)} panels; a plot holds {_MOST_PANELS}. Ask for fewer, or "
+            "draw the table's rows yourself."
+        )
+    figure, axes = panel_grid(len(panels), ax=ax, fig=fig, share=share)
+    name = response_label(fit.data, transform)
+    xlabel = {
+        "quantile": f"quantile of {name}",
+        "lorenz": "share of the population",
+        "statistic": "",
+    }.get(which, name)
+    for own, (title, rows) in zip(axes, panels, strict=True):
+        _draw_rows(own, rows, which)
+        own.set_title(plain_text(title), size="medium", wrap=True)
+        own.set_xlabel(plain_text(xlabel))
+        if ax is not None or (place := own.get_subplotspec()) is None or place.is_first_col():
+            own.set_ylabel(plain_text(f"{words} {_QUANTITIES.get(which, name)}"))
+    return figure
+
+
+def _draw_rows(ax: Axes, rows: pd.DataFrame, which: str) -> None:
+    (style,) = next_styles(ax, 1)
+    is_listed = which in ("statistic", "mass")
+    rows = rows if is_listed else rows.sort_values("at")
+    x = np.arange(len(rows)) if is_listed else rows["at"].to_numpy()
+    if is_listed:
+        style |= {"linestyle": "none"}
+        ax.set_xticks(
+            x, [plain_text(at if which == "statistic" else f"{at:.6g}") for at in rows["at"]]
+        )
+        ax.set_xlim(-0.5, len(rows) - 0.5)
+    draw_estimates(
+        ax,
+        x,
+        rows[["estimate", "lower", "upper"]].to_numpy().T,
+        style,
+        not is_listed and len(x) > MOST_DOTS,
+    )
+    draw_zero(ax)

@@ -1,0 +1,73 @@
+"""The summary's table of the effects on the mean and three quantiles."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._functionals.named import read_statistics
+from ..._report import format_number
+from ...exceptions import DataError
+from ..inference.changes import PER_UNIT, list_changes
+from ..inference.effects import change_request
+from ..inference.question import Question
+from ..inference.record import Fit
+from ..inference.statistic_curves import StatisticCurves
+
+_QUESTION = Question.of_statistics(read_statistics(["mean", "p10", "p50", "p90"]), None)
+_MOST_ROWS = 12
+
+
+def summary_effects(fit: Fit) -> dict[str, Any]:
+    """Return plain values: the "rows" of text, the covariates "left out", and the worst "shift"."""
+    found: dict[str, Any] = {"rows": [], "left out": [], "shift": 0.0}
+    if fit.kept_effects is not None or not fit.reweights:
+        return fit.kept_effects or found
+    try:
+        changes = list_changes(fit.data)
+    except DataError:
+        return found
+    # Factors with many levels are mostly controls, so they are the first to go.
+    by_size = sorted(changes, key=lambda change: len(change.levels))
+    totals = np.cumsum([len(change.levels) for change in by_size])
+    shown = {
+        change.variable
+        for change, total in zip(by_size, totals, strict=True)
+        if total <= _MOST_ROWS
+    }
+    for change in changes:
+        try:
+            request = change_request(fit, change, _QUESTION) if change.variable in shown else None
+        except DataError:  # the data do not determine some combination of levels
+            request = None
+        if request is None:
+            found["left out"].append(change.variable)
+            continue
+        curves = StatisticCurves(request)
+        cautions, (values, errors) = curves.cautions(), curves.values_and_se * request.scale
+        found["shift"] = max(found["shift"], cautions.shift)
+        for level, own, se in zip(change.levels, values, errors, strict=True):
+            cells = [
+                "censored" if name in cautions.censored else _with_error(value, error)
+                for name, value, error in zip(_QUESTION.shown, own, se, strict=True)
+            ]
+            label = change.variable if level is PER_UNIT else f"{change.variable}[{level}]"
+            found["rows"].append([label, *cells])
+    return found
+
+
+def effect_frame(rows: list[list[str]]) -> pd.DataFrame:
+    """Return the rows of `summary_effects` as a table."""
+    return pd.DataFrame(rows, columns=["covariate", "mean", "10%", "50%", "90%"]).set_index(
+        "covariate"
+    )
+
+
+def _with_error(value: float, error: float) -> str:
+    """Return "0.123 (0.045)", with the two digits of the error that matter."""
+    if not 1e-5 < error < 1e7:
+        return f"{format_number(value)} ({error:.2g})" if error else f"{value:.4g} (0)"
+    decimals = max(1 - int(np.floor(np.log10(error))), 0)
+    return f"{round(value, decimals) + 0.0:.{decimals}f} ({error:.{decimals}f})"

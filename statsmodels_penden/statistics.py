@@ -1,0 +1,142 @@
+"""Statistics that take arguments, for the `at` of ``which="statistic"``.
+
+The others are asked for by name: "mean", "sd", "var", "cv", "skew", "kurtosis", "median", "iqr",
+"gini", "theil", "mld", and with any percentages "p10", "p90/p10", "p90-p10", "s80/s20" and "top10".
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ._arguments import elementwise, one_of, positive_number
+from ._functionals.binned import Binned
+from ._functionals.estimand import Estimand
+from ._functionals.statistic import Statistic
+
+__all__ = ["Atkinson", "Expectation", "Poverty", "Shortfall"]
+
+
+class Atkinson(Statistic):
+    """Atkinson's index: the share of the mean that could be given up for equality.
+
+    Parameters
+    ----------
+    aversion : float
+        The aversion to inequality, above zero. From 1 on, every value must be above zero.
+    """
+
+    floor = 0.0
+
+    def __init__(self, aversion: float) -> None:
+        self.aversion = positive_number("aversion", aversion)
+        self.needs = "values of zero or more" if aversion < 1 else "values above zero"
+
+    @property
+    def name(self) -> str:
+        """Its label in tables."""
+        return f"atkinson({self.aversion:g})"
+
+    def of(self, distribution: Binned) -> Estimand:
+        """Build it from the estimands of `distribution`."""
+        y, power = distribution.points / distribution.mean.value[..., None], 1 - self.aversion
+        if power == 0:
+            return 1 - distribution.expect(np.log(y)).exp() / distribution.expect(y)
+        return 1 - distribution.expect(y**power) ** (1 / power) / distribution.expect(y)
+
+
+class Poverty(Statistic):
+    """The poverty index of Foster, Greer and Thorbecke (1984), of the rows strictly below a line.
+
+    Parameters
+    ----------
+    line : float, optional
+        The poverty line, on the scale that is reported: after any `transform`.
+    relative : float, optional
+        Instead, the line as a multiple of the whole sample's median, such as 0.6. It is the same
+        for every group and counterfactual, and its sampling error counts.
+    alpha : float
+        0 gives the poverty rate, 1 the mean gap as a share of the line, and 2 its mean square.
+    """
+
+    floor = 0.0
+
+    def __init__(
+        self, line: float | None = None, *, relative: float | None = None, alpha: float = 0
+    ) -> None:
+        if (line is None) == (relative is None):
+            raise ValueError("Poverty needs either a line or relative=, a multiple of the median.")
+        self.alpha = 0.0 if alpha == 0 else positive_number("alpha", alpha)
+        self.relative = None if relative is None else positive_number("relative", relative)
+        if line is not None and (
+            self.alpha or not isinstance(line, numbers.Real) or not np.isfinite(line)
+        ):
+            positive_number("line", line)
+        self.line, self.uses_sample = line, relative is not None
+        self.is_share, self.needs = not self.alpha, "a positive mean" if relative else ""
+
+    @property
+    def name(self) -> str:
+        """Its label in tables."""
+        line = f"{self.line:.10g}" if self.relative is None else f"relative={self.relative:g}"
+        return f"poverty({line}, alpha={self.alpha:g})" if self.alpha else f"poverty({line})"
+
+    def _at(self, distribution: Binned, line: np.ndarray) -> Estimand:
+        if not self.alpha:
+            return distribution.share_below(line)
+        gaps = np.maximum(1 - distribution.points / line[..., None], 0)
+        return replace(distribution.expect(gaps**self.alpha), high=line)
+
+    def of(self, distribution: Binned) -> Estimand:
+        """Build it from the estimands of `distribution`."""
+        if self.relative is None:
+            return self._at(distribution, np.full(distribution.masses.shape[:-1], self.line))
+        line = distribution.sample_median() * self.relative
+        # A secant as wide as a kernel estimate's: the rows at the line itself say nothing.
+        reach = np.where(line.value > 0, line.value, np.nan) * 0.5 * distribution.row**0.2
+        low, high = (self._at(distribution, line.value + side * reach).value for side in (-1, 1))
+        return self._at(distribution, line.value) + (line - line.value) * (
+            (high - low) / (2 * reach)
+        )
+
+
+class Shortfall(Statistic):
+    """The mean of the values below the quantile `q`; with ``tail="upper"``, above it."""
+
+    def __init__(self, q: float, tail: str = "lower") -> None:
+        self.q, self.tail = positive_number("q", q), one_of("tail", tail, ("lower", "upper"))
+        if not q < 1:
+            raise ValueError(f"q must lie strictly between 0 and 1, not {q!r}.")
+
+    @property
+    def name(self) -> str:
+        """Its label in tables."""
+        return f"shortfall({self.q:g}{', upper' * (self.tail == 'upper')})"
+
+    def of(self, distribution: Binned) -> Estimand:
+        """Build it from the estimands of `distribution`."""
+        if self.tail == "upper":
+            return distribution.upper_total(self.q) / (1 - self.q)
+        return replace(distribution.lower_total(self.q) / self.q, tails=(self.q,))
+
+
+class Expectation(Statistic):
+    """The mean of a `function` of the response, such as a utility or a tax schedule."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        if not callable(function):
+            raise TypeError(f"Expectation takes a function, not {function!r}.")
+        self.function = function
+
+    @property
+    def name(self) -> str:
+        """Its label in tables."""
+        return f"mean of {getattr(self.function, '__name__', type(self.function).__name__)}"
+
+    def of(self, distribution: Binned) -> Estimand:
+        """Build it from the estimands of `distribution`."""
+        return distribution.expect(elementwise(self.function, distribution.points))
