@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 
 from statsmodels_penden import PenDensity
 from statsmodels_penden.exceptions import DataError, DensityWarning
+from statsmodels_penden.statistics import Poverty
 
 EXAMPLES = int(os.environ.get("PENDEN_EXAMPLES", "20"))
 
@@ -191,12 +192,14 @@ def cases(draw):
     kind = draw(st.sampled_from(["auto"] * 4 + ["equal", "sinh", "given", "gaussian"]))
     options = {"basis": kind} if kind == "gaussian" else {"knots": kind}
     optional = {"order": range(1, 6), "penalty_order": range(1, 5), "smoothing": ["global"]}
-    optional |= {"ties": ["exact"], "point_masses": [()]}
+    optional |= {"ties": ["exact"], "point_masses": [()], "shrink_terms": [True]}
     if kind != "given":
         optional |= {"border": [1, 3], "n_basis": [12, 25]}
     for name, values in optional.items():
         if (value := draw(sometimes(values))) is not None:
             options[name] = value
+    if "smoothing" in options:
+        options.pop("shrink_terms", None)
     amounts = [{"lam": 0}, {"lam": 10}, {"lam": np.inf}, {"smoothness": 0.2}, {"smoothness": 3}]
     fit = draw(sometimes([*amounts, {"cov_type": "bayesian"}]))
     if draw(sometimes([True])):
@@ -289,6 +292,24 @@ def check_terms(results, rows):
         assert_probabilities(results.wald_test_terms().summary_frame()["pvalue"])
 
 
+def check_statistics(results, rows):
+    wanted = ["mean", "iqr", "gini", "top10", Poverty(relative=0.6)]
+    frame = results.get_prediction(wanted, rows, "statistic").summary_frame(simultaneous=True)
+    assert_finite(frame.loc[frame["at"].isin(["mean", "iqr"]), ["estimate", "se"]])
+    assert (frame["lower"] <= frame["upper"]).eq(frame["estimate"].notna()).all()
+
+
+def check_effects(results, rows):
+    assert_probabilities(results.test_fit().pvalue)
+    for conditional in (False, True) if len(results.model.exog_names) > 1 else ():
+        try:
+            frame = results.effects([0.5], conditional=conditional).summary_frame()
+        except DataError as error:
+            assert "aliased" in str(error)
+            return
+        assert_finite(frame[["estimate", "se"]])
+
+
 def check_without_data(results, rows):
     at = results.get_distribution(rows.iloc[:1]).ppf([0.2, 0.9])
     loaded = pickle.loads(pickle.dumps(results))
@@ -304,6 +325,8 @@ CHECKS = [
     check_bands,
     check_equality,
     check_terms,
+    check_statistics,
+    check_effects,
     check_without_data,
 ]
 

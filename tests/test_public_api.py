@@ -6,7 +6,15 @@ from pathlib import Path
 import numpy as np
 
 import statsmodels_penden
-from statsmodels_penden import PenDensity, SamplingBias, SSDensity, Survey, datasets, exceptions
+from statsmodels_penden import (
+    PenDensity,
+    SamplingBias,
+    SSDensity,
+    Survey,
+    datasets,
+    exceptions,
+    statistics,
+)
 
 PINNED = Path(__file__).with_name("public_api.txt")
 CONSTRUCTED = [PenDensity, SSDensity, SamplingBias, Survey]
@@ -19,7 +27,7 @@ def instances():
     mixture = PenDensity.from_formula("y ~ g", data).fit()
     joint = SSDensity.from_formula("~ y * g", data).fit()
     yield from (mixture, mixture.model, mixture.summary(), mixture.test_equal())
-    yield mixture.test_fit()
+    yield from (mixture.test_fit(), mixture.get_margeff())
     yield mixture.test_dominance({"g": "a"}, {"g": "b"})
     yield from (joint, joint.model, joint.marginal("y"), joint.project(["y", "g"]))
 
@@ -50,10 +58,12 @@ def public_api():
         assert cls in exported
         own = [name for name in vars(instance) if name[0] != "_" and not hasattr(cls, name)]
         yield from (f"{cls.__name__}.{name}" for name in sorted(own))
-    for module in (datasets, exceptions):
+    for module in (datasets, exceptions, statistics):
         for name, value in vars(module).items():
             if name[0] != "_" and getattr(value, "__module__", None) == module.__name__:
-                details = signature(value) if inspect.isfunction(value) else ""
+                details = (
+                    signature(value) if inspect.isfunction(value) or module is statistics else ""
+                )
                 yield f"{module.__name__.rpartition('.')[2]}.{name}{details}"
 
 

@@ -24,6 +24,7 @@ from statsmodels_penden.statistics import Atkinson, Poverty
 ROWS, RESAMPLES, LEVELS = 500, 300, np.array([0.1, 0.5, 0.9])
 STATISTICS = ["mean", "sd", "iqr", "p90/p10", "gini", "theil", "s80/s20", "top10"]
 STATISTICS += [Atkinson(0.5), Poverty(relative=0.6), Poverty(relative=0.6, alpha=1)]
+KINDS = ["quantiles", "conditional", "mean", "sd"]
 _GRID = (np.arange(2_000_000) + 0.5) / 2_000_000
 POPULATIONS = {
     "lognormal": lambda: stats.lognorm(0.8).ppf(_GRID),
@@ -83,13 +84,14 @@ def statistics_covered(name, rng):
 class LocationScale:
     """y = 0.4 d + x + (1 + spread (0.3 d + 0.5 x)) e, with x uniform; higher where d = 1."""
 
-    def __init__(self, terms, spread, transform=None):
+    def __init__(self, terms, spread, transform=None, noise=stats.norm):
         self.terms, self.spread, self.transform = terms, spread, transform
+        self.noise = noise
         u = (np.arange(400) + 0.5) / 400
         self.d, self.x = np.repeat([0, 1], 400), np.append(u, u**0.7)
 
     def given(self, d, x):
-        return stats.norm(0.4 * d + x, 1 + self.spread * (0.3 * d + 0.5 * x))
+        return self.noise(0.4 * d + x, 1 + self.spread * (0.3 * d + 0.5 * x))
 
     def reported(self, y):
         return y if self.transform is None else self.transform(y)
@@ -114,7 +116,7 @@ class LocationScale:
         for name, of in (
             ("quantiles", self.quantiles),
             ("conditional", self.own_quantiles),
-            ("mean and sd", self.moments),
+            ("moments", self.moments),
         ):
             found[name] = np.append(of(1, x) - of(0, x), (of(d, x + 1e-3) - of(d, x - 1e-3)) / 2e-3)
         return found
@@ -132,7 +134,7 @@ class LocationScale:
         return {
             "quantiles": results.effects(LEVELS, **options).summary_frame(),
             "conditional": results.effects(LEVELS, conditional=True, **options).summary_frame(),
-            "mean and sd": results.effects(["mean", "sd"], "statistic", **options).summary_frame(),
+            "moments": results.effects(["mean", "sd"], "statistic", **options).summary_frame(),
         }
 
 
@@ -159,6 +161,7 @@ class Wages(LocationScale):
 MODELS = {
     "location": LocationScale("d + x", 0),
     "lognormal, through exp": LocationScale("d + x", 0, np.exp),
+    "location, logistic noise": LocationScale("d + x", 0, noise=stats.logistic),
     "location and scale": LocationScale("d * x + I(x**2)", 1),
     "weekly wages on covariates": Wages(),
 }
@@ -204,16 +207,15 @@ if __name__ == "__main__":
                 ),
             )
         print()
-        print_row("Effects", "quantiles", "conditional", "mean and sd")
-        print_row(*["---"] * 4)
+        print_row("Effects on", *KINDS)
+        print_row(*["---"] * 5)
         for name, outcomes in run(MODELS):
-            points = pd.concat(outcomes).groupby(level=[0, 1], sort=False)
-            least = 100 * points["covers"].mean().groupby(level=0, sort=False).min()
-            ratios = (points["se"].mean() / points["estimate"].std()).groupby(level=0)
+            frame = pd.concat(outcomes).rename_axis(["kind", "row"]).reset_index()
+            frame["kind"] = frame["kind"].mask(frame["kind"] == "moments", frame["at"])
+            points = frame.groupby(["kind", "row"])
+            least = 100 * points["covers"].mean().groupby("kind").min()
+            ratios = (points["se"].mean() / points["estimate"].std()).groupby("kind")
             print_row(
                 name,
-                *(
-                    f"{least[k]:.0f}, {ratios.min()[k]:.2f} to {ratios.max()[k]:.2f}"
-                    for k in least.index
-                ),
+                *(f"{least[k]:.0f}, {ratios.min()[k]:.2f} to {ratios.max()[k]:.2f}" for k in KINDS),
             )

@@ -83,12 +83,15 @@ class Estimate:
         """The sampling covariance of `theta`."""
         return self.posterior_covariance @ self.score_variance @ self.posterior_covariance
 
+    @property
+    def prior_precision(self) -> np.ndarray:
+        """The diagonal of S, times the noise that the smoothing has allowed for."""
+        return self.diagonal * self.dispersion.for_smoothing(self.penalty)
+
     @cached_property
     def bias_aware_covariance(self) -> np.ndarray:
         """`sandwich`, plus the mean square of the smoothing bias if the penalty is a prior."""
-        root = self.posterior_covariance * np.sqrt(
-            self.diagonal * self.dispersion.for_smoothing(self.penalty)
-        )
+        root = self.posterior_covariance * np.sqrt(self.prior_precision)
         return self.sandwich + root @ root.T
 
     @cached_property

@@ -77,6 +77,10 @@ class Sample:
             weights = weights * self.weight_scale**weight_power
         return Rows(rows.y, rows.group, weights, rows.upper)
 
+    def reduced_as_given(self, layout: Layout, weight_power: int = 1) -> Rows:
+        """Return `reduced` with the weights on the data's own scale."""
+        return self.reduced(layout, weight_power).scaled(self.group_scale**-weight_power)
+
     def _bin(self, layout: Layout, power: int) -> Rows:
         key = layout.basis.edges.tobytes()
         if (key, power) not in self._binned:

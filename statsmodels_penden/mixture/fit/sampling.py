@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,11 +53,17 @@ class Sampling:
     def score_variance(self, problem: Problem, theta: np.ndarray) -> np.ndarray | None:
         """Return the variance of the score; None where that is the information."""
         if self.design is not None:
-            assert isinstance(problem.sample.given, Rows)
-            return self.design.covariance(problem.summand(theta), problem.sample.given)
+            return self.variance(problem, problem.summand(theta))
         if self.sampling_weights:
             return problem.squared_weight_likelihood().outer_information(theta)
         return None
+
+    def variance(self, problem: Problem, summand: Summand) -> np.ndarray:
+        """Return the variance of a weighted sum of a smooth function of the rows."""
+        if self.design is None:
+            return summand.gram(problem.sample.reduced_as_given(problem.layout, self.power))
+        assert isinstance(problem.sample.given, Rows)
+        return self.design.covariance(summand, problem.sample.given)
 
     def with_score(
         self, problem: Problem, theta: np.ndarray, values: np.ndarray, cells: np.ndarray | None
@@ -68,11 +75,7 @@ class Sampling:
             assert isinstance(sample.given, Rows)
             return sample.given
 
-        def merged() -> Rows:
-            return sample.reduced(problem.layout, self.power).scaled(
-                sample.group_scale**-self.power
-            )
-
+        merged = partial(sample.reduced_as_given, problem.layout, self.power)
         summand = replace(problem.summand(theta), values=values, cells=cells)
         variance, cross = self.joint_variance(summand, rows, merged)
         return variance, cross * self.is_survey

@@ -1,25 +1,23 @@
-"""The average change in each row's own statistics, from the relaxed fit."""
+"""The average change in each row's own statistics.
+
+The relaxed fit gives it, and a linear regression of the rows' residuals corrects it. For a quantile
+that is one step of a quantile regression, so the effect survives a formula of the wrong shape.
+"""
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from ..._functionals.binned import Binned
-from ..._functionals.statistic import evaluate
-from ..censoring import Limits
+from ..._data.rows import Rows
 from ..covariates import Covariates
-from ..fit.summand import chunks
-from ..recorded.cells import above, shares_below
+from ..fit.likelihood import row_kron
+from ..fit.summand import Summand
 from .cautions import Cautions
 from .curves import Curves, Request
-from .populations import Population
+from .row_statistics import RowStatistics
 from .statistic_curves import StatisticCurves
-
-_BINS_PER_INTERVAL = 8
-# In normal scores. It lets a quantile move smoothly across the bins, with a bias of about 0.3%.
-_BLUR = 0.2
 
 
 class ConditionalCurves(Curves):
@@ -27,98 +25,52 @@ class ConditionalCurves(Curves):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self._found = Cautions()
-
-    @cached_property
-    def _edges(self) -> np.ndarray:
-        basis, recorded = self.request.fit.basis, self.request.fit.reweighting.start.cells.edges
-        steps = np.arange(_BINS_PER_INTERVAL * (len(basis.edges) - 1) + 1) / _BINS_PER_INTERVAL
-        edges = [
-            np.interp(steps, np.arange(len(basis.edges)), basis.edges),
-            basis.masses,
-            above(basis.masses),
-            recorded[[0, -1]],
-        ]
-        return np.unique(np.clip(np.concatenate(edges), recorded[0], recorded[-1]))
-
-    def _binned(self, cumulative: np.ndarray) -> Binned:
-        question, edges = self.request.question, self._edges
-        points = np.where(
-            np.isin(edges[:-1], self.request.fit.basis.masses),
-            edges[:-1],
-            edges[:-1] + np.diff(edges) / 2,
-        )
-        edges, masses = question.reported(edges), np.diff(cumulative)
-
-        def quantile(level: float) -> np.ndarray:
-            upper = np.clip(np.count_nonzero(cumulative < level, axis=1), 1, len(points))
-            low, high = (cumulative[np.arange(len(upper)), upper - k] for k in (1, 0))
-            return edges[upper - 1] + (level - low) / (high - low) * np.diff(edges)[upper - 1]
-
-        points, row = (
-            np.broadcast_to(question.reported(points), masses.shape),
-            np.zeros(len(masses)),
-        )
-        return Binned(
-            edges,
-            points,
-            masses,
-            cumulative,
-            row,
-            np.array(_BLUR),
-            quantile,
-            partial(np.full, 1, np.nan),
-        )
-
-    def _own_values(self, population: Population) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's statistics, and the slopes of their means in the coordinates."""
-        fit, question = self.request.fit, self.request.question
-        relaxed, below_edges = fit.relaxed, shares_below(fit.basis, self._edges).T
-        values = np.empty((len(population.design), len(question.at)))
-        jacobian = np.zeros((len(question.at), len(relaxed.theta)))
-        for rows in chunks(len(values), 8 * len(self._edges)):
-            design = population.design[rows]
-            weights, codes = relaxed.weights(design), fit.censoring.limits(design)
-            codes = Limits(
-                *(np.where(np.isinf(c), c, question.reported(c)) for c in (codes.bottom, codes.top))
-            )
-            white = design @ relaxed.penalty.whitening * population.shares[rows, None]
-            binned = self._binned(np.clip(weights @ below_edges, 0, 1))
-            for number, statistic in enumerate(question.statistics):
-                estimand, reason = evaluate(statistic, binned)
-                slopes = estimand.influence @ np.diff(below_edges).T
-                slopes = weights * (slopes - np.sum(slopes * weights, axis=1, keepdims=True))
-                values[rows, number] = estimand.value
-                jacobian[number] += ((slopes @ relaxed.penalty.directions).T @ white).ravel()
-                if reason:
-                    self._found.undefined[statistic.name] = reason
-                elif places := codes.passed(estimand.low, estimand.high):
-                    self._found.censored[f"{statistic.name} of some rows"] = places
-        return values, jacobian
+        self._own = RowStatistics(request.fit, request.question)
 
     @cached_property
     def _estimates(self) -> tuple[np.ndarray, np.ndarray]:
         """The values, (curves, points), and each curve's covariance."""
-        request, fit = self.request, self.request.fit
-        assert not isinstance(request.targets, Covariates)
-        values, jacobians = map(np.array, zip(*map(self._own_values, request.targets), strict=True))
-        means, covariances = [], []
-        for signs in request.signs:
-            used = signs != 0
-            changes, jacobian = (
-                np.tensordot(signs[used], each[used], 1) for each in (values, jacobians)
+        request, fit, populations = self.request, self.request.fit, self.request.targets
+        assert not isinstance(populations, Covariates)
+        problem, relaxed, shares = fit.problem, fit.relaxed, populations[0].shares
+        total, design = populations[0].totals.sum(), fit.data.group_design
+        parts = [self._own.values(each.design, shares[None]) for each in populations]
+        values, jacobians = (np.array(each) for each in zip(*parts, strict=True))
+        changes = np.einsum("cp,pgt->gct", request.signs, np.nan_to_num(values))
+        means, jacobian = (
+            np.einsum("g,gct->ct", shares, changes),
+            np.tensordot(request.signs, jacobians[:, 0], 1),
+        )
+        changes -= means
+
+        # Each row's weight in a regression's estimate of each change. Intervals have no residuals.
+        whitening = fit.reweighting.start.whitening
+        moves = request.signs @ [shares @ each.design for each in populations] @ whitening
+        pulls = design @ whitening @ moves.T
+        is_exact = fit.options.rounding is None and fit.spec.pooled.intervals is None
+        if is_exact:
+            rows = problem.sample.reduced_as_given(problem.layout)
+            means += (pulls[rows.group].T * rows.each_weight / total) @ self._own.residuals(rows)
+            jacobian -= self._own.values(design, pulls.T * shares)[1]
+        through, scores = (
+            jacobian.reshape(means.size, -1) @ relaxed.posterior_covariance,
+            problem.summand(relaxed.theta),
+        )
+
+        def influences(rows: Rows) -> np.ndarray:
+            own = changes[rows.group].reshape(len(rows), -1)
+            if is_exact:
+                own = own + row_kron(pulls[rows.group], self._own.residuals(rows))
+            return (
+                own / total + row_kron(scores.scores(rows), scores.design[rows.group]) @ through.T
             )
-            influence = request.targets[0].influence(np.nan_to_num(changes))[:-1]
-            variance, cross = fit.total_variance("relaxed", influence)
-            linked = jacobian @ (fit.relaxed.posterior_covariance @ cross)
-            covariances.append(
-                jacobian @ fit.relaxed.bias_aware_covariance @ jacobian.T
-                + variance
-                + linked
-                + linked.T
-            )
-            means.append(request.targets[0].shares @ changes)
-        return np.array(means), np.array(covariances)
+
+        variance = fit.sampling.variance(
+            problem, Summand(influences, means.size, np.ones((len(design), 1)))
+        )
+        variance += through * relaxed.prior_precision @ through.T
+        means[np.abs(request.signs) @ np.isnan(values).any(axis=1) > 0] = np.nan
+        return means, np.einsum("ctcu->ctu", variance.reshape(means.shape * 2))
 
     @property
     def values_and_se(self) -> np.ndarray:
@@ -143,4 +95,4 @@ class ConditionalCurves(Curves):
         """Return what the rows have shown, and what the same changes do to the whole sample."""
         _ = self._estimates
         whole = StatisticCurves(self.request).cautions()
-        return self._found | Cautions(whole.shift, whole.tail)
+        return self._own.cautions | Cautions(whole.shift, whole.tail)

@@ -64,12 +64,7 @@ class Request:
         """Return the limits of some sets as reported, each (sets, parts)."""
         ends = (self.limits.bottom, self.limits.top)
         bottom, top = (each.reshape(-1, self.signs.shape[1])[sets] for each in ends)
-        return Limits(
-            *(
-                np.where(np.isinf(each), each, self.question.reported(each))
-                for each in (bottom, top)
-            )
-        )
+        return self.question.reported_codes(Limits(bottom, top))
 
     def quantile_limits(
         self,

@@ -14,6 +14,7 @@ from ..._functionals.named import Lorenz, Quantile, read_statistics
 from ..._functionals.statistic import Statistic
 from ..._warn import warn
 from ...exceptions import StatisticWarning
+from ..censoring import Limits
 from ..transform import Transform
 from .record import Fit
 
@@ -62,6 +63,11 @@ class Question:
     def reported(self, bounds: Any) -> np.ndarray:
         """Return limits on the response in the units of the results."""
         return np.asarray(bounds) if self.transform is None else self.transform.of_bounds(bounds)
+
+    def reported_codes(self, limits: Limits) -> Limits:
+        """Return top and bottom codes in the units of the results."""
+        ends = limits.bottom, limits.top
+        return Limits(*(np.where(np.isinf(each), each, self.reported(each)) for each in ends))
 
 
 def read_transform(fit: Fit, function: Any) -> Transform | None:

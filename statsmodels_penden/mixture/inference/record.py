@@ -70,8 +70,8 @@ class Fit:
         return self.estimate.layout.basis
 
     @cached_property
-    def _problem(self) -> Problem:
-        # A loaded fit keeps the penalty that it was saved with.
+    def problem(self) -> Problem:
+        """The penalized likelihood. A loaded fit keeps the penalty that it was saved with."""
         return self.spec.problem.with_penalty(self.estimate.penalty)
 
     @cached_property
@@ -80,7 +80,7 @@ class Fit:
         return (
             self.digest.relaxed
             if self.digest
-            else relax(self._problem, self.estimate, self.sampling)
+            else relax(self.problem, self.estimate, self.sampling)
         )
 
     @property
@@ -141,7 +141,7 @@ class Fit:
         # and Wald's test would find no effect.
         large = [] if self.lam_fixed else terms_with_large_trends(self.relaxed)
         if doubtful := [term for term in large if table[term][2] > 1e-10]:
-            held = relax(self._problem, self.estimate, self.sampling, hold_trends=True)
+            held = relax(self.problem, self.estimate, self.sampling, hold_trends=True)
             retested = self._term_table(held)
             table |= {term: retested[term] for term in doubtful}
         return table
@@ -206,7 +206,7 @@ class Fit:
         if source == "recorded":
             return self._equations.joint_variance(values, cells)
         estimate = self.relaxed if source == "relaxed" else self.estimate
-        return self.sampling.with_score(self._problem, estimate.theta, values, cells)
+        return self.sampling.with_score(self.problem, estimate.theta, values, cells)
 
     def _digested(self) -> Digest:
         if self.digest:

@@ -230,8 +230,7 @@ class Equations:
         weights = self.spec.data.group_weights * self.spec.sample.group_scale
         to_score = np.kron(logits.T, ((self.design @ penalty.whitening).T * weights) @ self.white)
         through = self.inverse @ hidden @ to_logits @ estimate.posterior_covariance
-        prior = estimate.diagonal * estimate.dispersion.for_smoothing(penalty)
-        return self.inverse + through @ to_score, through * np.sqrt(prior)
+        return self.inverse + through @ to_score, through * np.sqrt(estimate.prior_precision)
 
 
 def _blocks(weights: np.ndarray, design: np.ndarray) -> np.ndarray:

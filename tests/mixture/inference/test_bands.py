@@ -48,8 +48,9 @@ def test_describe_recovers_a_lognormal():
     assert row["mean_se"] == pytest.approx(truth.std() / size**0.5, rel=0.05)
 
 
-def test_gini_is_missing_for_a_response_with_negative_values(data):
-    table = PenDensity(data["y"] - 1).fit().describe()
+def test_gini_is_missing_where_negative_values_take_it_above_one(data):
+    assert PenDensity(data["y"] - 1).fit().describe().notna().all(axis=None)
+    table = PenDensity(data["y"] - 2.5).fit().describe()
     assert list(table.columns[table.isna().any()]) == ["gini", "gini_se"]
 
 

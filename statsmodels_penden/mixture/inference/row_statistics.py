@@ -1,0 +1,110 @@
+"""Statistics of each covariate row's own density under the relaxed fit, and their residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ..._data.rows import Rows
+from ..._functionals.binned import Binned
+from ..._functionals.estimand import Estimand
+from ..._functionals.statistic import evaluate
+from ..fit.summand import chunks
+from ..recorded.cells import above, shares_below
+from .cautions import Cautions
+from .question import Question
+from .record import Fit
+
+_BINS_PER_INTERVAL = 8
+# In normal scores. It lets a quantile move smoothly across the bins, with a bias of about 0.3%.
+_BLUR = 0.2
+
+
+class RowStatistics:
+    """Evaluates a question's statistics on bins, and gathers `cautions` as it goes."""
+
+    def __init__(self, fit: Fit, question: Question) -> None:
+        self._fit, self._question, self.cautions = fit, question, Cautions()
+        basis, ends = fit.basis, fit.reweighting.start.cells.edges[[0, -1]]
+        steps = np.arange(_BINS_PER_INTERVAL * (len(basis.edges) - 1) + 1) / _BINS_PER_INTERVAL
+        even = np.interp(steps, np.arange(len(basis.edges)), basis.edges)
+        edges = np.unique(
+            np.clip(np.concatenate([even, basis.masses, above(basis.masses), ends]), *ends)
+        )
+        middles = np.where(
+            np.isin(edges[:-1], basis.masses), edges[:-1], edges[:-1] + np.diff(edges) / 2
+        )
+        self._middles, self._below = middles, shares_below(basis, edges).T
+        self._edges, self._points = question.reported(edges), question.reported(middles)
+
+    def _evaluate(self, design: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Estimand]]:
+        """Yield each statistic, after the rows' mixture weights and their bins' masses."""
+        weights, edges = self._fit.relaxed.weights(design), self._edges
+        cumulative = np.clip(weights @ self._below, 0, 1)
+        masses, codes = (
+            np.diff(cumulative),
+            self._question.reported_codes(self._fit.censoring.limits(design)),
+        )
+
+        def quantile(level: float) -> np.ndarray:
+            upper = np.clip(np.count_nonzero(cumulative < level, axis=1), 1, len(edges) - 1)
+            low, high = (cumulative[np.arange(len(upper)), upper - k] for k in (1, 0))
+            return edges[upper - 1] + (level - low) / (high - low) * np.diff(edges)[upper - 1]
+
+        points, no_median = np.broadcast_to(self._points, masses.shape), partial(np.full, 1, np.nan)
+        binned = Binned(
+            edges,
+            points,
+            masses,
+            cumulative,
+            np.zeros(len(masses)),
+            np.array(_BLUR),
+            quantile,
+            no_median,
+        )
+        for statistic in self._question.statistics:
+            estimand, reason = evaluate(statistic, binned)
+            if reason:
+                self.cautions.undefined[statistic.name] = reason
+            elif places := codes.passed(estimand.low, estimand.high):
+                self.cautions.censored[f"{statistic.name} of some rows"] = places
+            yield weights, masses, estimand
+
+    def _chunks(self, count: int) -> Iterator[slice]:
+        return chunks(count, 8 * len(self._edges))
+
+    def values(self, design: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values, (rows, points), and the slopes of their sums in the coordinates.
+
+        `shares`, (sums, rows), weigh the sums; the slopes are (sums, points, coordinates).
+        """
+        penalty, count = self._fit.relaxed.penalty, len(self._question.at)
+        values = np.empty((len(design), count))
+        jacobian = np.zeros((len(shares), count, penalty.directions.shape[1], design.shape[1]))
+        for rows in self._chunks(len(design)):
+            white = shares[:, rows, None] * (design[rows] @ penalty.whitening)
+            for number, (weights, _, estimand) in enumerate(self._evaluate(design[rows])):
+                slopes = estimand.influence @ np.diff(self._below).T
+                slopes = weights * (slopes - np.sum(slopes * weights, axis=1, keepdims=True))
+                values[rows, number] = estimand.value
+                jacobian[:, number] += (slopes @ penalty.directions).T @ white
+        return values, jacobian.reshape(len(shares), count, -1)
+
+    def residuals(self, rows: Rows) -> np.ndarray:
+        """Return each exact row's influence on its own statistics, (rows, points)."""
+        found, last = np.empty((len(rows), len(self._question.at))), len(self._middles) - 1
+        for part in self._chunks(len(rows)):
+            groups, own = np.unique(rows.group[part], return_inverse=True)
+            place = np.interp(rows.y[part], self._middles, np.arange(last + 1))
+            left = place.astype(np.intp)
+            for number, (_, masses, estimand) in enumerate(
+                self._evaluate(self._fit.data.group_design[groups])
+            ):
+                centred = estimand.influence - np.sum(
+                    masses * estimand.influence, axis=1, keepdims=True
+                )
+                low, high = centred[own, left], centred[own, np.minimum(left + 1, last)]
+                found[part, number] = low + (place - left) * (high - low)
+        return found
