@@ -17,6 +17,15 @@ PER_UNIT = "per unit"
 _STEP = 0.01
 
 
+def label_of(variable: str, level: Any, pattern: str = "{}[{}]") -> str:
+    """Return the name of an effect; one per unit goes by its covariate alone."""
+    return (
+        variable
+        if isinstance(level, str) and level == PER_UNIT
+        else pattern.format(variable, level)
+    )
+
+
 @dataclass(frozen=True)
 class Change:
     """A covariate's `values` for all rows: the reference, then each of its other `levels`.

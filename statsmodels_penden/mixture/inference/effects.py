@@ -15,7 +15,7 @@ from ..._arguments import flag
 from ...exceptions import DataError
 from ..covariates import require_covariate
 from .bands import Answer, Prediction, give_cautions
-from .changes import PER_UNIT, Change, list_changes
+from .changes import Change, label_of, list_changes
 from .conditional_curves import ConditionalCurves
 from .curves import Request
 from .overlap import warn_if_no_overlap
@@ -38,10 +38,7 @@ class Effects(Prediction):
     def __init__(self, answers: Sequence[Answer], labels: pd.DataFrame) -> None:
         super().__init__(answers, labels)
         fit, question = self._request.fit, self._request.question
-        names = [
-            variable if level is PER_UNIT else f"{variable}[{level}]"
-            for variable, level in labels.to_numpy()
-        ]
+        names = [label_of(variable, level) for variable, level in labels.to_numpy()]
         points = [str(at) for at in question.shown]
         if question.which == "quantile":
             points = [f"p{100 * at:g}" for at in question.shown]

@@ -92,10 +92,8 @@ def fit_masses(fit: Fit, fitted: Fitted, band: tuple[float, bool] | None) -> lis
     found = []
     for curve, weights in enumerate(fitted.weights):
         at, ends = masses_in(fit.basis, *fitted.x(curve)[[0, -1]]), None
-        chances = fit.basis.pmf(at) @ weights
         if band is not None and len(at):
             prediction = predict_rows(fit, fitted.covariates[np.array([curve])], at, "mass")
-            table = prediction.summary_frame(*band)
-            chances, ends = table["estimate"].to_numpy(), table[["lower", "upper"]].to_numpy().T
-        found.append(Masses(at, chances, ends))
+            ends = prediction.summary_frame(*band)[["lower", "upper"]].to_numpy().T
+        found.append(Masses(at, fit.basis.pmf(at) @ weights, ends))
     return found

@@ -10,7 +10,7 @@ import pandas as pd
 from ..._report import panel_grid, plain_text
 from ...exceptions import DataError
 from ..covariates import read_covariates
-from ..inference.changes import PER_UNIT
+from ..inference.changes import label_of
 from ..inference.decomposition import decompose
 from ..inference.effects import effects
 from ..inference.prediction import predict_rows
@@ -71,10 +71,7 @@ class EffectPlots:
         require_flags(simultaneous=simultaneous)
         found = effects(fit, _default_points(at, which), which, conditional, transform, variables)
         table = found.summary_frame(alpha, simultaneous)
-        titles = [
-            f"{name}, per unit" if level is PER_UNIT else f"{name} = {level}"
-            for name, level in zip(table["variable"], table["level"], strict=True)
-        ]
+        titles = [label_of(*row, "{} = {}") for row in table[["variable", "level"]].to_numpy()]
         return _draw_panels(fit, table, titles, which, transform, "effect on", False, ax, fig)
 
     def plot_decomposition(

@@ -10,7 +10,7 @@ import pandas as pd
 from ..._functionals.named import read_statistics
 from ..._report import format_number
 from ...exceptions import DataError
-from ..inference.changes import PER_UNIT, list_changes
+from ..inference.changes import label_of, list_changes
 from ..inference.effects import change_request
 from ..inference.question import Question
 from ..inference.record import Fit
@@ -53,8 +53,7 @@ def summary_effects(fit: Fit) -> dict[str, Any]:
                 "censored" if name in cautions.censored else _with_error(value, error)
                 for name, value, error in zip(_QUESTION.shown, own, se, strict=True)
             ]
-            label = change.variable if level is PER_UNIT else f"{change.variable}[{level}]"
-            found["rows"].append([label, *cells])
+            found["rows"].append([label_of(change.variable, level), *cells])
     return found
 
 

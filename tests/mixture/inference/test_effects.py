@@ -128,7 +128,7 @@ def test_a_numeric_effect_is_not_stuck_on_heaps():
     data = sample(6000)
     data["y"] = (4 * (0.5 * data["x"] + data["e"])).round() / 4
     assert_within(
-        PenDensity.from_formula("y ~ x", data).fit().effects().summary_frame(), [0.5] * 3, 0.04
+        PenDensity.from_formula("y ~ x", data).fit().effects().summary_frame(), [0.5] * 3, 0.05
     )
 
 

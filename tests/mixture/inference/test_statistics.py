@@ -62,7 +62,7 @@ def test_a_lognormal_has_its_closed_forms(logged):
     )
     found = table(results, list(LOGNORMAL), **options)
     assert (abs(found["estimate"] - np.array(list(LOGNORMAL.values()))) < 3 * found["se"]).all()
-    assert (found["se"] < 0.07 * found["estimate"]).all()
+    assert (found["se"] < 0.03 * found["estimate"]).drop(4).all()  # but for the kurtosis
     assert found["at"][16] == "atkinson(2)"
     shares = np.array([0, 0.2, 0.5, 0.9, 1])
     lorenz = results.get_prediction(shares, which="lorenz", **options).summary_frame()

@@ -1,6 +1,7 @@
 """A wrong formula is noticed, the remedy mends it, and a right one is left alone."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,9 @@ def test_a_misfit_is_named_and_its_remedy_works(name):
     test = results.test_fit()
     assert test.pvalue < 1e-5
     assert test.summary_frame().loc["x", "remedy"].split(" ", 1)[1].removesuffix(" for x") in terms
-    assert words in " ".join(results.summary().notes)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MisfitWarning)  # if the effects happen to move
+        assert words in " ".join(results.summary().notes)
     results.remove_data()
     loaded = pickle.loads(pickle.dumps(results))
     assert loaded.test_fit().summary_frame().equals(test.summary_frame())

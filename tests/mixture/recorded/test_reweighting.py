@@ -74,7 +74,9 @@ def test_weights_keep_their_information_beside_a_numeric_covariate():
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_the_total_of_a_decomposition_is_the_raw_gap_under_a_wrong_formula(weights):
     data = heaped(2000).query("g != 'c'")
-    data = data.assign(x=data["x"] + (data["g"] == "b"), w=data["w"] if weights else 1.0)
+    data = data.assign(
+        x=(data["x"] + (data["g"] == "b")).clip(-2, 2), w=data["w"] if weights else 1.0
+    )
     results = PenDensity.from_formula("y ~ g + I(x**2)", data, sampling_weights=weights).fit()
     with pytest.warns(MisfitWarning):
         total = results.decompose("g", [20], "cdf").summary_frame().iloc[0]
@@ -137,7 +139,10 @@ def test_shares_below_a_top_code_are_the_samples_and_a_limit_beyond_it_is_infini
     below = pd.DataFrame(data["y"].to_numpy()[:, None] <= [20, code])
     assert_allclose(shares[["estimate", "se"]].T, [below.mean(), below.sem()], rtol=0.02)
     assert (
-        results.get_prediction([0.79], which="quantile").summary_frame()["upper"].item() == np.inf
+        results.get_prediction([below[1].mean() - 0.005], which="quantile")
+        .summary_frame()["upper"]
+        .item()
+        == np.inf
     )
 
 

@@ -17,7 +17,7 @@ def test_effects_have_a_panel_each(results, drawn):
     lines = drawn(figure, "fit")
     table = results.effects(lines[0].get_xdata(), conditional=True).summary_frame()
     assert_allclose(np.concatenate([line.get_ydata() for line in lines]), table["estimate"])
-    assert [ax.get_title() for ax in figure.axes] == ["g = b", "x, per unit"]
+    assert [ax.get_title() for ax in figure.axes] == ["g = b", "x"]
     [ax] = results.plot_effects(["mean", "sd"], "statistic", variables="g").axes
     assert [label.get_text() for label in ax.get_xticklabels()] == ["mean", "sd"]
 

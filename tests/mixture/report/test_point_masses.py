@@ -46,7 +46,7 @@ def test_stems_read_as_probabilities_with_their_intervals(massed, drawn, panels)
     ):
         table = massed.get_prediction(None, row, "mass").summary_frame(0.1)
         assert list(dots.get_xdata()) == MASSES
-        np.testing.assert_allclose(on_right_axis(dots), table["estimate"])
+        np.testing.assert_allclose(on_right_axis(dots), massed.point_masses[row["g"]])
         np.testing.assert_allclose(on_right_axis(band), np.ravel(table[["lower", "upper"]]))
     assert "probability" in figure.axes[-1].child_axes[0].get_ylabel()
     assert not drawn(massed.plot_density(bands=False), "mass band")

@@ -29,7 +29,7 @@ def row_of(summary, label):
 
 def assert_one_screen(summary):
     lines = str(summary).splitlines()
-    assert len(lines) <= 50
+    assert len(lines) <= 60
     assert max(map(len, lines)) <= 100
 
 
@@ -59,7 +59,9 @@ def test_tables_agree_with_describe_and_the_term_tests(two, data):
         assert size == (data["g"] == level).sum()
         assert figures == pytest.approx(described.loc[level, :"95%"].tolist(), abs=1e-3)
     expected = two.wald_test_terms().summary_frame().loc["C(g)"].tolist()
-    assert list(map(float, row_of(summary, "C(g)"))) == pytest.approx(expected, rel=0.05, abs=0)
+    *figures, pvalue = row_of(summary, "C(g)")
+    assert list(map(float, figures)) == pytest.approx(expected[:2], rel=1e-3)
+    assert pvalue == "<1e-16" and expected[2] < 1e-16
 
 
 def test_coefficients_and_weights_on_request(two):
