@@ -134,9 +134,10 @@ class Equations:
             self.start.estimate.weights(self.design[intervals.group]),
             np.arange(len(cells.edges)),
         )
+        reach = below(cells.edges[0]), cells.edges[-1]
         low, high = (
             np.einsum("ik,ik->i", basis.cdf(end), weights) + _SLOPE * (cells.locate(end) + side)
-            for side, end in enumerate((intervals.y, below(intervals.upper)))
+            for side, end in enumerate(np.clip([intervals.y, below(intervals.upper)], *reach))
         )
         ranks = ranks if fine else ranks[np.append(cells.starts, -1)]
         passed = weights @ self._below_edges[fine] + _SLOPE * ranks

@@ -71,7 +71,10 @@ class EffectPlots:
         require_flags(simultaneous=simultaneous)
         found = effects(fit, _default_points(at, which), which, conditional, transform, variables)
         table = found.summary_frame(alpha, simultaneous)
-        titles = [label_of(*row, "{} = {}") for row in table[["variable", "level"]].to_numpy()]
+        titles = [
+            label_of(name, level, "{} = {}")
+            for name, level in table[["variable", "level"]].to_numpy()
+        ]
         return _draw_panels(fit, table, titles, which, transform, "effect on", False, ax, fig)
 
     def plot_decomposition(
