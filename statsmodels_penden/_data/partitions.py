@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import operator
 import pickle
 import uuid
 from collections import Counter
@@ -64,7 +65,7 @@ def read_partitions(
     names = list(dict.fromkeys([*(n for e in parsed.expressions for n in e.columns), *named]))
     for name in names:
         find_column(meta, name)
-    partitions = data[names]
+    partitions = _select(data, names)
 
     census = _reduce(partitions, functools.partial(_take_census, parsed, options), _merge_censuses)
     if census.groups is None:
@@ -80,7 +81,11 @@ def read_partitions(
     return ModelData(
         response_name=parsed.response_name,
         rows=PartitionedRows(
-            partitions, read, groups.extent[:2] if groups.exact else None, groups.squares
+            partitions,
+            read,
+            groups.extent[:2] if groups.exact else None,
+            groups.squares,
+            groups.checksums,
         ),
         n_rows=n_rows,
         n_dropped=census.n_dropped,
@@ -94,6 +99,27 @@ def read_partitions(
     )
 
 
+def _select(data: Any, names: list[str]) -> Any:
+    try:
+        data[names].optimize()
+    except ValueError:  # Dask cannot push a choice of columns through its own categorize()
+        return data.map_partitions(operator.getitem, names, meta=data._meta[names])  # noqa: SLF001
+    return data[names]
+
+
+def _checksums(rows: Rows, size: int) -> np.ndarray:
+    """Each group's rows, weight, and weighted sums of the finite ends and of their sizes."""
+    values = rows.y
+    if rows.upper is not None and rows.upper is not rows.y:
+        values = np.nan_to_num([rows.y, rows.upper], posinf=0, neginf=0).mean(axis=0)
+    values = values if rows.weights is None else values * rows.weights
+    group = rows.group.astype(np.intp)
+    return np.array(
+        [np.bincount(group, terms, size) for terms in (None, rows.weights, values, np.abs(values))],
+        dtype=float,
+    )
+
+
 @dataclass(frozen=True)
 class PartitionedRows:
     """A `RowSource` whose every reduction reads the partitions again, on the workers."""
@@ -102,6 +128,7 @@ class PartitionedRows:
     read: Callable[[pd.DataFrame], Rows | None]
     known_range: tuple[float, float] | None
     group_squares: np.ndarray
+    checksums: np.ndarray
 
     def __deepcopy__(self, memo: dict[int, Any]) -> PartitionedRows:
         """Nothing here changes, and copying a graph would copy any data that it holds."""
@@ -111,19 +138,25 @@ class PartitionedRows:
         self, tabulate: Callable[[Rows], Table], combine: Callable[[Table, Table], Table]
     ) -> Table:
         """Apply `tabulate` to every non-empty chunk, and merge the tables with `combine`."""
-        read = self.read
+        read, expected = self.read, self.checksums
+
+        def checked(rows: Rows) -> tuple[Table, np.ndarray]:
+            return tabulate(rows), _checksums(rows, expected.shape[1])
+
+        def combine_checked(first: Any, second: Any) -> tuple[Table, np.ndarray]:
+            return combine(first[0], second[0]), first[1] + second[1]
 
         # Lists of one table or none, because a partition may have no rows.
-        def tabulate_partition(frame: pd.DataFrame) -> list[Table]:
+        def tabulate_partition(frame: pd.DataFrame) -> list[tuple[Table, np.ndarray]]:
             rows = read(frame)
-            return [] if rows is None else [rows.reduce(tabulate, combine)]
+            return [] if rows is None else [rows.reduce(checked, combine_checked)]
 
-        tables = _reduce(
-            self.partitions, tabulate_partition, functools.partial(combine_any, combine)
-        )
-        if not tables:
+        merge = functools.partial(combine_any, combine_checked)
+        found = _reduce(self.partitions, tabulate_partition, merge)
+        # The sums differ by their order, and between machines in the last digit of a transform.
+        if not found or (np.abs(found[0][1] - expected) > 1e-10 * expected[[0, 1, 3, 3]]).any():
             raise _changed()
-        return tables[0]
+        return found[0][0]
 
 
 class _Task:
@@ -170,6 +203,7 @@ class _Groups:
     counts: np.ndarray
     totals: np.ndarray
     squares: np.ndarray
+    checksums: np.ndarray
     extent: Extent
     exact: bool
     templates: dict[str, Column]
@@ -214,6 +248,10 @@ def _take_census(parsed: ParsedFormula, options: RowOptions, frame: pd.DataFrame
             grouping.counts,
             grouping.totals(kept.weights),
             grouping.totals(None if kept.weights is None else kept.weights**2),
+            _checksums(
+                Rows(response.lower.values, grouping.codes, kept.weights, response.upper.values),
+                len(grouping.counts),
+            ),
             response.extent,
             response.is_exact,
             {name: column.template() for name, column in kept.columns.items()},
@@ -240,6 +278,9 @@ def _merge_groups(first: _Groups, second: _Groups) -> _Groups:
         grouping.totals(counts).astype(np.int64),
         grouping.totals(np.concatenate([first.totals, second.totals])),
         grouping.totals(np.concatenate([first.squares, second.squares])),
+        np.array(
+            [grouping.totals(each) for each in np.hstack([first.checksums, second.checksums])]
+        ),
         (min(a[0], b[0]), max(a[1], b[1]), min(a[2], b[2]), max(a[3], b[3])),
         first.exact and second.exact,
         first.templates,

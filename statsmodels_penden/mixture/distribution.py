@@ -61,12 +61,12 @@ class MixtureDistribution:
         return self._evaluate(q, "isf")
 
     def rvs(self, size: Any = None, random_state: Any = None, *, rng: Any = None) -> Any:
-        """Draw values. Without `rng` (or scipy's `random_state`) every call gives the same."""
+        """Draw values. Without `rng` (or scipy's `random_state`) every call draws afresh."""
         if rng is not None and random_state is not None:
             raise TypeError("Pass rng or random_state, not both.")
         seed = random_state if rng is None else rng
         if not isinstance(seed, np.random.RandomState):
-            seed = np.random.default_rng(0 if seed is None else seed)
+            seed = np.random.default_rng(seed)
         return self.ppf(seed.random(size))
 
     def _moments(self) -> tuple[float, float]:

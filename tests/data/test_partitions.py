@@ -77,3 +77,22 @@ def test_an_id_never_reaches_the_client():
     lazy = dd.from_dict({"y": np.arange(2000.0), "id": np.arange(2000)}, npartitions=10)
     with pytest.raises(ModelSizeError, match="'id' has more than 500"):
         read_formula("y ~ C(id)", lazy)
+
+
+@pytest.mark.parametrize("change", ["fewer rows", "a value", "a level", "a weight"])
+def test_a_source_that_changes_is_refused(frame, tmp_path, change):
+    path = tmp_path / "rows.parquet"
+    frame.to_parquet(path)
+    lazy = dd.from_map(pd.read_parquet, [path], meta=frame[:0])
+    data = read_formula("y ~ a", lazy, sampling_weights="w")
+    assert data.rows.reduce(len, np.add) == data.n_rows
+    column, value = {"a value": ("y", 1.234), "a weight": ("w", 9)}.get(change, ("a", "r"))
+    frame.loc[(frame["a"] != "r").idxmax(), column] = value
+    (frame[:60] if change == "fewer rows" else frame).to_parquet(path)
+    with pytest.raises(DataError, match="has changed"):
+        data.rows.reduce(len, np.add)
+
+
+def test_a_categorized_frame(frame):
+    lazy = dd.from_pandas(frame, npartitions=3).categorize()
+    assert_same_tables(read_formula("y ~ a", lazy), read_formula("y ~ a", frame))

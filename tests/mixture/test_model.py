@@ -115,3 +115,9 @@ def test_too_many_parameters_are_refused_with_their_number():
     data = pd.DataFrame({"y": np.tile(Y, 10), "g": np.arange(3000) % 200})
     with pytest.raises(ModelSizeError, match=r"8,000 parameters.*limit is 6,000.*n_basis"):
         PenDensity.from_formula("y ~ C(g)", data, **CLASSIC)
+
+
+def test_draws_are_fresh_unless_seeded():
+    fitted = PenDensity(np.random.default_rng(0).normal(size=200)).fit().get_distribution()
+    assert abs(np.corrcoef(fitted.rvs(20_000), fitted.rvs(20_000))[0, 1]) < 0.05
+    assert fitted.rvs(rng=1) == fitted.rvs(random_state=1) and isinstance(fitted.rvs(), float)

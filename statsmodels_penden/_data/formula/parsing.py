@@ -22,7 +22,7 @@ from statsmodels_penden.exceptions import DataError
 INTERCEPT = "Intercept"
 
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
-_DOT = re.compile(r"[~+(*:]\s*\.\s*($|[-+)*:])")
+_DOT = re.compile(r"(?<![\w)\]'\"])\.(?![\w.])")
 
 
 @dataclass
@@ -73,20 +73,34 @@ def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) 
         return quoted.setdefault(name, f"_quoted{len(quoted)}_")
 
     text = _QUOTED.sub(lambda match: match[1] or hide(match[2]), formula)
-    available = None
-    if _DOT.search(text):
-        names = [name for name in frame.columns if isinstance(name, str)]
-        available = tuple(n if n.isidentifier() and n not in quoted else hide(n) for n in names)
-    try:
-        left, right = _split(text, available)
-    except (FormulaicError, SyntaxError) as error:
-        cause = str(error).partition("\n")[0]
-        hint = " Wrap a chain of methods in I(...)." if ")." in text else ""
-        raise DataError(
-            f"Cannot read the formula {formula!r}: {cause.rstrip('.')}.{hint}"
-        ) from None
 
-    binder = Binder(frame, context or {}, {alias: name for name, alias in quoted.items()})
+    def split(text: str, available: tuple[str, ...] | None = None) -> tuple[_Side | None, _Side]:
+        try:
+            return _split(text, available)
+        except (FormulaicError, SyntaxError) as error:
+            cause = str(error).partition("\n")[0]
+            hint = " Wrap a chain of methods in I(...)." if ")." in text else ""
+            raise DataError(
+                f"Cannot read the formula {formula!r}: {cause.rstrip('.')}.{hint}"
+            ) from None
+
+    def binder_of(frame: pd.DataFrame) -> Binder:
+        return Binder(frame, context or {}, {alias: name for name, alias in quoted.items()})
+
+    available = None
+    if _DOT.search(_QUOTED.sub("''", text)):
+        # The dot stands for the columns that the response does not use, however it names them.
+        terms = split(_DOT.sub("(_dot)", text))[0] or []
+        binder = binder_of(frame.copy(deep=False))
+        used = {
+            name
+            for term in terms
+            for each in term
+            for name in columns_of(binder.response(*each)[1])
+        }
+        names = [name for name in frame.columns if isinstance(name, str) and name not in used]
+        available = tuple(n if n.isidentifier() and n not in quoted else hide(n) for n in names)
+    (left, right), binder = split(text, available), binder_of(frame)
     if left is not None and (len(left) != 1 or len(left[0]) != 1):
         raise DataError(
             f"The formula {formula!r} must have one response, but has {sum(map(len, left))}. Write "

@@ -246,3 +246,21 @@ def test_factor_with_one_level(frame):
     with pytest.warns(AliasedColumnsWarning, match="only one level"):
         design = read_formula("y ~ a + c", frame, subset=frame.a == "p").design
     assert design.terms == {"Intercept": [0], "c": [1]}
+
+
+@pytest.mark.parametrize(
+    ("formula", "response", "columns"),
+    [
+        ("Q('log wage') ~ .", "log wage", ["g[T.b]", "x"]),
+        ("np.exp(Q('a.b')) ~ . - g", "a.b", ["x"]),
+        ("hourly.wage ~ .", "hourly.wage", ["g[T.b]", "x"]),
+        ("y ~ .**2", "y", ["g[T.b]", "x", "g[T.b]:x"]),
+        ("y ~ g/.", "y", ["g[T.b]", "g[a]:x", "g[b]:x"]),
+        ("y ~ I(x * 1.) + I(.5 * x**2)", "y", ["I(x * 1.0)", "I(0.5 * x ** 2)"]),
+    ],
+)
+def test_the_dot_leaves_out_the_response_however_it_is_named(formula, response, columns):
+    data = pd.DataFrame(
+        {"g": list("ab") * 5, "x": np.arange(10.0) ** 2, response: np.arange(10) / 9}
+    )
+    assert read_formula(formula, data).design.column_names == ["Intercept", *columns]
