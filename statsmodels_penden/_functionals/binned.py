@@ -11,8 +11,10 @@ from scipy import special
 
 from .estimand import Estimand, QuantileTerm
 
-# A transform leaves a recorded value this far from the round number that it was.
-_ROUNDING = 1e-12
+
+def rounding_slack(line: np.ndarray) -> np.ndarray:
+    """Return how far arithmetic may leave a line from the round number that it is."""
+    return 1e-12 * np.abs(line)
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Binned:
     exact_quantile : callable
         Gives the others for a level.
     median_of_sample : callable
+    slack : callable
+        Gives how far below a line a value still counts as on it.
     """
 
     edges: np.ndarray
@@ -43,6 +47,7 @@ class Binned:
     blur: np.ndarray
     exact_quantile: Callable[[float], np.ndarray]
     median_of_sample: Callable[[], np.ndarray]
+    slack: Callable[[np.ndarray], np.ndarray] = rounding_slack
 
     @cached_property
     def occupied(self) -> np.ndarray:
@@ -86,7 +91,7 @@ class Binned:
 
     def share_below(self, line: np.ndarray) -> Estimand:
         """Return the share that is strictly below a line."""
-        reach = (line - _ROUNDING * np.abs(line))[..., None] - self.edges[:-1]
+        reach = (line - self.slack(line))[..., None] - self.edges[:-1]
         widths = np.maximum(np.diff(self.edges), np.finfo(float).tiny)
         return replace(self.expect(np.clip(reach, 0, widths) / widths), low=line, high=line)
 

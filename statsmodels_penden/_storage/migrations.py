@@ -35,7 +35,7 @@ def _from_version_1(kind: str, state: State) -> tuple[str, State]:
             digest |= {"reweighting": None, "misfit": None}
     shrinks = model["options"]["smoothing"] == "adaptive"
     model["options"] |= {"ties": "exact", "point_masses": np.empty(0), "shrink_terms": shrinks}
-    model |= {"tilt": None, "survey": None}
+    model |= {"tilt": None, "survey": None, "is_subpopulation": False}
     for owner in (model, *estimates):
         none = np.empty((0, 2))
         owner["layout"]["ties"] = {

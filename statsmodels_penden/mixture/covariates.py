@@ -35,6 +35,11 @@ def has_listable_groups(data: ModelData) -> bool:
 
 def read_covariates(data: ModelData, exog: Any = None) -> Covariates:
     """Read `exog`, on the caller's index; by default the observed groups, by their levels."""
+    if isinstance(exog, str):
+        raise DataError(
+            f"exog must hold covariate values, but is {exog!r}. If that is the kind of result, "
+            f"write which={exog!r}."
+        )
     if exog is not None:
         frame = data.design.frame(exog)
         design = data.design.matrix(frame)

@@ -83,7 +83,8 @@ def read_sampling(spec: Specification, cov_type: str, labels: list[Any]) -> Samp
         return sampling
     if (fewest := min(int(clusters.max()) + 1 for clusters in ways)) < _FEW_CLUSTERS:
         warn(
-            f"There are only {fewest} clusters. With fewer than {_FEW_CLUSTERS}, "
+            f"There {'are' if fewest > 1 else 'is'} only {fewest} cluster{'s' * (fewest > 1)}. "
+            f"With fewer than {_FEW_CLUSTERS}, "
             "standard errors tend to be too small: read p-values and bands with caution, or "
             "cluster at a finer level if the design allows.",
             FewClustersWarning,

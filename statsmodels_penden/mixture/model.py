@@ -205,7 +205,10 @@ class PenDensity(Saveable, LikelihoodModel):
             formula, data, subset=subset, context=context, missing=missing, **weights
         )
         read, design = read_survey(survey, read)
-        return cls._around(Specification.choose(read, options, design), missing == "drop")
+        spec = Specification.choose(
+            read, options, design, survey is not None and subset is not None
+        )
+        return cls._around(spec, missing == "drop")
 
     @classmethod
     def _around(cls, spec: Specification, drops_missing: bool = True) -> PenDensity:

@@ -303,8 +303,15 @@ class PenDensityResults(
         """
         return effects(self._fit, at, which, conditional, transform)
 
-    def get_margeff(self, *, transform: Any = None) -> Effects:
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", *, transform: Any = None
+    ) -> Effects:
         """Return the average marginal effects on the mean: `effects` under statsmodels' name."""
+        if not (isinstance(at, str) and (at, method) == ("overall", "dydx")):
+            raise ValueError(
+                "get_margeff gives at='overall' with method='dydx'. For chosen covariate values "
+                "use contrast, and for other statistics effects."
+            )
         return effects(self._fit, "mean", "statistic", False, transform)
 
     def test_equal(

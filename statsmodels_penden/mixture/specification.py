@@ -38,6 +38,8 @@ class Specification:
         Before that, a group's weights are multiplied by exp(its design row @ tilt).
     survey : Sampling or None
         The design that a `Survey` has given, if it has more than weights.
+    is_subpopulation : bool
+        Whether the rows are a `subset` of a survey.
     """
 
     data: ModelData
@@ -47,12 +49,17 @@ class Specification:
     nobs: float
     tilt: np.ndarray | None
     survey: Sampling | None
+    is_subpopulation: bool
     # Choosing the knots has already read the rows into these.
     _read: tuple[Sample, Pooled] | None = field(default=None, repr=False)
 
     @classmethod
     def choose(
-        cls, data: ModelData, options: Options, survey: Sampling | None = None
+        cls,
+        data: ModelData,
+        options: Options,
+        survey: Sampling | None = None,
+        is_subpopulation: bool = False,
     ) -> Specification:
         """Check the data, and place the components."""
         assert data.rows is not None
@@ -78,7 +85,9 @@ class Specification:
         checks.warn_if_uninformative(data.response_name, response.pooled)
         checks.warn_if_discrete(data.response_name, response, layout)
         checks.warn_if_rounded_before_transform(data, options.rounding)
-        spec = cls(data, options, layout, pooled.weight_scale, nobs, tilt, survey, (sample, pooled))
+        checks.warn_if_piled_at_an_end(data, pooled, options.rounding, layout.basis.masses)
+        scale, read = pooled.weight_scale, (sample, pooled)
+        spec = cls(data, options, layout, scale, nobs, tilt, survey, is_subpopulation, read)
         checks.warn_if_unresolved(data, spec.spread, response, layout)
         return spec
 
@@ -142,6 +151,7 @@ class Specification:
             "nobs": self.nobs,
             "tilt": self.tilt,
             "survey": self.survey and self.survey.to_state(),
+            "is_subpopulation": self.is_subpopulation,
         }
 
     @classmethod
@@ -155,6 +165,7 @@ class Specification:
             nobs=state["nobs"],
             tilt=state["tilt"],
             survey=state["survey"] and Sampling.from_state(state["survey"]),
+            is_subpopulation=state["is_subpopulation"],
         )
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._arguments import elementwise
 
-# The logarithm of a round number comes back from exp this near it.
 _ROUNDING = 1e-12
+# The logarithm of a round number, stored in single precision, comes back from exp this near it.
+_SLACK = 2e-6
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,13 @@ class Transform:
         values = np.where((bounds < self.nodes[0]) & ~(values <= low), -np.inf, values)
         return np.where((bounds > self.nodes[-1]) & ~(values >= high), np.inf, values)
 
-    def inverse(self, points: np.ndarray) -> np.ndarray:
+    def slack(self, points: np.ndarray) -> np.ndarray:
+        """Return how far from each point a transformed value may lie, and still be that point."""
+        sizes = np.abs(np.nan_to_num(points, posinf=0, neginf=0))
+        return np.maximum(_SLACK * np.minimum(sizes, np.ptp(self(self.nodes))), _ROUNDING * sizes)
+
+    def inverse(self, wanted: np.ndarray) -> np.ndarray:
         """Return the largest response that is not carried above each point."""
-        wanted = np.where(
-            np.isinf(points), points, points + _ROUNDING * np.abs(np.nan_to_num(points))
-        )
         place = np.searchsorted(np.maximum.accumulate(self(self.nodes)), wanted, "right")
         low, high = (self.nodes[np.clip(place - k, 0, len(self.nodes) - 1)] for k in (1, 0))
         for _ in range(60):

@@ -120,3 +120,11 @@ def test_equal_knots_warn_when_the_bulk_falls_in_one_interval():
 def test_a_response_without_usable_spread_is_refused(y, message):
     with pytest.raises(DataError, match=message):
         PenDensity(y)
+
+
+def test_rounded_counts_that_pile_up_at_zero_are_named():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat([0, 1], [150, 850])})
+    data["y"] = rng.poisson(0.3 + 4 * data["g"])
+    with pytest.warns(DiscreteDataWarning, match="leave out rounding"):
+        PenDensity.from_formula("y ~ C(g)", data, rounding=1)

@@ -194,3 +194,28 @@ def test_contradictory_options_are_refused(call, error, message):
 def test_few_clusters_are_named():
     with pytest.warns(FewClustersWarning, match="only 22 clusters"):
         fit(**CASES["subpopulation"])
+
+
+def test_two_way_clusters_do_not_inflate_errors_where_rows_are_independent():
+    ratios = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        a, b = np.divmod(np.arange(1600), 40)
+        data = pd.DataFrame({"a": a, "b": b, "d": rng.integers(0, 2, 1600)})
+        data["y"] = rng.normal(size=1600)
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": np.column_stack([a, b])}}
+        ours = PenDensity.from_formula("y ~ d", data).fit(**options).get_margeff().bse
+        ratios.append(ours["d"] / smf.ols("y ~ d", data).fit(**options).bse["d"])
+    assert_allclose(ratios, 1, atol=0.08)
+
+
+def test_replicates_give_the_means_own_error_without_a_saturated_model():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": rng.integers(0, 12, 600), "x": rng.normal(size=600), "w": 1.0})
+    data["y"] = data["x"] + rng.normal(size=600)
+    replicates = rng.poisson(1, (30, 200))[np.arange(600) % 30].astype(float)
+    survey = Survey("w", replicates=replicates, scale=1 / 199)
+    results = PenDensity.from_formula("y ~ C(g) + x", data, survey=survey).fit()
+    table = results.counterfactual().get_prediction("mean", "statistic").summary_frame()
+    means = data["y"] @ replicates / replicates.sum(axis=0)
+    assert_allclose(table["se"], means.std(ddof=1), rtol=0.03)

@@ -90,11 +90,11 @@ def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) 
     available = None
     if _DOT.search(_QUOTED.sub("''", text)):
         # The dot stands for the columns that the response does not use, however it names them.
-        terms = split(_DOT.sub("(_dot)", text))[0] or []
+        responses = split(_DOT.sub("(_dot)", text))[0] or []
         binder = binder_of(frame.copy(deep=False))
         used = {
             name
-            for term in terms
+            for term in responses
             for each in term
             for name in columns_of(binder.response(*each)[1])
         }

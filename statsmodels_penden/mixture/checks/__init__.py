@@ -4,6 +4,7 @@ from .discreteness import (
     warn_if_comb,
     warn_if_counts_are_traced,
     warn_if_discrete,
+    warn_if_piled_at_an_end,
     warn_if_rounded_before_transform,
 )
 from .resolution import warn_if_too_wide, warn_if_unresolved
@@ -15,6 +16,7 @@ __all__ = [
     "warn_if_comb",
     "warn_if_counts_are_traced",
     "warn_if_discrete",
+    "warn_if_piled_at_an_end",
     "warn_if_rounded_before_transform",
     "warn_if_too_wide",
     "warn_if_uninformative",

@@ -17,6 +17,9 @@ from ..knots.pooled import Pooled
 from ..knots.response import Response
 from ..layout import Layout
 
+# In a smaller group, most rows may share a value by chance.
+_JUDGED_ROWS = 30
+
 
 def warn_if_discrete(name: str, response: Response, layout: Layout) -> None:
     """Warn of point masses and coarse grids that the options take for a density's peaks."""
@@ -120,6 +123,32 @@ def warn_if_rounded_before_transform(data: ModelData, rounding: float | None) ->
             f"rounding={rounding:g} applies to {data.response_name}, whose values are not in steps "
             "of that width. If the column was rounded before the transform, transform the ends "
             "instead, as in Interval(np.log(y - 0.5), np.log(y + 0.5)).",
+            DiscreteDataWarning,
+        )
+
+
+def warn_if_piled_at_an_end(
+    data: ModelData, pooled: Pooled, rounding: float | None, masses: np.ndarray
+) -> None:
+    """Warn where most of a group is rounded to an end, so that nothing places it in its cell."""
+    if rounding is None:
+        return
+    assert data.rows is not None
+    count, ends = len(data.group_design), (pooled.low, pooled.high)
+
+    def at_ends(rows: Rows) -> np.ndarray:
+        weights = rows.each_weight * (rows.is_exact & ~rows.at(masses))
+        return np.array([np.bincount(rows.group, weights * (rows.y == end), count) for end in ends])
+
+    piled = data.rows.reduce(at_ends, operator.add)
+    shares = piled / data.group_weights * (data.group_rows >= _JUDGED_ROWS)
+    shares = np.maximum(shares.max(axis=1), piled.sum(axis=1) / data.group_weights.sum())
+    if shares.max() > 0.5:
+        warn(
+            f"{shares.max():.0%} of {'a group' if count > 1 else 'the rows'} have "
+            f"{data.response_name} = {ends[shares.argmax()]:.10g}, the end of its range. Under "
+            f"rounding={rounding:g} the smoothing alone places them within that cell, so means "
+            "and quantiles may be biased. For counts and scores, leave out rounding.",
             DiscreteDataWarning,
         )
 

@@ -172,7 +172,7 @@ def concatenate(*parts: Rows) -> Rows:
     return Rows(
         np.concatenate([rows.y for rows in parts]),
         np.concatenate([rows.group for rows in parts]),
-        np.concatenate([np.ones(len(r)) if r.weights is None else r.weights for r in parts]),
+        np.concatenate([r.each_weight for r in parts]),
         np.concatenate([rows.y if rows.upper is None else rows.upper for rows in parts]),
     )
 

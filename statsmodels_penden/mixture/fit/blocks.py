@@ -138,7 +138,7 @@ class Reading:
 
     def _block(self, rows: Rows, groups: slice) -> Block:
         basis, group = self.layout.basis, rows.group.astype(np.intp) - groups.start
-        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        weights = rows.each_weight
         totals = np.bincount(group, weights, groups.stop - groups.start)
         tie, rows = self.ties_of(rows), with_rounding(rows, self.rounding, self.layout.basis.masses)
         exact = (tie < 0) & rows.is_exact

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._data.rows import Rows
-from .penalty import inverse_root
 from .summand import Summand
 
 
@@ -89,12 +88,17 @@ class TwoWay:
 
     def covariance(self, summand: Summand, rows: Rows, first: int = 0) -> np.ndarray:
         """Add both ways, less their intersection (Cameron, Gelbach and Miller 2011)."""
+        ways, both = self.parts(summand, rows, first)
+        return ways - both if first else _nonnegative(ways - both, ways)
+
+    def parts(self, summand: Summand, rows: Rows, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sum of both ways, and their intersection."""
         crossed = np.unique(self.one * (self.other.max() + 1) + self.other, return_inverse=True)[1]
         one, other, both = (
             Stratified.of_clusters(clusters).covariance(summand, rows, first)
             for clusters in (self.one, self.other, crossed)
         )
-        return one + other - both if first else _nonnegative(one + other - both, one + other)
+        return one + other, both
 
     def to_state(self) -> dict[str, Any]:
         """Return plain values."""
@@ -121,24 +125,23 @@ class Replicated:
     def covariance(self, summand: Summand, rows: Rows, first: int = 0) -> np.ndarray:
         """Return the scaled sum of squares of the replicates' sums about their mean.
 
-        Each is divided by its own weights' cross-products of the design, as its estimates would be.
-        For a group's mean that gives the replicate's own ratio, and not its linear approximation.
+        Each is divided by its own total weight or, in a saturated model, by its group's. For a mean
+        that gives the replicate's own ratio, and not its linear approximation.
         """
         count, p, weights = len(self.scale), summand.design.shape[1], rows.each_weight
         changes = np.zeros((count, len(summand)))
         for units, sums in summand.by_unit(rows, np.arange(len(rows))):
             changes += (self.weights[units] / weights[units, None] - 1).T @ sums
         members = sparse.csr_matrix((np.ones(len(rows)), (rows.group, np.arange(len(rows)))))
-        shares = members @ self.weights / weights.sum()
-        whitening = inverse_root(summand.design, members @ weights / weights.sum())
-        white, back = summand.design @ whitening, np.linalg.inv(whitening)
-        for change, own in zip(changes, shares.T, strict=True):
-            values, vectors = np.linalg.eigh((white.T * own) @ white)
-            # A replicate without any row of a group says nothing about it.
-            inverse = vectors / np.where(values > 1e-8, values, np.inf) @ vectors.T
-            scores = change[: summand.n_scores].reshape(-1, p)
-            scores[:] = scores @ whitening @ inverse @ back
-            change[summand.n_scores :] /= own.sum() if own.sum() > 0 else np.inf
+        # A replicate without any row of a group says nothing about it.
+        ratios = members @ self.weights / (members @ weights)[:, None]
+        overall = self.weights.sum(axis=0) / weights.sum()
+        ratios, overall = (np.where(each > 1e-8, each, np.inf) for each in (ratios, overall))
+        end = summand.n_scores if len(summand.design) == p else 0
+        changes[:, end:] /= overall[:, None]
+        if end:
+            by_group = changes[:, :end].reshape(count, -1, p) @ np.linalg.inv(summand.design)
+            changes[:, :end] = (by_group / ratios.T[:, None] @ summand.design).reshape(count, end)
         changes -= changes.mean(axis=0)
         return (changes.T * self.scale) @ changes[:, first:]
 

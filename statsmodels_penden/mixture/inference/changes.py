@@ -6,15 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..._data import ModelData
+from ..._data.formula.thresholds import Steps, find_steps
 from ..._data.model_data import MAX_KEPT_VALUES
 from ...exceptions import DataError
 from .populations import Population, require_groups
 
 PER_UNIT = "per unit"
-# In standard deviations. A covariate of whole numbers moves by at least one.
-_STEP = 0.01
+# In standard deviations: the step along a smooth curve, and that which must also cross thresholds.
+_STEP, _WIDE_STEP = 0.01, 0.2
+_MOST_CLASSES = 20
 
 
 def label_of(variable: str, level: Any, pattern: str = "{}[{}]") -> str:
@@ -30,7 +33,7 @@ def label_of(variable: str, level: Any, pattern: str = "{}[{}]") -> str:
 class Change:
     """A covariate's `values` for all rows: the reference, then each of its other `levels`.
 
-    A numeric covariate has two arrays, which are `step` apart.
+    A numeric covariate has two arrays, which are `step` apart on average.
     """
 
     variable: str
@@ -47,10 +50,16 @@ class Change:
         """Return the sample under each of the values."""
         frames = (data.groups.assign(**{self.variable: value}) for value in self.values)
         cells = np.arange(len(data.groups))
-        return [
-            Population(each, data.design.matrix(each), data.group_weights, "groups", cells)
-            for each in frames
-        ]
+        try:
+            return [
+                Population(each, data.design.matrix(each), data.group_weights, "groups", cells)
+                for each in frames
+            ]
+        except DataError as error:
+            raise DataError(
+                f"{self.variable!r} has no effect of its own, because it cannot be changed in "
+                f"every row while the other covariates stay. {error}"
+            ) from None
 
 
 def list_changes(data: ModelData) -> list[Change]:
@@ -63,12 +72,10 @@ def _change(data: ModelData, name: str) -> Change:
     column = data.groups[name]
     is_numeric = name not in data.design.levels and column.dtype.kind in "iuf"
     if is_numeric and not column.isin([0, 1]).all():
-        x, shares = column.to_numpy(float), data.group_weights / data.group_weights.sum()
-        step = _STEP * np.sqrt(shares @ (x - shares @ x) ** 2)
-        step = min(max(step, float((x == np.round(x)).all()), 1e-6 * np.ptp(x)), np.ptp(x))
-        # A spline is undefined beyond the data, so the rows at the ends step inwards.
-        low = np.maximum(np.minimum(x - step / 2, x.max() - step), x.min())
-        return Change(name, [PER_UNIT], [low, np.minimum(low + step, x.max())], step)
+        steps = find_steps(data.design, data.groups, name)
+        if steps.classes is not None and steps.classes.max() < _MOST_CLASSES:
+            return _between_classes(data, name, steps.classes)
+        return _per_unit(data, name, steps)
     if name not in data.design.levels and column.nunique() > MAX_KEPT_VALUES:
         raise DataError(
             f"{name!r} is neither a number nor a factor, so it has no effect per unit or level. "
@@ -77,12 +84,44 @@ def _change(data: ModelData, name: str) -> Change:
     levels = column.drop_duplicates().sort_values().tolist()
     order = data.design.levels.get(name, levels)
     levels.sort(key=lambda level: order.index(level) if level in order else 0)
-    reference = _reference(data, name, levels)
+    reference = _reference(data, name, levels, column)
     others = [level for level in levels if level != reference]
     return Change(name, others, [reference, *others], None)
 
 
-def _reference(data: ModelData, name: str, levels: list[Any]) -> Any:
+def _per_unit(data: ModelData, name: str, steps: Steps) -> Change:
+    x, shares = data.groups[name].to_numpy(float), data.group_weights / data.group_weights.sum()
+    sd = np.sqrt(shares @ (x - shares @ x) ** 2)
+    if steps.exist:
+        # Rows move between observed values, so that some land on a threshold and some cross it.
+        seen = np.unique(x)
+        reach, middles = (
+            max(_WIDE_STEP * sd / 2, np.median(np.diff(seen))),
+            seen[:-1] / 2 + seen[1:] / 2,
+        )
+        low, high = (seen[np.searchsorted(middles, x + side * reach)] for side in (-1, 1))
+        return Change(name, [PER_UNIT], [low, high], float(shares @ (high - low)))
+    step = max(_STEP * sd, 1e-6 * np.ptp(x))
+    # A spline is undefined beyond the data, so the rows at the ends step inwards.
+    low = np.maximum(np.minimum(x - step / 2, x.max() - step), x.min())
+    return Change(name, [PER_UNIT], [low, np.minimum(low + step, x.max())], step)
+
+
+def _between_classes(data: ModelData, name: str, classes: np.ndarray) -> Change:
+    """Compare the ranges between the thresholds, each by its lowest value."""
+    column = data.groups[name]
+    ends = column.groupby(classes).agg(["min", "max"]).sort_values("min")
+    labels = {}
+    for number, (low, high) in zip(ends.index, ends.to_numpy().tolist(), strict=True):
+        is_range = (classes[column.between(low, high)] == number).all()
+        labels[low] = low if low == high else f"{low:g} to {high:g}" if is_range else "other"
+    lowest = ends["min"].loc[classes].to_numpy()
+    reference = _reference(data, name, list(labels), lowest)
+    others = [value for value in labels if value != reference]
+    return Change(name, [labels[value] for value in others], [reference, *others], None)
+
+
+def _reference(data: ModelData, name: str, levels: list[Any], of_groups: Any) -> Any:
     """Return the level that the formula codes as zero, or else the first."""
     design = data.design
     columns = [
@@ -91,5 +130,5 @@ def _reference(data: ModelData, name: str, levels: list[Any]) -> Any:
         if used == {name}
         for c in design.terms[term]
     ]
-    zero = data.groups[name][~data.group_design[:, columns].any(axis=1)]
+    zero = pd.Series(of_groups)[~data.group_design[:, columns].any(axis=1)]
     return levels[levels.index(zero.iloc[0])] if zero.nunique() == 1 else levels[0]

@@ -38,7 +38,7 @@ class Effects(Prediction):
     def __init__(self, answers: Sequence[Answer], labels: pd.DataFrame) -> None:
         super().__init__(answers, labels)
         fit, question = self._request.fit, self._request.question
-        names = [label_of(variable, level) for variable, level in labels.to_numpy()]
+        names = [_coefficient_name(fit, variable, level) for variable, level in labels.to_numpy()]
         points = [str(at) for at in question.shown]
         if question.which == "quantile":
             points = [f"p{100 * at:g}" for at in question.shown]
@@ -47,13 +47,19 @@ class Effects(Prediction):
         name = fit.data.response_name
         if question.transform is not None:
             name = f"{getattr(question.transform.function, '__name__', 'f')}({name})"
+        if self._is_conditional:
+            name = f"{name}, conditional"
         self.nobs, self._names = fit.spec.nobs, names
         self.model = SimpleNamespace(
             endog_names=f"{name}: {points[0]}" if len(points) == 1 else name, exog_names=names
         )
 
+    @property
+    def _is_conditional(self) -> bool:
+        return isinstance(self._answers[0].banded, ConditionalCurves)
+
     def _title(self) -> str:
-        own = isinstance(self._answers[0].banded, ConditionalCurves)
+        own = self._is_conditional
         whose = (
             "each row's own distribution, averaged" if own else "the whole sample's distribution"
         )
@@ -97,6 +103,17 @@ class Effects(Prediction):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the pointwise limits, in the columns 0 and 1."""
         return pd.DataFrame(self.summary_frame(alpha)[["lower", "upper"]].to_numpy(), self._names)
+
+
+def _coefficient_name(fit: Fit, variable: str, level: Any) -> str:
+    """Name an effect as a regression would, so that `summary_col` puts the two in one row."""
+    design = fit.data.design
+    for label, coding in design.codings.items():
+        if coding.expression.column == variable:
+            name = label if coding.levels is None else f"{label}[T.{level}]"
+            if name in design.column_names:
+                return name
+    return label_of(variable, level)
 
 
 def change_request(fit: Fit, change: Change, question: Question) -> Request:

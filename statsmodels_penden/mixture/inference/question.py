@@ -50,8 +50,14 @@ class Question:
     @classmethod
     def of_statistics(cls, statistics: list[Statistic], transform: Transform | None) -> Question:
         """Return the question for some statistics."""
-        names = np.array([each.name for each in statistics], dtype=object)
-        return cls("statistic", names, np.arange(len(names)), statistics, transform)
+        names = [each.name for each in statistics]
+        shown = [
+            f"{name} ({earlier + 1})" if (earlier := names[:place].count(name)) else name
+            for place, name in enumerate(names)
+        ]
+        return cls(
+            "statistic", np.array(shown, object), np.arange(len(names)), statistics, transform
+        )
 
     @property
     def factors(self) -> np.ndarray | float:
@@ -88,12 +94,20 @@ def read_question(fit: Fit, at: Any, which: str, function: Any = None) -> Questi
     else:
         points = _read_points(at, which)
         if which in ("pdf", "cdf"):
-            own = points if transform is None else transform.inverse(points)
+            own = points
+            if transform is not None:
+                own = transform.inverse(points + transform.slack(points) * (which == "cdf"))
             return Question(which, points, own, [], transform)
         kind = Quantile if which == "quantile" else Lorenz
         statistics: list[Statistic] = [kind(which, level) for level in points]
         question = Question(which, points, points, statistics, transform)
     warn_if_logged(fit, question)
+    if fit.spec.is_subpopulation and any(each.uses_sample for each in question.statistics):
+        warn(
+            "The relative poverty line comes from the median of the subset, not of the whole "
+            "survey. For the survey's line, fit all its rows with the subset as a covariate.",
+            StatisticWarning,
+        )
     return question
 
 
@@ -106,8 +120,9 @@ def warn_if_logged(fit: Fit, question: Question) -> None:
         and question.transform is None
         and _LOGGED.fullmatch(ends[0].column or ends[0].label)
     ):
+        name = "Lorenz curve" if question.which == "lorenz" else relative[0]
         warn(
-            f"{fit.data.response_name} looks like a logarithm, so its {relative[0]} is not that of "
+            f"{fit.data.response_name} looks like a logarithm, so its {name} is not that of "
             "the variable itself, and changes with the variable's units. Pass transform=np.exp, "
             "or transform=lambda y: y if the response is what you mean.",
             StatisticWarning,

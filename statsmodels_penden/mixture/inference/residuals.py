@@ -56,7 +56,7 @@ def spread_residuals(fit: Fit, source: RowSource) -> Residuals:
     """Return the weighted residuals of the rows, or of a random share of them if they are many."""
     estimate, is_thinned = fit.estimate, fit.data.n_rows > _MOST_ROWS
     rows = Reading(estimate.layout, fit.options.rounding).intervals(thinned(fit, source))
-    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    weights = rows.each_weight
     size = weights.sum() ** 2 / (weights @ weights) if is_thinned else estimate.size
 
     at_mass = rows.at(fit.basis.masses)

@@ -11,6 +11,7 @@ from ..._data.rows import Rows
 from ..._functionals.binned import Binned
 from ..._functionals.estimand import Estimand
 from ..._functionals.statistic import evaluate
+from ..fit.blocks import Reading
 from ..fit.summand import chunks
 from ..recorded.cells import above, shares_below
 from .cautions import Cautions
@@ -37,6 +38,7 @@ class RowStatistics:
             np.isin(edges[:-1], basis.masses), edges[:-1], edges[:-1] + np.diff(edges) / 2
         )
         self._middles, self._below = middles, shares_below(basis, edges).T
+        self._own_edges = edges
         self._edges, self._points = question.reported(edges), question.reported(middles)
 
     def _evaluate(self, design: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Estimand]]:
@@ -93,18 +95,33 @@ class RowStatistics:
         return values, jacobian.reshape(len(shares), count, -1)
 
     def residuals(self, rows: Rows) -> np.ndarray:
-        """Return each exact row's influence on its own statistics, (rows, points)."""
-        found, last = np.empty((len(rows), len(self._question.at))), len(self._middles) - 1
+        """Return each exact row's influence on its own statistics, (rows, points).
+
+        A tie stands for its whole cell, as if it had been jittered.
+        """
+        found = np.empty((len(rows), len(self._question.at)))
+        ranges = Reading(self._fit.estimate.layout, None).intervals(rows)
         for part in self._chunks(len(rows)):
             groups, own = np.unique(rows.group[part], return_inverse=True)
-            place = np.interp(rows.y[part], self._middles, np.arange(last + 1))
-            left = place.astype(np.intp)
+            shares = self._bin_shares(ranges[part])
             for number, (_, masses, estimand) in enumerate(
                 self._evaluate(self._fit.data.group_design[groups])
             ):
                 centred = estimand.influence - np.sum(
                     masses * estimand.influence, axis=1, keepdims=True
                 )
-                low, high = centred[own, left], centred[own, np.minimum(left + 1, last)]
-                found[part, number] = low + (place - left) * (high - low)
+                found[part, number] = np.einsum("ib,ib->i", shares, centred[own])
         return found
+
+    def _bin_shares(self, rows: Rows) -> np.ndarray:
+        """Share a value between the two nearest bins, and a range among all that it covers."""
+        count, each = len(self._middles), np.arange(len(rows))
+        place = np.interp(rows.y, self._middles, np.arange(count))
+        left, shares = place.astype(np.intp), np.zeros((len(rows), count))
+        shares[each, np.minimum(left + 1, count - 1)] = place - left
+        shares[each, left] = 1 - (place - left)
+        if rows.upper is not None:
+            covered = np.diff(np.clip(self._own_edges, rows.y[:, None], rows.upper[:, None]))
+            wide = (totals := covered.sum(axis=1)) > 0
+            shares[wide] = covered[wide] / totals[wide, None]
+        return shares

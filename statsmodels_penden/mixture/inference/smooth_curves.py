@@ -23,7 +23,10 @@ _RELAXED_SHARE = 0.2
 
 
 class SmoothCurves(Curves):
-    """The delta method through the mixture weights."""
+    """The delta method through the mixture weights.
+
+    Its bands for shares and quantiles serve results saved by 0.1, which keep their answers.
+    """
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)

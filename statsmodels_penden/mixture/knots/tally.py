@@ -48,7 +48,7 @@ class Tally:
     def of(cls, rows: Rows, sampling_weights: bool) -> Tally:
         """Tally value by value."""
         rows = _exact_rows(rows)
-        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        weights = rows.each_weight
         return cls._by_value(rows.y, weights, weights**2 if sampling_weights else weights)
 
     def __add__(self, other: Tally) -> Tally:

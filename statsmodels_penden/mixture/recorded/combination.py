@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from ..._functionals.estimand import Estimand
 from ..._functionals.statistic import Statistic, evaluate
@@ -15,6 +16,8 @@ from .measures import Measured, directed_gaps, influence, measure, share_limits,
 
 # Beyond this skewness of an estimate, Hall's transformation has no inverse at the usual levels.
 _MOST_SKEW = 0.35
+# A leverage above this is that of a group of one row, which cannot show its variance.
+_LONE_ROW = 50
 
 
 @dataclass(frozen=True)
@@ -131,9 +134,11 @@ class Combination:
                 errors[side] = self._se(self._linear(np.where(self._slopes > 0, own, other)))
                 opens = np.where(self._slopes > 0, is_open[side], is_open[1 - side])
                 errors[side][(opens & (self._slopes != 0)).any(axis=(1, 3))] = np.inf
-        limits = self.values - errors * _hall(
-            np.multiply.outer([1, -1], critical), self._skewness()
-        )
+        normal = np.multiply.outer([1, -1], self._studentized(critical))
+        limits = self.values - errors * _hall(normal, self._skewness())
+        leverage = np.einsum("spp->sp", self.histograms.leverage)[:, self.signs != 0]
+        is_lone = (leverage > _LONE_ROW).any(axis=1, keepdims=True) & ~np.isnan(self.values)
+        limits = np.where(is_lone, np.array([-np.inf, np.inf])[:, None, None], limits)
         if (self.signs < 0).any():
             return limits
         row = np.einsum("spp->sp", self.histograms.precision)[:, [self.signs.argmax()]] + 1e-30
@@ -143,6 +148,14 @@ class Combination:
                 share, (share * (1 - share) + row) / (se**2 + row**2), critical
             )
         return np.maximum(limits, [each.floor for each in self.statistics])
+
+    def _studentized(self, critical: np.ndarray) -> np.ndarray:
+        """Allow for a variance from few rows, as Welch does; quantiles have their own limits."""
+        variances = np.einsum("stpp->stp", self.histograms.part_covariance(self.linear))
+        shares = variances / np.maximum(variances.sum(axis=-1, keepdims=True), 1e-300)
+        inverse = np.sum(shares**2 * np.einsum("spp->sp", self.histograms.leverage)[:, None], -1)
+        student = -special.stdtrit(1 / np.clip(inverse, 1e-9, 1), special.ndtr(-critical))
+        return np.where(self._slopes.any(axis=(1, 3)), critical, student)
 
     def _skewness(self) -> np.ndarray:
         """Return that of the estimates, as if the parts were independent, and without quantiles."""

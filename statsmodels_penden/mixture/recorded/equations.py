@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ..._data.rows import Rows
+from ..fit.designs import TwoWay
 from ..fit.estimate import Estimate
 from ..fit.likelihood import row_kron
 from ..fit.newton import Cholesky
@@ -191,6 +192,10 @@ class Equations:
         return replace(self._counter.read(given), weights=given.weights)
 
     def _meat(self) -> np.ndarray:
+        if isinstance(self.sampling.design, TwoWay):
+            # Raising the many negative eigenvalues here would add a third to each standard error.
+            ways, both = self.sampling.design.parts(self.summand, self._rows())
+            return (ways - both) / self._counter.total**2
         if self.sampling.design is not None:
             return self.variance(self.summand)
         table, intervals = (

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._functionals.binned import Binned
+from ..._functionals.binned import Binned, rounding_slack
 from ..transform import Transform
 from .cells import Cells, below
 
@@ -110,6 +110,7 @@ class Histograms:
             blur=blur,
             exact_quantile=lambda level: self.quantiles(np.array([level]))[..., 0],
             median_of_sample=lambda: self.quantiles(np.array([0.5]))[:, -1],
+            slack=rounding_slack if self.transform is None else self.transform.slack,
         )
 
     @cached_property
@@ -170,7 +171,7 @@ class Histograms:
         """One over the effective rows under the design, (S, P, P)."""
         spread = np.sum(self._shares * (1 - self._shares), axis=-1)
         total = np.einsum("spjqj->spq", self.covariance) + _TRACE * self.leverage
-        return total / _outer_root(spread + _TRACE)
+        return _without_negatives(total) / _outer_root(spread + _TRACE)
 
     def linear(self, influence: np.ndarray) -> Linear:
         """Split influences, which broadcast to (S, P, points, bins), between cells and bins."""
@@ -187,7 +188,7 @@ class Histograms:
             within = self.cells.sums(linear.within[:, one] * linear.within[:, other])
             total = left * linear.by_cell[:, other] + within * self._scatter[:, None, :, one, other]
             found[..., one, other] = found[..., other, one] = total.sum(axis=-1)
-        return found
+        return _without_negatives(found)
 
     def curve_covariance(self, linear: Linear, number: int, factors: np.ndarray) -> np.ndarray:
         """Return the covariance between points of one set's parts times `factors`, (P, points)."""
@@ -203,6 +204,15 @@ class Histograms:
         # Beyond the rows a share does not vary, but for rounding error.
         varies = total.diagonal() > 1e-12 * total.diagonal().max()
         return total * np.outer(varies, varies)
+
+
+def _without_negatives(covariances: np.ndarray) -> np.ndarray:
+    """Turn the negative eigenvalues that two-way clusters can give into their sizes."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariances, posinf=0, neginf=0))
+    faulty = values[..., 0] < -1e-8 * values[..., -1]
+    vectors = vectors[faulty]
+    covariances[faulty] = vectors * np.abs(values[faulty])[:, None] @ vectors.swapaxes(1, 2)
+    return covariances
 
 
 def _outer_root(values: np.ndarray) -> np.ndarray:

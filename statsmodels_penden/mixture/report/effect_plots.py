@@ -9,16 +9,19 @@ import pandas as pd
 
 from ..._report import panel_grid, plain_text
 from ...exceptions import DataError
-from ..covariates import read_covariates
+from ..covariates import has_listable_groups, read_covariates
 from ..inference.changes import label_of
+from ..inference.curves import SINGLE
 from ..inference.decomposition import decompose
 from ..inference.effects import effects
-from ..inference.prediction import predict_rows
+from ..inference.populations import sample_population
+from ..inference.prediction import predict_populations, predict_rows
+from ..inference.question import read_question
 from ..inference.record import Fit
 from .canvas import Canvas, draw_band, ink, next_styles, require_flags
 from .estimates import MOST_DOTS, draw_estimates, draw_zero
 from .labels import response_label
-from .panels import select
+from .panels import Panel, Selection, select
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -127,6 +130,8 @@ class EffectPlots:
     ) -> Figure:
         """Draw each group's Lorenz curve, and the line of equality.
 
+        If the groups are too many to list and `exog` names none, it is the whole sample's.
+
         Parameters
         ----------
         transform : callable, optional
@@ -138,16 +143,20 @@ class EffectPlots:
         -------
         Figure
         """
-        fit, covariates = self._fit, read_covariates(self._fit.data, exog)
-        selection = select(covariates, panels)
+        fit = self._fit
+        if exog is None and not has_listable_groups(fit.data):
+            question = read_question(fit, _SHARES, "lorenz", transform)
+            found = predict_populations(fit, [sample_population(fit.data, {})], SINGLE, question)
+            selection = Selection([Panel("", [0])], pd.DataFrame(index=[0]))
+        else:
+            selection = select(covariates := read_covariates(fit.data, exog), panels)
+            found = predict_rows(fit, covariates, _SHARES, "lorenz", transform)
         if bands is None:
             bands = (
                 simultaneous or max(len(panel.curves) for panel in selection.panels) <= _MOST_BANDS
             )
         require_flags(bands=bands, simultaneous=simultaneous)
-        table = predict_rows(fit, covariates, _SHARES, "lorenz", transform).summary_frame(
-            alpha, simultaneous
-        )
+        table = found.summary_frame(alpha, simultaneous)
         curves = table[["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(_SHARES), 3)
         canvas = Canvas(selection, list(fit.data.design.levels), ax, fig)
         for curve, axes, color in canvas.curves():

@@ -45,7 +45,7 @@ class _Tabulator:
         width = len(self.edges) + 1
         size = self.n_samples * width
         sample = self.sample_of_group[rows.group].astype(np.intp)
-        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+        weights = rows.each_weight
         rows = Rows(rows.y, sample * width, weights, rows.upper)
         if sample.min() < 0:
             rows = rows[sample >= 0]

@@ -215,3 +215,52 @@ def test_the_detail_is_free_of_the_order_and_the_reference_levels(gap):
 def test_bad_requests(gap, terms, call, message):
     with pytest.raises(DataError, match=message):
         call(PenDensity.from_formula(f"y ~ {terms}", gap[:300]).fit())
+
+
+@pytest.mark.parametrize(
+    ("term", "levels"),
+    [
+        ("I(age > 40)", ["41 to 59"]),
+        ("I(age == 30)", [30]),
+        ("I(1.0 * (age >= 50))", ["50 to 59"]),
+        ("C(pd.cut(age, [0, 29, 44, 99]))", ["30 to 44", "45 to 59"]),
+    ],
+)
+def test_a_covariate_that_enters_by_thresholds_is_compared_by_class(term, levels):
+    data = sample(2000).assign(age=lambda d: (20 + 40 * d["u"]).astype(int))
+    data["y"] = 0.03 * data["age"] + data["e"]
+    table = PenDensity.from_formula(f"y ~ {term}", data).fit().get_margeff().summary_frame()
+    assert list(table["level"]) == levels
+    assert_allclose(table["estimate"], smf.ols(f"y ~ {term}", data).fit().params[1:], atol=1e-4)
+
+
+def test_an_effect_per_unit_includes_a_jump():
+    data = sample(6000).assign(u=lambda d: 2 * d["u"] - 1)
+    data["y"] = 0.5 * data["u"] + 1.0 * (data["u"] > 0) + data["e"]
+    table = PenDensity.from_formula("y ~ u + I(u > 0)", data).fit().get_margeff().summary_frame()
+    assert_within(table, 0.5 + 1.0 * stats.uniform(-1, 2).pdf(0), 0.05)
+
+
+def test_conditional_effects_on_counts_are_those_of_the_jittered_counts():
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"d": rng.integers(0, 2, 20000)})
+    data["y"] = rng.poisson(6 + 1.4 * data["d"])
+    results = PenDensity.from_formula("y ~ d", data, point_masses=None).fit()
+    edges = np.arange(-1, 30)
+    low, high = (np.interp(LEVELS, stats.poisson(m).cdf(edges), edges) for m in (6, 7.4))
+    assert_within(results.effects(conditional=True).summary_frame(), high - low, 0.1)
+
+
+def test_effects_share_their_rows_with_a_regression(shifted):
+    data, results = shifted
+    regression = smf.ols("y ~ C(g, Treatment('b')) + x", data).fit()
+    assert list(results.get_margeff("overall").params.index) == list(regression.params.index[1:])
+    with pytest.raises(ValueError, match="use contrast"):
+        results.get_margeff(at="mean")
+
+
+@pytest.mark.filterwarnings("ignore:The columns")
+def test_a_covariate_that_repeats_another_has_no_effect_of_its_own():
+    data = sample(300).assign(twice=lambda d: 2 * d["x"])
+    with pytest.raises(DataError, match="'x' has no effect of its own"):
+        PenDensity.from_formula("e ~ x + twice", data).fit().effects()

@@ -270,3 +270,40 @@ def test_dominance_of_equal_groups_has_uniform_pvalues(order):
 def test_bad_arguments(results, call, error, message):
     with pytest.raises(error, match=message):
         call(results)
+
+
+def test_heaps_are_found_in_logs_of_single_precision():
+    wage = np.random.default_rng(0).lognormal(2.3, 0.5, 3000).round()
+    results = PenDensity(np.log(wage).astype(np.float32)).fit()
+    at = np.arange(5.0, 16)
+    shares = results.get_prediction(at, which="cdf", transform=np.exp).summary_frame()
+    assert_allclose(shares["estimate"], (wage[:, None] <= at).mean(axis=0), atol=1e-6)
+    poor = results.get_prediction(list(map(Poverty, at)), which="statistic", transform=np.exp)
+    assert_allclose(poor.summary_frame()["estimate"], (wage[:, None] < at).mean(axis=0), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_penden.exceptions.DensityWarning")
+def test_the_mean_of_a_tiny_group_has_students_interval_or_none():
+    y = np.append(np.random.default_rng(0).normal(size=200), [-1, -0.5, 0, 0.5, 1, 0.3])
+    data = {"y": y, "g": ["a"] * 200 + ["b"] * 5 + ["c"]}
+    results = PenDensity.from_formula("y ~ g", data).fit()
+    table = results.get_prediction("mean", which="statistic").summary_frame()
+    reach = stats.t(4).ppf(0.975) * stats.sem(y[200:205])
+    assert_allclose(table[["lower", "upper"]][1:], [[-reach, reach], [-np.inf, np.inf]], rtol=0.01)
+
+
+def test_statistics_of_one_name_are_told_apart_and_a_misplaced_which_is_named():
+    results = PenDensity(np.random.default_rng(0).normal(size=200)).fit()
+    wanted = [Expectation(lambda y: y), Expectation(lambda y: y**2)]
+    assert results.get_prediction(wanted, which="statistic").summary_frame()["at"].is_unique
+    with pytest.raises(DataError, match="write which='statistic'"):
+        results.get_prediction("gini", "statistic")
+
+
+def test_relative_poverty_in_a_subpopulation_says_whose_median_it_uses():
+    data = pd.DataFrame({"y": np.random.default_rng(0).lognormal(size=400), "w": 2.0})
+    model = PenDensity.from_formula("y ~ 1", data, data.index < 200, survey=Survey("w"))
+    with pytest.warns(StatisticWarning, match="median of the subset"):
+        pickle.loads(pickle.dumps(model.fit())).get_prediction(
+            Poverty(relative=0.6), which="statistic"
+        )

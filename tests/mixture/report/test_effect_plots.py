@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from statsmodels_penden import PenDensity
 from statsmodels_penden.exceptions import DataError
 
 
@@ -79,3 +80,11 @@ def test_an_interval_is_labelled_by_its_variable(fit, data, left, label):
     results = fit(f"{left} ~ C(g)", data.assign(**ends))
     for plot in (results.plot_density, results.plot_cdf, results.plot_contrast, results.plot_basis):
         assert plot().axes[0].get_xlabel() == label
+
+
+def test_the_lorenz_curve_is_the_whole_samples_where_groups_are_too_many():
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=2000), "y": rng.lognormal(0, 0.5, 2000)}
+    figure = PenDensity.from_formula("y ~ x", data).fit().plot_lorenz()
+    (line,) = (each for each in figure.axes[0].lines if each.get_gid() == "fit")
+    assert_allclose(line.get_ydata()[25], np.sort(data["y"])[:1000].sum() / data["y"].sum(), 1e-3)
