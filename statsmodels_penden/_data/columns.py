@@ -226,22 +226,24 @@ class Column:
             )
         return new
 
-    def positions_in(self, levels: list[Any]) -> np.ndarray:
-        """Each row's position in `levels`, for complete rows. Other values raise."""
+    def positions_in(self, levels: list[Any], *, unseen: bool = False) -> np.ndarray:
+        """Each complete row's position in `levels`. Other values raise, or if `unseen` give -1."""
         codes, distinct = pd.factorize(self.values)
         values = (distinct if self.levels is None else self.levels[distinct]).tolist()
         # True equals 1 in Python, but a level True is not the level 1.
         known = {(_type_of(level), level): position for position, level in enumerate(levels)}
+        kinds = {kind for kind, _ in known}
         for value in values:
             if (_type_of(value), value) not in known:
-                typed = any(_type_of(value) == kind for kind, _ in known)
+                if (typed := _type_of(value) in kinds) and unseen:
+                    continue
                 cause = "which the model has not seen"
                 cause = cause if typed else f"of the wrong type ({_type_of(value)})"
                 raise DataError(
                     f"{self.name!r} has the unseen level {value!r}, {cause}. "
                     f"Its levels are {listing(levels)}."
                 )
-        return np.array([known[_type_of(value), value] for value in values], dtype=np.intp)[codes]
+        return np.array([known.get((_type_of(v), v), -1) for v in values], dtype=np.intp)[codes]
 
     def to_state(self) -> dict[str, Any]:
         return {

@@ -144,6 +144,10 @@ def read_variables(
         )
     expressions: dict[str, Expression] = {}
     for expression in parsed.factors.values():
+        if expression.smooth is not None:
+            raise DataError(
+                f"Every variable of SSDensity is smooth: leave s() off {expression.label}."
+            )
         if (other := expressions.setdefault(expression.name, expression)) is not expression:
             raise DataError(f"{other.label} and {expression.label} are the same variable. Use one.")
     kept = keep_rows(parsed, frame, options)

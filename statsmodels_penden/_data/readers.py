@@ -133,8 +133,9 @@ def _assemble(parsed: ParsedFormula, kept: KeptRows, options: RowOptions) -> Mod
     grouping = group_rows([kept.columns[name] for name in parsed.covariates], size)
     totals = grouping.totals(kept.weights)
     n_observations = options.n_observations(size, totals)
+    counts = totals if options.weight_kind == "frequency" else grouping.counts
     design, matrix = Design.learn(
-        parsed, kept.columns, grouping.columns, len(totals), n_observations
+        parsed, kept.columns, grouping.columns, len(totals), n_observations, counts
     )
     return ModelData(
         response_name=parsed.response_name,

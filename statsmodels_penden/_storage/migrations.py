@@ -36,6 +36,8 @@ def _from_version_1(kind: str, state: State) -> tuple[str, State]:
     shrinks = model["options"]["smoothing"] == "adaptive"
     model["options"] |= {"ties": "exact", "point_masses": np.empty(0), "shrink_terms": shrinks}
     model |= {"tilt": None, "survey": None, "is_subpopulation": False}
+    for coding in model["data"]["design"]["codings"].values():
+        coding |= {"smooth": None, "random": ""}
     for owner in (model, *estimates):
         none = np.empty((0, 2))
         owner["layout"]["ties"] = {
@@ -47,6 +49,12 @@ def _from_version_1(kind: str, state: State) -> tuple[str, State]:
         }
     for estimate in estimates:
         ones, count = np.ones(len(estimate["theta"])), estimate.pop("n_clusters")
+        penalty = estimate["penalty"]
+        direction, column = np.divmod(np.arange(len(ones)), len(penalty["whitening"]))
+        penalty |= {"direction": direction, "column": column, "levels": None}
+        penalty |= {"level_lam": np.empty(0, np.intp), "random_columns": []}
+        penalty["fixed"] = np.where(penalty["loadings"].any(axis=1), 1.0, penalty["fixed"])
+        estimate["levels"] = None
         estimate["dispersion"] = {"ties": ones, "clusters": ones}
         estimate["df"] = np.inf if count is None else count - 1.0
     return kind, state

@@ -19,16 +19,14 @@ from .specification import Specification
 def estimate(spec: Specification, sampling: Sampling, start_params: Any, control: Control) -> Fit:
     """Fit the model, and warn of what went wrong."""
     problem, maxiter, lam_fixed = spec.problem, control.maxiter, control.lam is not None
-    if start_params is None:
-        theta = problem.start()
-    else:
+    start = None
+    if start_params is not None:
         start_params = read_params(spec, start_params, "start_params")
-        theta = problem.penalty.theta(start_params)
-        if not np.isfinite(problem.likelihood.evaluate(theta)[0]):
-            raise ValueError("start_params give some rows a density of zero.")
+        start = np.zeros(spec.layout.basis.size * len(spec.data.design.column_names))
+        start[spec.param_places] = start_params
     checks.warn_of_constant_cells(spec.data, problem.constant_cells)
 
-    found, history, converged = solve(problem, theta, sampling, control)
+    found, history, converged = solve(problem, start, sampling, control)
     if not converged and maxiter > 0:
         warn(
             f"The fit did not converge within maxiter={maxiter}. Raise maxiter, lower n_basis, "
@@ -43,5 +41,7 @@ def estimate(spec: Specification, sampling: Sampling, start_params: Any, control
             if spec.options.smoothing == "global" and not traced:
                 checks.warn_if_comb(spec.data, spec.pooled, found)
     unmoved = maxiter == 0 and start_params is not None
-    params = start_params.copy() if unmoved else found.penalty.params(found.theta)
+    params = (
+        start_params.copy() if unmoved else found.penalty.params(found.theta)[spec.param_places]
+    )
     return Fit(spec, sampling, found, params, history, converged, lam_fixed, control.smoothness)

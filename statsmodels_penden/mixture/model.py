@@ -269,13 +269,13 @@ class PenDensity(Saveable, LikelihoodModel):
 
     def hessian(self, params: Any) -> np.ndarray:
         """Return the matrix of second derivatives of `loglike`."""
-        return -published_likelihood(self._spec).observed_information(
-            read_params(self._spec, params)
+        return -published_likelihood(self._spec).curvature(
+            read_params(self._spec, params), "observed"
         )
 
     def information(self, params: Any) -> np.ndarray:
         """Return the weighted sum of the outer products of the rows' scores."""
-        return published_likelihood(self._spec).outer_information(read_params(self._spec, params))
+        return published_likelihood(self._spec).curvature(read_params(self._spec, params), "outer")
 
     def loglikeobs(self, params: Any) -> np.ndarray:
         """Return each row's weighted term of `loglike`, (n,)."""

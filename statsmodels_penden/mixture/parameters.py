@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data import Rows
-from .fit.likelihood import Likelihood, row_kron
+from .fit.coordinates import Coordinates
+from .fit.likelihood import Likelihood
 from .specification import Specification
 
 
@@ -27,30 +27,34 @@ def read_params(spec: Specification, params: Any, name: str = "params") -> np.nd
     return values
 
 
+def _coordinates(spec: Specification) -> Coordinates:
+    """Return those that are the published parameters."""
+    if coded := [term for term, kind in spec.data.design.kinds.items() if kind == "codes"]:
+        raise NotImplementedError(
+            f"params leave out the many effects of {coded[0]}, so they do not give the "
+            "likelihood. Use the results' llf, and predict(which='logpdf') for each row."
+        )
+    size, p = spec.layout.basis.size, len(spec.data.design.column_names)
+    direction, column = np.divmod(spec.param_places, p)
+    return Coordinates(
+        np.delete(np.eye(size), size // 2, axis=1), np.eye(p), direction, column, None
+    )
+
+
 def published_likelihood(spec: Specification) -> Likelihood:
     """Return the likelihood whose coordinates are the published parameters."""
-    design = spec.sample.design
-    unchanged = np.eye(design.shape[1])
-    return Likelihood(spec.problem.blocks, design, unchanged, _free(spec), spec.layout.offset)
+    return spec.problem.likelihood_in(_coordinates(spec))
 
 
 def row_loglikes(spec: Specification, params: Any) -> np.ndarray:
     """Return each row's weighted log-likelihood."""
-    return np.concatenate([loglike for _, loglike, _ in _by_row(spec, params)])
+    return np.concatenate([loglike for loglike, _ in _by_row(spec, params)])
 
 
 def row_scores(spec: Specification, params: Any) -> np.ndarray:
     """Return each row's weighted score, (n, parameters)."""
-    free, design, chunks = _free(spec), spec.sample.design, _by_row(spec, params)
-    return np.vstack([row_kron(scores @ free, design[rows.group]) for rows, _, scores in chunks])
+    return np.vstack([scores for _, scores in _by_row(spec, params)])
 
 
-def _free(spec: Specification) -> np.ndarray:
-    size = spec.layout.basis.size
-    return np.delete(np.eye(size), size // 2, axis=1)
-
-
-def _by_row(spec: Specification, params: Any) -> Iterator[tuple[Rows, np.ndarray, np.ndarray]]:
-    free = _free(spec)
-    coefficients = free @ read_params(spec, params).reshape(free.shape[1], -1)
-    return spec.problem.by_row(coefficients, spec.rows)
+def _by_row(spec: Specification, params: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    return spec.problem.by_row(_coordinates(spec), read_params(spec, params), spec.rows)

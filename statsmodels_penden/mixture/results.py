@@ -476,7 +476,7 @@ class PenDensityResults(
     @cached_property
     def _unlabelled(self) -> LikelihoodModelResults:
         """statsmodels' own results on plain arrays, to which its methods are handed."""
-        covariance = self._fit.estimate.params_covariance()
+        covariance = self._fit.estimate.params_covariance(self._fit.spec.param_places)
         results = LikelihoodModelResults(self.model, self._fit.params, covariance)
         results.df_resid, results.df_resid_inference = self.df_resid, self.df_resid_inference
         results.use_t = self._fit.estimate.df < np.inf
@@ -495,7 +495,8 @@ class PenDensityResults(
     @property
     def bias(self) -> pd.Series:
         """The estimated smoothing bias of `params`."""
-        return self._labelled(self._fit.estimate.penalty.params(self._fit.estimate.bias))
+        estimate = self._fit.estimate
+        return self._labelled(estimate.penalty.params(estimate.bias)[self._fit.spec.param_places])
 
     @property
     def tvalues(self) -> pd.Series:

@@ -63,8 +63,11 @@ class Specification:
     ) -> Specification:
         """Check the data, and place the components."""
         assert data.rows is not None
-        check_size(options, data.group_design.shape[1])
-        if constant_combination(data.group_design) is None:
+        terms = Terms.of(data.design)
+        check_size(options, int(terms.free(data.group_design.shape[1]).sum()))
+        if terms.kinds and options.smoothing == "global":
+            raise ValueError(f"{next(iter(terms.kinds))} needs smoothing='adaptive', the default.")
+        if constant_combination(data.group_design, terms) is None:
             raise DataError(
                 "The design has no constant, which would force a flat density where the "
                 "covariates are zero. Keep the formula's intercept, or use sm.add_constant(exog)."
@@ -130,11 +133,23 @@ class Specification:
         return rows
 
     @cached_property
+    def param_places(self) -> np.ndarray:
+        """Each parameter's place in a flat (K, p) matrix, whose last row is for the scale."""
+        design = self.data.design
+        used = np.ones((self.layout.basis.size, len(design.column_names)), bool)
+        used[-1] = False
+        for term, kind in design.kinds.items():
+            used[:-1, design.terms[term]] = kind != "codes"
+            used[-1, design.terms[term]] = kind == "smooth"
+        return np.flatnonzero(used)
+
+    @cached_property
     def param_names(self) -> list[str]:
-        """``column[component]`` for every component but the reference."""
+        """``column[component]`` for every component but the reference; then ``column[scale]``."""
         size, columns = self.layout.basis.size, self.data.design.column_names
-        components = np.delete(np.arange(size), size // 2)
-        return [f"{column}[{k}]" for k in components for column in columns]
+        rows = [*np.delete(np.arange(size), size // 2), "scale"]
+        places = zip(*np.divmod(self.param_places, len(columns)), strict=True)
+        return [f"{columns[column]}[{rows[row]}]" for row, column in places]
 
     def without_rows(self) -> Specification:
         """Return a copy that holds nothing whose size grows with the number of rows."""
@@ -177,7 +192,7 @@ def _sample(
     return Sample(
         data.rows,
         data.group_design,
-        Terms(data.design.terms, data.design.term_factors),
+        Terms.of(data.design),
         weight_scale,
         nobs,
         options.rounding,

@@ -63,6 +63,16 @@ SHRINK_TO_FLAT = True
 # A trend whose amount falls below this is left free. The spread of a much smaller group: x22.
 FREE_TREND = 0.25
 
+# Regressions. The factors are those of tests/benchmarks/regression.py.
+
+# With more groups than this, terms start with this many rough directions. They get twice as many
+# while the last one has this many degrees of freedom.
+MOST_GROUPS, FIRST_DIRECTIONS, LAST_DIRECTION_EDF = 200, 4, 0.15
+# The prior's centres for a term's shape and for a smooth's curves, and its slope.
+SHAPE_LAM, CURVE_LAM, REGRESSION_SLOPE = 5.0, 10.0, 0.5
+# A scale is tried if the rows' spreads differ by this factor, and kept if it gains this much.
+SCALE_RATIO, SCALE_GAIN = 2.5, 5.0
+
 # Ties
 
 # With fewer rows to a value than this, data count as untied and take no extra time.

@@ -28,6 +28,14 @@ class Aliasing:
     relation: np.ndarray
     spread: np.ndarray
 
+    def among(self, chosen: np.ndarray) -> Aliasing:
+        """The same for a wider design, of which these are the `chosen` columns."""
+        kept, origin = np.ones(len(chosen), bool), np.zeros(len(chosen))
+        kept[chosen], origin[chosen] = self.kept, self.origin
+        relation = np.zeros((np.count_nonzero(kept), len(self.spread)))
+        relation[chosen[kept]] = self.relation
+        return Aliasing(kept, origin, relation, self.spread)
+
     def undetermined(self, matrix: np.ndarray) -> np.ndarray:
         """Which rows break the relation, so that their density depends on what was left out."""
         centred = matrix - self.origin

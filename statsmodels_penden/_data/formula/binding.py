@@ -32,7 +32,7 @@ class Binder(ast.NodeTransformer):
         self.in_option = False
 
     def response(self, text: str, bare: bool) -> tuple[str, list[Expression]]:
-        call = None if bare else _call_to("Interval", text)
+        call = None if bare else call_to("Interval", text)
         if call is None:
             expression = self.factor(text, bare)
             if expression.marked:
@@ -42,7 +42,7 @@ class Binder(ast.NodeTransformer):
         ends.update({str(keyword.arg): keyword.value for keyword in call.keywords})
         if set(ends) != {"lower", "upper"} or len(call.args) + len(call.keywords) != 2:
             raise DataError("Interval takes two ends: write Interval(lower, upper) ~ ...")
-        return self._label(text), [self._bind(ends["lower"]), self._bind(ends["upper"])]
+        return self.label(text), [self._bind(ends["lower"]), self._bind(ends["upper"])]
 
     def factor(self, text: str, bare: bool) -> Expression:
         if bare:
@@ -52,14 +52,14 @@ class Binder(ast.NodeTransformer):
             root, dot, _ = text.partition(".")
             if not dot or not (root in self.frame.columns or root in self.context):
                 raise missing_column(name, self.frame.columns)
-        call = _call_to("C", text)
+        call = call_to("C", text)
         if call is None:
             return self._bind(ast.parse(text, mode="eval").body)
         if not call.args:
-            raise DataError(f"{self._label(text)} names no column.")
+            raise DataError(f"{self.label(text)} names no column.")
         expression = self._bind(call.args[0])
         options = ast.Call(ast.Name("_options", ast.Load()), call.args[1:], call.keywords)
-        expression.label, expression.marked = self._label(text), True
+        expression.label, expression.marked = self.label(text), True
         if options.args or options.keywords:
             self.in_option = True
             expression.options = self._bind(options)
@@ -67,11 +67,11 @@ class Binder(ast.NodeTransformer):
             self.in_option = False
         return expression
 
-    def _label(self, text: str) -> str:
+    def label(self, text: str) -> str:
         return re.sub(r"_quoted\d+_", lambda m: f"`{self.quoted.get(m[0], m[0])}`", text)
 
     def _bind(self, tree: ast.expr) -> Expression:
-        label = self._label(ast.unparse(tree))
+        label = self.label(ast.unparse(tree))
         self.expression = Expression(label, label, "")
         nodes = list(ast.walk(tree))
         self.local_names = {"_options"} | {n.arg for n in nodes if isinstance(n, ast.arg)}
@@ -108,8 +108,11 @@ class Binder(ast.NodeTransformer):
         return True
 
     def _outside(self, name: str, *, called: bool = False) -> ast.expr:
-        if name in ("C", "Interval") and called:
-            place = "a whole factor" if name == "C" else "the whole left side"
+        is_ours = name in ("C", "Interval") or (
+            name == "s" and not callable(self.context.get(name))
+        )
+        if is_ours and called:
+            place = "the whole left side" if name == "Interval" else "a whole factor on the right"
             raise DataError(f"{name}(...) must be {place}, but is in {self.expression.label}.")
         value = self.context.get(name)
         # statsmodels users import patsy's Treatment and bs, which mean the same as formulaic's.
@@ -198,7 +201,7 @@ class Binder(ast.NodeTransformer):
         return node
 
 
-def _call_to(function: str, text: str) -> ast.Call | None:
+def call_to(function: str, text: str) -> ast.Call | None:
     node = ast.parse(text, mode="eval").body
     matches = isinstance(node, ast.Call) and ast.unparse(node.func) == function
     return node if isinstance(node, ast.Call) and matches else None

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from statsmodels_penden._data.columns import Column, listing
 from statsmodels_penden._data.formula.expression import Block, Expression
 from statsmodels_penden._data.formula.levels import factor_levels, factor_options, is_factor
 from statsmodels_penden._data.formula.parsing import INTERCEPT
+from statsmodels_penden._data.formula.smooths import Curves, Profile, Smooth
 from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
 
@@ -31,12 +33,27 @@ class Coding:
     names, matrices : list
         The columns' names and, for a categorical factor, their values by level: first in full,
         then reduced if the factor spans the intercept.
+    smooth : Smooth or None
+    random : {"", "dummies", "codes"}
+        For `s(g)`: a column per level, or one column with the level's number from 1. An unseen
+        level is zero throughout.
     """
 
     expression: Expression
     levels: list[Any] | None
     names: list[list[str]]
     matrices: list[np.ndarray]
+    smooth: Smooth | None = None
+    random: str = ""
+
+    @classmethod
+    def of_smooth(cls, expression: Expression, profiles: list[Profile], size: int) -> Coding:
+        smooth = Smooth([Curves.learn(each, expression.smooth or size) for each in profiles])
+        names = [f"{expression.label}[{number}]" for number in range(len(smooth.roughness))]
+        return cls(expression, None, [names], [], smooth)
+
+    def as_codes(self) -> Coding:
+        return replace(self, names=[[self.expression.label]], random="codes")
 
     @classmethod
     def learn(cls, expression: Expression, value: Column | Block, n_observations: float) -> Coding:
@@ -50,6 +67,8 @@ class Coding:
         if not is_factor(expression, value):
             return cls(expression, None, [[label]], [])
         levels = factor_levels(expression, value, n_observations)
+        if expression.smooth is not None:
+            return cls(expression, levels, [[f"{label}[{v}]" for v in levels]], [], None, "dummies")
         contrasts = factor_options(expression)[0]
         if contrasts is None or len(levels) == 1:
             names = [[f"{label}[{v}]" for v in levels], [f"{label}[T.{v}]" for v in levels[1:]]]
@@ -66,16 +85,20 @@ class Coding:
         return len(self.names) == 2
 
     def prepare(self, value: Column | Block) -> np.ndarray:
-        """Positions among the levels, or else the full columns."""
-        if isinstance(value, Block):
-            return value.values
-        if self.levels is not None:
-            return value.positions_in(self.levels)
-        return value.as_numbers().values[:, None]
+        """Positions among the levels, or else the numbers."""
+        if self.levels is not None and isinstance(value, Column):
+            return value.positions_in(self.levels, unseen=bool(self.random))
+        return numbers_of(value)
 
     def columns(self, prepared: np.ndarray, reduced: bool) -> np.ndarray:
+        if self.smooth is not None:
+            return self.smooth(prepared)
         if self.levels is None:
             return prepared[:, int(reduced) :]
+        if self.random == "codes":
+            return prepared[:, None] + 1.0
+        if self.random:
+            return 1.0 * (prepared[:, None] == np.arange(len(self.levels)))
         return self.matrices[reduced][prepared]
 
     def to_state(self) -> dict[str, Any]:
@@ -84,6 +107,8 @@ class Coding:
             "levels": encode_value(self.levels),
             "names": self.names,
             "matrices": self.matrices,
+            "smooth": self.smooth and self.smooth.to_state(),
+            "random": self.random,
         }
 
     @classmethod
@@ -93,7 +118,14 @@ class Coding:
             levels=decode_value(state["levels"]),
             names=state["names"],
             matrices=state["matrices"],
+            smooth=state["smooth"] and Smooth.from_state(state["smooth"]),
+            random=state["random"],
         )
+
+
+def numbers_of(value: Column | Block) -> np.ndarray:
+    """A numeric factor's values, (rows, columns)."""
+    return value.values if isinstance(value, Block) else value.as_numbers().values[:, None]
 
 
 def _apply_contrasts(
@@ -155,6 +187,26 @@ def product_names(product: Product, codings: Mapping[str, Coding]) -> list[str]:
     return [":".join(reversed(parts)) or INTERCEPT for parts in itertools.product(*names)]
 
 
+def _times(block: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return (columns[:, :, None] * block[:, None, :]).reshape(len(block), -1)
+
+
+def product_penalty(
+    product: Product, codings: Mapping[str, Coding]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's roughness, which is zero if it has no penalty; and its part of the term."""
+    roughness, part, is_penalized = np.ones((1, 1)), np.zeros((1, 1), int), False
+    for factor, reduced in product:
+        coding, width = codings[factor], len(codings[factor].names[reduced])
+        own, parts = np.ones(width), np.arange(width) * (not coding.random)
+        if coding.smooth is not None:
+            own, parts = coding.smooth.roughness, coding.smooth.parts
+        is_penalized |= bool(coding.smooth or coding.random)
+        roughness = _times(roughness, own[None])
+        part = (parts[:, None] * (part.max(initial=0) + 1) + part).reshape(1, -1)
+    return roughness[0] * is_penalized, part[0] * is_penalized
+
+
 def build_matrix(
     products: list[Product],
     codings: Mapping[str, Coding],
@@ -170,11 +222,8 @@ def build_matrix(
         for start in range(0, size, step):
             rows = slice(start, start + step)
             for product, left, right in zip(products, ends, ends[1:], strict=False):
-                block = np.ones((len(matrix[rows]), 1))
-                for factor, reduced in product:
-                    columns = codings[factor].columns(prepared[factor][rows], reduced)
-                    block = (columns[:, :, None] * block[:, None, :]).reshape(len(block), -1)
-                matrix[rows, left:right] = block
+                parts = [codings[f].columns(prepared[f][rows], reduced) for f, reduced in product]
+                matrix[rows, left:right] = functools.reduce(_times, parts) if parts else 1
             if not np.isfinite(matrix[rows]).all():
                 raise DataError("An interaction of the covariates overflows. Rescale them.")
     return matrix

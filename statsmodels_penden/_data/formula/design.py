@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,24 +18,45 @@ from statsmodels_penden._data.formula.coding import (
     Product,
     build_matrix,
     expand_terms,
+    numbers_of,
     product_names,
+    product_penalty,
     product_width,
 )
 from statsmodels_penden._data.formula.expression import (
+    Block,
     Columns,
     Expression,
     columns_of,
     read_new_rows,
 )
-from statsmodels_penden._data.formula.levels import MAX_COLUMNS
+from statsmodels_penden._data.formula.levels import MAX_COLUMNS, is_factor
 from statsmodels_penden._data.formula.parsing import INTERCEPT, ParsedFormula
 from statsmodels_penden._data.formula.response import Response
+from statsmodels_penden._data.formula.smooth_terms import default_size
+from statsmodels_penden._data.formula.smooths import Profile
 from statsmodels_penden._data.inputs import as_new_frame, is_table
 from statsmodels_penden._warn import warn
 from statsmodels_penden.exceptions import AliasedColumnsWarning, DataError, ModelSizeError
 
 # The design of the distinct rows is held in memory: 2 GB of it.
 MAX_CELLS = 250_000_000
+# The largest random effect is solved level by level if it has more levels than this.
+_MOST_DUMMIES = 30
+
+
+def is_curve(expression: Expression, value: Column | Block) -> bool:
+    """Whether a factor is `s()` of numbers."""
+    is_numeric = isinstance(value, Block) or not is_factor(expression, value)
+    return expression.smooth is not None and is_numeric
+
+
+def varying(label: str, value: Column | Block) -> np.ndarray:
+    """The covariates of a smooth, which must be one or two that vary."""
+    numbers = numbers_of(value)
+    if numbers.shape[1] > 2 or not np.ptp(numbers, axis=0).all():
+        raise DataError(f"{label} needs one or two numeric covariates, each with several values.")
+    return numbers
 
 
 @dataclass
@@ -67,27 +90,60 @@ class Design:
         groups: Columns,
         size: int,
         n_observations: float,
+        counts: np.ndarray | None = None,
     ) -> tuple[Design, np.ndarray]:
-        """The design of `size` distinct covariate rows, and its matrix."""
+        """The design of `size` distinct covariate rows, seen `counts` times, and its matrix."""
         values = {label: e.evaluate(groups, size) for label, e in parsed.factors.items()}
-        codings = {
-            label: Coding.learn(parsed.factors[label], value, n_observations)
+        profiles = {
+            label: [Profile.of(x, counts, x.min(), x.max()) for x in varying(label, value).T]
             for label, value in values.items()
+            if is_curve(parsed.factors[label], value)
         }
+        design = cls.unaliased(parsed, templates, values, profiles, n_observations)
+        return design, design.leave_out_aliased(design.full_matrix(values, size))
+
+    def full_matrix(self, values: Mapping[str, Column | Block], size: int) -> np.ndarray:
+        """All the columns, aliased ones included, for the factors' values in `size` rows."""
+        self._require_small(size)
+        return build_matrix(self._all_products, self.codings, values, size)
+
+    @classmethod
+    def unaliased(
+        cls,
+        parsed: ParsedFormula,
+        templates: Columns,
+        values: Mapping[str, Column | Block],
+        profiles: Mapping[str, list[Profile]],
+        n_observations: float,
+    ) -> Design:
+        """The design with all its columns, for factors' `values` that show every level."""
+        codings = {}
+        for label, expression in parsed.factors.items():
+            if label in profiles:
+                size = default_size(len(profiles), len(profiles[label]))
+                codings[label] = Coding.of_smooth(expression, profiles[label], size)
+            else:
+                codings[label] = Coding.learn(expression, values[label], n_observations)
+        crossed = {label for term in parsed.terms.values() if len(term) > 1 for label in term}
+        sizes = {k: len(c.names[0]) for k, c in codings.items() if c.random and k not in crossed}
+        if max(sizes.values(), default=0) > _MOST_DUMMIES:
+            largest = max(sizes, key=sizes.__getitem__)
+            codings[largest] = codings[largest].as_codes()
         products = expand_terms(parsed.terms, codings)
         types = {name: column.template() for name, column in templates.items()}
-        design = cls(parsed.text, parsed.response, codings, products, types)
-        design._require_small(size)
-        matrix = build_matrix(design._all_products, codings, values, size)
-        terms = design._all_terms
-        intercept = terms.index(INTERCEPT) if INTERCEPT in terms else None
-        design.aliasing = find_aliasing(matrix, intercept)
-        if design.aliasing is not None:
-            if not design.aliasing.kept.any():
-                raise DataError(f"Every column of the design is zero: {listing(design.aliased)}.")
-            matrix = np.ascontiguousarray(matrix[:, design.aliasing.kept])
-        design._warn_of_aliasing()
-        return design, matrix
+        return cls(parsed.text, parsed.response, codings, products, types)
+
+    def leave_out_aliased(self, matrix: np.ndarray) -> np.ndarray:
+        """Drop the columns without a penalty that repeat others in these rows."""
+        free, terms = self._all_penalties[0] == 0, np.array(self._all_terms)
+        intercept = list(terms[free]).index(INTERCEPT) if INTERCEPT in terms else None
+        found = find_aliasing(matrix if free.all() else matrix[:, free], intercept)
+        if found is not None:
+            self.aliasing = found.among(free)
+            if not found.kept.any():
+                raise DataError(f"Every column of the design is zero: {listing(self.aliased)}.")
+        self._warn_of_aliasing()
+        return matrix if found is None else np.ascontiguousarray(matrix[:, self._kept])
 
     @property
     def column_names(self) -> list[str]:
@@ -95,7 +151,42 @@ class Design:
 
     @property
     def aliased(self) -> list[str]:
-        return [name for name, kept in zip(self._all_names, self._kept, strict=True) if not kept]
+        """The columns left out, but for those that a spline shares with other terms by nature."""
+        places = zip(self._all_names, self._all_terms, self._kept, strict=True)
+        return [name for name, term, kept in places if not (kept or self._overlaps(term))]
+
+    def _overlaps(self, term: str) -> bool:
+        """Whether the term is an `s()`, or a lone `cr()` or `cc()`, which holds a constant."""
+        factors = [self.codings[f] for product in self.products[term] for f, _ in product]
+        lost = np.count_nonzero(~self._kept[np.array(self._all_terms) == term])
+        sums_to_one = len(factors) == 1 and re.match(r"(cr|cs|cc)\(", term) and lost == 1
+        return bool(sums_to_one) or any(coding.smooth for coding in factors)
+
+    @property
+    def roughness(self) -> np.ndarray:
+        """Each column's penalty as part of an `s()`, or zero."""
+        return self._all_penalties[0][self._kept]
+
+    @property
+    def parts(self) -> np.ndarray:
+        """Numbers that tell apart the curves within a smooth term."""
+        return self._all_penalties[1][self._kept]
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """The terms with `s()`: "smooth", or a random effect as "dummies" or "codes"."""
+        return {
+            term: self.codings[factor].random or "smooth"
+            for term, factors in self.term_factors.items()
+            for factor in factors
+            if self.codings[factor].smooth or self.codings[factor].random
+        }
+
+    @property
+    def random_variables(self) -> list[str]:
+        """The data's columns that enter only as random effects."""
+        fixed = columns_of([c.expression for c in self.codings.values() if not c.random])
+        return [name for name in self.variables if name not in fixed]
 
     @cached_property
     def terms(self) -> dict[str, list[int]]:
@@ -220,6 +311,13 @@ class Design:
     @cached_property
     def _all_terms(self) -> list[str]:
         return [term for term, width in self._widths.items() for _ in range(width)]
+
+    @cached_property
+    def _all_penalties(self) -> tuple[np.ndarray, np.ndarray]:
+        found = [product_penalty(product, self.codings) for product in self._all_products]
+        # Products have at most three parts for each column of their other factors.
+        parts = [part + 3 * MAX_COLUMNS * number for number, (_, part) in enumerate(found)]
+        return np.concatenate([roughness for roughness, _ in found]), np.concatenate(parts)
 
     @cached_property
     def _widths(self) -> dict[str, int]:

@@ -55,6 +55,8 @@ class Expression:
         Slots' names that are not the user's columns, but parts such as `x.shift()` computed once.
     marked : bool
         Whether it is wrapped in `C()`, whose other arguments are `options`.
+    smooth : int or None
+        If it is wrapped in `s()`, the number of splines asked for, or zero.
     """
 
     label: str
@@ -66,6 +68,7 @@ class Expression:
     computed: list[str] = field(default_factory=list)
     marked: bool = False
     options: Expression | None = None
+    smooth: int | None = None
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
@@ -170,8 +173,11 @@ class Expression:
             for name in self.columns:
                 if columns[name].holds_text_numbers():
                     raise columns[name].not_numbers() from None
+            hint = ""
+            if re.search(r"\b(bs|cr|cs)\(", self.code) and "bound" in str(error):
+                hint = " Use s(x), which chooses its own smoothness and goes on beyond the data."
             raise DataError(
-                f"Cannot evaluate {self.label}: {type(error).__name__}: {error}"
+                f"Cannot evaluate {self.label}: {type(error).__name__}: {error}{hint}"
             ) from error
 
     def evaluate(self, columns: Columns, size: int, *, finite: bool = True) -> Column | Block:
@@ -237,7 +243,7 @@ class Expression:
         )
 
     def to_state(self) -> dict[str, Any]:
-        """Without `options`, which are needed only until the levels are coded."""
+        """Without `options` and `smooth`, which are needed only until the levels are coded."""
         return {
             "label": self.label,
             "name": self.name,

@@ -29,6 +29,8 @@ def is_factor(expression: Expression, column: Column) -> bool:
 
 def screen_factor(expression: Expression, column: Column) -> None:
     """Refuse a factor if these rows, which may be a few of many, already show too many levels."""
+    if expression.smooth is not None:
+        return
     if is_factor(expression, column) and len(pd.unique(column.values)) > MAX_COLUMNS:
         _require_labels(expression, column)
         raise _too_many(column.name, f"more than {MAX_COLUMNS} levels, which is the limit")
@@ -55,7 +57,8 @@ def factor_levels(expression: Expression, column: Column, n_observations: float)
     screen_factor(expression, column)
     _require_labels(expression, column)
     levels = column.used_levels()
-    if len(levels) > max(FEW_LEVELS, n_observations / 2):
+    share = 1 / 2 if expression.smooth is None else 0.9
+    if len(levels) > max(FEW_LEVELS, share * n_observations):
         raise _too_many(column.name, f"{len(levels)} levels in {count_rows(n_observations)}")
     if column.values.dtype.kind == "f" and are_whole(np.array(levels)):
         levels = [int(level) for level in levels]  # one missing value makes integers floats
@@ -86,7 +89,8 @@ def _require_labels(expression: Expression, column: Column) -> None:
 def _too_many(name: str, size: str) -> TooManyLevelsError:
     return TooManyLevelsError(
         f"The factor {name!r} has {size}; it looks like an ID column or a continuous variable. "
-        "Leave it out, merge its levels, or use it as a number without C()."
+        "Leave it out, merge its levels, or use it as a number without C(). If rows share its "
+        "levels, s(C(...)) makes them random effects."
     )
 
 

@@ -17,6 +17,7 @@ from formulaic.parser.types import Token
 
 from statsmodels_penden._data.formula.binding import Binder
 from statsmodels_penden._data.formula.expression import Expression, columns_of
+from statsmodels_penden._data.formula.smooth_terms import read_smooth
 from statsmodels_penden.exceptions import DataError
 
 INTERCEPT = "Intercept"
@@ -107,12 +108,41 @@ def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) 
             "I(a + b) for a sum, or use SSDensity for the joint density of several variables."
         )
     name, response = binder.response(*left[0][0]) if left else ("", [])
-    bound = {factor: binder.factor(*factor) for term in right for factor in term}
-    labels = [tuple(bound[factor].label for factor in term) for term in right]
-    terms = {":".join(term) or INTERCEPT: term for term in labels}
-    if len(terms) < len(labels):
+    return ParsedFormula(formula, name, response, *_bind_terms(binder, right, formula))
+
+
+def _bind_terms(
+    binder: Binder, side: _Side, formula: str
+) -> tuple[dict[str, Expression], dict[str, tuple[str, ...]]]:
+    """The factors and the terms. `s(x, by=g)` is the product of `s(x)` and `g`, and brings `g`."""
+    written = list(dict.fromkeys(factor for term in side for factor in term))
+    calls = {each: call for each in written if (call := read_smooth(binder, *each))}
+    bound = {each: [binder.factor(*each)] for each in written if each not in calls}
+    names = {each: parts[0].label for each, parts in bound.items()}
+    known = {parts[0].column: parts[0] for parts in bound.values() if parts[0].column}
+    main_effects: dict[str, tuple[str, ...]] = {}
+    for each, call in calls.items():
+        bound[each], names[each] = [call.smooth], call.text
+        if call.by is not None:
+            # Another term's spelling of the same column serves, as C(g) for g.
+            by = known.get(call.by.column or "", call.by)
+            bound[each].append(by := call.by if call.by.marked and not by.marked else by)
+            main_effects[by.label] = (by.label,)
+    factors = {part.label: part for each in written for part in bound[each]}
+    terms = {
+        ":".join(names[each] for each in term) or INTERCEPT: tuple(
+            dict.fromkeys(part.label for each in term for part in bound[each])
+        )
+        for term in side
+    }
+    if len(terms) < len(side):
         raise DataError(f"Two terms of {formula!r} have the same name. Rename the column.")
-    return ParsedFormula(formula, name, response, {e.label: e for e in bound.values()}, terms)
+    for name, term in terms.items():
+        if sum(factors[label].smooth is not None for label in term) > 1:
+            raise DataError(f"{name} multiplies two smooths. For a surface, write s(x1, x2).")
+    if main_effects:
+        terms = dict(sorted((terms | main_effects).items(), key=lambda item: len(item[1])))
+    return factors, terms
 
 
 def parse_conditional(
@@ -125,7 +155,7 @@ def parse_conditional(
             f"The formula {formula!r} has no response. Write 'y ~ 1' or 'y ~ C(g)', "
             "or use SSDensity for a joint density."
         )
-    if parsed.response_name in parsed.factors:
+    if parsed.response_name in (each.name for each in parsed.factors.values() if not each.marked):
         raise DataError(f"{parsed.response_name!r} is both the response and a covariate.")
     return parsed
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._data import ModelData
 from ..._data.rows import Rows, RowSource, Scaled
-from .penalty import inverse_root
+from .terms import Terms, free_whitening
 
 
 def choose_tilt(data: ModelData) -> np.ndarray | None:
@@ -22,7 +22,7 @@ def choose_tilt(data: ModelData) -> np.ndarray | None:
     design, counts = data.group_design, data.group_rows
     totals, squares = data.group_weights, data.group_squares
     wanted = np.log(totals) - np.log(np.maximum(squares, np.finfo(float).tiny))
-    whitening = inverse_root(design, counts / counts.sum())
+    whitening = free_whitening(design, counts / counts.sum(), Terms.of(data.design))
     tilt = whitening @ ((counts / counts.sum() * wanted) @ design @ whitening)
     factors = np.exp(design @ tilt)
     before, after = totals.sum() ** 2 / squares.sum(), (factors @ totals) ** 2

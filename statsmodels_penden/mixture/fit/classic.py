@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from .cholesky import Cholesky
 from .dispersion import Dispersion
 from .likelihood import Likelihood
-from .newton import Cholesky, Optimum, maximize
+from .newton import Optimum, maximize
 from .penalty import Penalty
 from .smoothing import LOG_LAM_RANGE, Report, Smoothed, Update, record, starting_lam
 
@@ -64,7 +65,7 @@ class _Search:
         lam, rough = np.exp([log_lam]), self.penalty.penalized
         diagonal = self.penalty.diagonal(lam)
         optimum = maximize(self.likelihood, diagonal, theta, tol, information)
-        factor = Cholesky.forced(self.likelihood.outer_information(optimum.theta), diagonal)
+        factor = Cholesky.forced(self.likelihood.curvature(optimum.theta, "outer"), diagonal)
         edf = 1 - diagonal * factor.inverse().diagonal()
         rough_edf = max(edf[rough].sum(), 1e-12)
         roughness = max(lam[0] * optimum.theta[rough] @ optimum.theta[rough], 1e-30)

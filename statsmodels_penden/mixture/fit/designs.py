@@ -137,7 +137,7 @@ class Replicated:
         ratios = members @ self.weights / (members @ weights)[:, None]
         overall = self.weights.sum(axis=0) / weights.sum()
         ratios, overall = (np.where(each > 1e-8, each, np.inf) for each in (ratios, overall))
-        end = summand.n_scores if len(summand.design) == p else 0
+        end = summand.n_scores if len(summand.design) == p and summand.pairs is None else 0
         changes[:, end:] /= overall[:, None]
         if end:
             by_group = changes[:, :end].reshape(count, -1, p) @ np.linalg.inv(summand.design)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..ties import Ties
-from .likelihood import Likelihood
+from .likelihood import CompleteLikelihood, Likelihood
 from .newton import Optimum
 from .penalty import Penalty
 
@@ -35,8 +35,7 @@ class Dispersion:
 
     def for_smoothing(self, penalty: Penalty) -> np.ndarray:
         """Return the factors that the smoothing allows for. Heaps say nothing against a trend."""
-        is_trend = np.arange(len(self.ties)) < penalty.first_rough
-        return np.maximum(np.where(is_trend, 1.0, self.ties), self.clusters)
+        return np.maximum(np.where(penalty.on_trends, 1.0, self.ties), self.clusters)
 
     def of_baseline(self, penalty: Penalty) -> float:
         """Return the factor on the baseline's roughness."""
@@ -73,33 +72,35 @@ class Noise:
         penalty: Penalty,
         optimum: Optimum,
         diagonal: np.ndarray,
-        covariance: np.ndarray,
+        covariance: Any,
     ) -> Dispersion:
         """Estimate each term's dispersion at a fit, whose posterior covariance is given."""
-        size, p = len(diagonal), len(penalty.whitening)
+        ties = clusters = np.ones(len(penalty))
+        if self.ties.most_noise <= 1 and self.variances is None:
+            return Dispersion(ties, clusters)
         term = np.unique(penalty.column_terms, return_inverse=True)[1]
-        ties = clusters = np.ones(size)
+        covariance = covariance if isinstance(covariance, np.ndarray) else covariance.dense
+        diagonal = diagonal[: len(penalty)]
         if self.ties.most_noise > 1:
             seen, expected = _pearson(likelihood, penalty, optimum, diagonal, covariance)
             least = np.where(term == term[0], self.ties.least_noise, 1.0)
-            ties = np.tile(
-                np.clip(_ratio(term, seen, expected), least, self.ties.most_noise), size // p
-            )
+            ties = np.clip(_ratio(term, seen, expected), least, self.ties.most_noise)[
+                penalty.column
+            ]
         if self.variances is not None:
             # What counts is the noise in the directions that the penalty half removes.
             seen, expected = (
                 diagonal * penalty.penalized * np.einsum("ij,ij->i", covariance @ each, covariance)
                 for each in self.variances
             )
-            is_trend = np.arange(size) < penalty.first_rough
             clusters = np.maximum(
-                _ratio(2 * np.tile(term, size // p) + is_trend, seen, expected), 1
+                _ratio(2 * term[penalty.column] + penalty.on_trends, seen, expected), 1
             )
         return Dispersion(ties, clusters)
 
 
 def _pearson(
-    likelihood: Likelihood,
+    likelihood: Any,
     penalty: Penalty,
     optimum: Optimum,
     diagonal: np.ndarray,
@@ -109,16 +110,26 @@ def _pearson(
 
     The fit leaves the residual score S theta, whose variance is J - J B J.
     """
-    size, p = likelihood.shape
-    to_components = np.linalg.inv(np.column_stack([np.ones(size), penalty.directions]))[1:].T
-    # One row more keeps a nearly empty component from deciding the sum.
-    precision = 1 / (likelihood.expected_counts(optimum.theta) + 1)
-    residuals = to_components @ (diagonal * optimum.theta).reshape(-1, p)
-    variances = np.empty((size, p))
-    for column in range(p):
-        rows = to_components @ optimum.information[column::p]
-        total = np.einsum("kj,kj->k", rows[:, column::p], to_components)
+    size, p = len(penalty.directions), len(penalty.whitening)
+    spanning = np.column_stack([np.ones(size), penalty.directions[:, : size - 1]])
+    to_components, information = np.linalg.inv(spanning)[1:].T, optimum.information
+    if isinstance(likelihood, CompleteLikelihood):
+        counts, whole = likelihood.expected_counts(optimum.theta), range(p)
+        residuals = to_components @ (diagonal * optimum.theta).reshape(-1, p)
+        variances = np.empty((size, p))
+    else:
+        # A regression's term lacks most directions, and loses a component to each that it uses.
+        (residuals, variances, counts), whole = likelihood.pearson_sums(optimum.theta), range(1)
+        used = np.bincount(penalty.column, 1 - diagonal * covariance.diagonal(), p)
+        variances *= np.maximum(1 - used / np.sum(counts / (counts + 1), axis=0), 0.2)
+        information = getattr(optimum.factor, "information", information)
+    for column in whole:
+        own = penalty.column == column
+        rows = to_components @ information[own]
+        total = np.einsum("kj,kj->k", rows[:, own], to_components)
         variances[:, column] = total - np.einsum("kj,kj->k", rows @ covariance, rows)
+    # One row more keeps a nearly empty component from deciding the sum.
+    precision = 1 / (counts + 1)
     return (precision * residuals**2).sum(axis=0), (precision * variances).sum(axis=0)
 
 

@@ -2,17 +2,49 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..layout import Layout
+from .arrow import ArrowFactor
+from .cholesky import Cholesky
+from .coordinates import Predictor, mixture_of
 from .dispersion import Dispersion
-from .likelihood import kron_congruence, softmax
-from .newton import Cholesky
+from .likelihood import kron_congruence
 from .penalty import RIDGE, Penalty
+
+# An unseen level is the average of this many stand-ins for the fitted ones.
+_STAND_INS = 64
+
+
+@dataclass(frozen=True)
+class LevelEffects:
+    """The effects of many levels, (levels, r), with their errors.
+
+    Attributes
+    ----------
+    roots : ndarray, (levels, r, r)
+        Of each level's covariance given the coordinates.
+    regression : ndarray, (levels r, coordinates)
+        How far the effects fall for a unit of each coordinate.
+    """
+
+    effects: np.ndarray
+    roots: np.ndarray
+    regression: np.ndarray
+    edf: float
+
+    @classmethod
+    def of(cls, effects: np.ndarray, factor: ArrowFactor, penalty: np.ndarray) -> LevelEffects:
+        """Take the errors from a factorization; `penalty` is that on the effects."""
+        edf = len(effects) - penalty @ factor.diagonal()[-len(effects) :]
+        values, vectors = np.linalg.eigh(factor.own)
+        roots = vectors * np.sqrt(np.abs(values))[:, None] @ vectors.swapaxes(1, 2)
+        return cls(effects.reshape(len(roots), -1), roots, factor.regression, float(edf))
 
 
 @dataclass(frozen=True)
@@ -22,7 +54,8 @@ class Estimate:
     Attributes
     ----------
     information : ndarray
-        J, the weighted sum of the outer products of the rows' scores.
+        J, the weighted sum of the outer products of the rows' scores. In a regression it is the
+        observed information, with any levels eliminated.
     meat : ndarray or None
         The variance of the score where that is not J: under sampling weights or clusters.
     size : float
@@ -43,15 +76,65 @@ class Estimate:
     cov_type: str
     df: float
     dispersion: Dispersion
+    levels: LevelEffects | None = None
 
     @cached_property
-    def coefficients(self) -> np.ndarray:
-        """The (K, p) matrix that turns a design row into logits."""
-        return self.penalty.coefficients(self.theta)
+    def all_theta(self) -> np.ndarray:
+        """`theta`, and then the effects of any levels."""
+        return self.theta if self.levels is None else np.append(self.theta, self.levels.effects)
+
+    @property
+    def level_diagonal(self) -> np.ndarray:
+        """The penalty on those effects."""
+        return self.penalty.diagonal(self.lam)[len(self.theta) :]
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """What turns design rows into logits."""
+        return self.penalty.predictor(self.all_theta)
+
+    @cached_property
+    def _stand_ins(self) -> list[np.ndarray]:
+        """For each random effect, the mean logits of equal runs of its levels, from low to high."""
+        predictor, found, count = self.predictor, [], self.layout.basis.continuous.size
+        for number, columns in enumerate(self.penalty.random_columns):
+            own = predictor.coefficients[:, columns].T
+            if predictor.effects is not None and len(columns) == 1:
+                own = predictor.effects[1:]
+            own = own[np.argsort(own[:, :count] @ np.linspace(-1, 1, count), kind="stable")]
+            ends = np.linspace(0, len(own), _STAND_INS + 1)[:, None]
+            runs = np.diff(np.clip(ends - np.arange(len(own)), 0, 1), axis=0)
+            # Each effect takes its runs in another order, so that they combine as if at random.
+            order = np.arange(_STAND_INS) * 19**number % _STAND_INS
+            found.append(runs[order] @ own * (_STAND_INS / len(own)))
+        return found
+
+    def cases(self, design: np.ndarray) -> Iterator[tuple[Any, float, np.ndarray, Any]]:
+        """Yield some rows, a share in their mixtures, and their plain logits and scale there.
+
+        A row with an unseen level has the average of the fitted levels' densities.
+        """
+        plain, scale = self.predictor(design)
+        unseen = [design[:, columns].sum(axis=1) == 0 for columns in self.penalty.random_columns]
+        if not np.any(unseen):
+            yield slice(None), 1.0, plain, scale
+            return
+        is_new = np.any(unseen, axis=0)
+        if not is_new.all():
+            yield ~is_new, 1.0, plain[~is_new], None if scale is None else scale[~is_new]
+        marks, plain = np.transpose(unseen)[is_new], plain[is_new]
+        scale = None if scale is None else scale[is_new]
+        for logits in np.stack(self._stand_ins, axis=1):
+            yield is_new, 1 / _STAND_INS, plain + marks @ logits, scale
 
     def weights(self, design: np.ndarray) -> np.ndarray:
         """Return the mixture weights, (rows, K); NaN for a design row with NaN."""
-        return softmax(design @ self.coefficients.T + self.layout.offset)
+        if not self.penalty.random_columns:
+            return mixture_of(*self.predictor(design), self.layout.offset)
+        weights = np.zeros((len(design), len(self.layout.offset)))
+        for rows, share, plain, scale in self.cases(design):
+            weights[rows] += share * mixture_of(plain, scale, self.layout.offset)
+        return weights
 
     @property
     def typical_weights(self) -> np.ndarray:
@@ -66,7 +149,7 @@ class Estimate:
     @cached_property
     def diagonal(self) -> np.ndarray:
         """The diagonal of the penalty matrix S."""
-        return self.penalty.diagonal(self.lam)
+        return self.penalty.diagonal(self.lam)[: len(self.theta)]
 
     @cached_property
     def posterior_covariance(self) -> np.ndarray:
@@ -99,7 +182,8 @@ class Estimate:
         """`bias_aware_covariance`, plus the noise of ties, which blurs the density behind them."""
         excess = np.maximum(self.dispersion.ties - self.dispersion.clusters, 0)
         # A point mass is a share of the rows as recorded, which no heap disturbs.
-        excess[(self.layout.basis.continuous.size - 1) * len(self.penalty.whitening) :] = 0
+        basis, direction = self.layout.basis, self.penalty.direction
+        excess[(direction >= basis.continuous.size - 1) & (direction < basis.size - 1)] = 0
         if not excess.any():
             return self.bias_aware_covariance
         root = self.posterior_covariance * np.sqrt(excess)
@@ -113,8 +197,11 @@ class Estimate:
     @cached_property
     def column_edf(self) -> np.ndarray:
         """The degrees of freedom of each whitened design column."""
-        each = 1 - self.diagonal * self.posterior_covariance.diagonal()
-        return each.reshape(-1, len(self.penalty.whitening)).sum(axis=0)
+        penalty, each = self.penalty, 1 - self.diagonal * self.posterior_covariance.diagonal()
+        edf = np.bincount(penalty.column, each, len(penalty.whitening))
+        if penalty.levels is not None and self.levels is not None:
+            edf[penalty.whitening[penalty.levels.column].argmax()] = self.levels.edf
+        return edf
 
     @property
     def bias(self) -> np.ndarray:
@@ -128,7 +215,8 @@ class Estimate:
     @property
     def penalized_loglike(self) -> float:
         """The log-likelihood less the penalty."""
-        return self.loglike - float(self._smoothing @ self.theta**2) / 2
+        diagonal = np.append(self._smoothing, self.level_diagonal)
+        return self.loglike - float(diagonal @ self.all_theta**2) / 2
 
     @property
     def edf(self) -> float:
@@ -155,7 +243,13 @@ class Estimate:
         penalized, penalty = self.penalty.penalized, self.penalty
         factor = Cholesky.forced(self.information, self.diagonal)
         volume = np.log(self.diagonal[penalized]).sum() - factor.log_determinant()
-        if not penalized.all():
+        if self.levels is not None:
+            volume += np.log(self.level_diagonal).sum()
+            volume += 2 * np.linalg.slogdet(self.levels.roots)[1].sum()
+        if not penalty.is_complete:
+            free = np.ix_(~penalized, ~penalized)
+            volume -= np.linalg.slogdet(self.posterior_covariance[free])[1]
+        elif not penalized.all():
             left, right = (
                 penalty.to_params.T @ penalty.to_params,
                 penalty.whitening.T @ penalty.whitening,
@@ -170,9 +264,14 @@ class Estimate:
             volume -= np.linalg.slogdet(constraints.T @ factor.solve(constraints))[1]
         return self.penalized_loglike + float(volume) / 2
 
-    def params_covariance(self) -> np.ndarray:
-        """Return the covariance of the published parameters."""
-        matrix = kron_congruence(self.covariance, self.penalty.to_params, self.penalty.whitening)
+    def params_covariance(self, places: np.ndarray) -> np.ndarray:
+        """Return the covariance of the published parameters, given their `places`."""
+        penalty = self.penalty
+        if penalty.is_complete:
+            matrix = kron_congruence(self.covariance, penalty.to_params, penalty.whitening)
+        else:
+            jacobian = penalty.params_jacobian()[places]
+            matrix = jacobian @ self.covariance @ jacobian.T
         return (matrix + matrix.T) / 2
 
     def to_state(self) -> dict[str, Any]:
@@ -189,6 +288,7 @@ class Estimate:
             "cov_type": self.cov_type,
             "df": self.df,
             "dispersion": self.dispersion.to_state(),
+            "levels": self.levels and asdict(self.levels),
         }
 
     @classmethod
@@ -206,4 +306,5 @@ class Estimate:
             cov_type=state["cov_type"],
             df=state["df"],
             dispersion=Dispersion.from_state(state["dispersion"]),
+            levels=state["levels"] and LevelEffects(**state["levels"]),
         )

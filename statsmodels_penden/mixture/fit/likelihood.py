@@ -8,22 +8,15 @@ row z, the row's score is kron(r - c, z). Every curvature below is a sum over gr
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from .blocks import Block
+from .coordinates import Coordinates, softmax
 
 Curvature = Literal["observed", "clipped", "complete", "outer"]
-
-
-def softmax(logits: np.ndarray) -> np.ndarray:
-    """Turn each row into weights that sum to one, overwriting `logits`."""
-    logits -= logits.max(axis=1, keepdims=True)
-    np.exp(logits, out=logits)
-    logits /= logits.sum(axis=1, keepdims=True)
-    return logits
 
 
 def row_kron(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -32,7 +25,7 @@ def row_kron(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Posterior:
+class Posterior:
     """One block at one parameter value."""
 
     loglike: float
@@ -42,65 +35,63 @@ class _Posterior:
     counts: np.ndarray  # the weighted sum of r, (groups, K)
 
 
-class Likelihood:
-    """The likelihood where the logits are offset + directions @ theta @ whitening.T @ z.
+def posterior_of(block: Block, mixture: np.ndarray) -> Posterior | None:
+    """Return None where some row has probability zero."""
+    loglike, counts, bands = 0.0, np.zeros(mixture.shape), []
+    for band in block.bands:
+        joint = mixture.ravel()[band.cell] * band.values
+        density = joint.sum(axis=0)
+        if not (density > 0).all():
+            return None
+        joint /= density
+        loglike += band.weights @ np.log(density)
+        counts += _tally(band.cell, joint * band.weights, mixture.shape)
+        bands.append(joint)
+    interval = block.mass
+    if len(interval):
+        interval = mixture[block.interval_group] * block.mass
+        probability = interval.sum(axis=1)
+        if not (probability > 0).all():
+            return None
+        interval /= probability[:, None]
+        loglike += block.interval_weights @ np.log(probability)
+        cell = block.interval_group[:, None] * mixture.shape[1] + np.arange(mixture.shape[1])
+        counts += _tally(cell, interval * block.interval_weights[:, None], mixture.shape)
+    return Posterior(float(loglike), mixture, bands, interval, counts)
 
-    Parameters
-    ----------
-    blocks : list of Block
-    design : ndarray, (groups, p)
-    whitening : ndarray, (p, p)
-    directions : ndarray, (K, K - 1)
-    offset : ndarray, (K,)
 
-    Notes
-    -----
-    `theta` is flat: the (K - 1, p) matrix, row by row. The attribute `design` is whitened.
-    """
+class Likelihood(Protocol):
+    """What the solver needs."""
+
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log-likelihood and the score; -inf and NaN where a row is impossible."""
+
+    def curvature(self, theta: np.ndarray, kind: Curvature) -> Any:
+        """Return an information matrix, as `CompleteLikelihood.curvature` defines them."""
+
+
+class CompleteLikelihood:
+    """The likelihood in complete coordinates. The attribute `design` is whitened."""
 
     def __init__(
-        self,
-        blocks: list[Block],
-        design: np.ndarray,
-        whitening: np.ndarray,
-        directions: np.ndarray,
-        offset: np.ndarray,
+        self, blocks: list[Block], design: np.ndarray, coordinates: Coordinates, offset: np.ndarray
     ) -> None:
-        self.blocks, self.directions, self.offset = blocks, directions, offset
+        self.blocks, self.directions, self.offset = blocks, coordinates.directions, offset
+        whitening = coordinates.whitening
         self.design, self.shape = design @ whitening, (len(offset), design.shape[1])
         # With many dummies it is cheaper to sum over the raw design, and whiten the sum.
         mostly_zero = design.shape[1] > 15 and np.count_nonzero(design) < 0.2 * design.size
         self._dummies = (sparse.csr_matrix(design), whitening) if mostly_zero else None
-        self._latest: tuple[Block, np.ndarray, _Posterior] | None = None
+        self._latest: tuple[Block, np.ndarray, Posterior] | None = None
 
-    def _posterior(self, block: Block, theta: np.ndarray) -> _Posterior | None:
-        """Return None where some row has probability zero."""
+    def _posterior(self, block: Block, theta: np.ndarray) -> Posterior | None:
         latest = self._latest
         if latest is not None and latest[0] is block and np.array_equal(latest[1], theta):
             return latest[2]
         coefficients = self.directions @ theta.reshape(-1, self.shape[1])
         mixture = softmax(self.design[block.groups] @ coefficients.T + self.offset)
-        loglike, counts, bands = 0.0, np.zeros(mixture.shape), []
-        for band in block.bands:
-            joint = mixture.ravel()[band.cell] * band.values
-            density = joint.sum(axis=0)
-            if not (density > 0).all():
-                return None
-            joint /= density
-            loglike += band.weights @ np.log(density)
-            counts += _tally(band.cell, joint * band.weights, mixture.shape)
-            bands.append(joint)
-        interval = block.mass
-        if len(interval):
-            interval = mixture[block.interval_group] * block.mass
-            probability = interval.sum(axis=1)
-            if not (probability > 0).all():
-                return None
-            interval /= probability[:, None]
-            loglike += block.interval_weights @ np.log(probability)
-            cell = block.interval_group[:, None] * self.shape[0] + np.arange(self.shape[0])
-            counts += _tally(cell, interval * block.interval_weights[:, None], mixture.shape)
-        posterior = _Posterior(float(loglike), mixture, bands, interval, counts)
+        if (posterior := posterior_of(block, mixture)) is None:
+            return None
         self._latest = (block, theta.copy(), posterior)
         return posterior
 
@@ -125,14 +116,6 @@ class Likelihood:
             counts = counts + (mixture.T * block.totals) @ design**2
         return np.asarray(counts)
 
-    def observed_information(self, theta: np.ndarray) -> np.ndarray:
-        """Return minus the Hessian."""
-        return self.curvature(theta, "observed")
-
-    def outer_information(self, theta: np.ndarray) -> np.ndarray:
-        """Return the weighted sum of the outer products of the rows' scores."""
-        return self.curvature(theta, "outer")
-
     def curvature(self, theta: np.ndarray, kind: Curvature) -> np.ndarray:
         """Return an information matrix.
 
@@ -154,7 +137,7 @@ class Likelihood:
             design = (self.design if self._dummies is None else self._dummies[0])[block.groups]
             expected = block.totals[:, None] * posterior.mixture
             products = _self_products(design)
-            for lag, band in enumerate(_bands(block, posterior, expected, kind)):
+            for lag, band in enumerate(bands_of(block, posterior, expected, kind)):
                 bands[lag] += band.T @ products
             if len(block.mass) and kind != "complete":
                 root = np.sqrt(block.interval_weights)[:, None]
@@ -165,7 +148,7 @@ class Likelihood:
                 _add_gram(total, -1, posterior.counts * scale, design)
             else:
                 _add_gram(total, -1, expected * scale, design)
-        _add_bands(total.reshape(size, p, size, p), bands.reshape(-1, size, p, p))
+        add_bands(total.reshape(size, p, size, p), bands.reshape(-1, size, p, p))
         whitening = None if self._dummies is None else self._dummies[1].T
         return kron_congruence(total, self.directions.T, whitening)
 
@@ -181,8 +164,8 @@ def kron_congruence(matrix: np.ndarray, left: np.ndarray, right: np.ndarray | No
     return (both if right is None else both @ right.T).reshape(size, size)
 
 
-def _bands(
-    block: Block, posterior: _Posterior, expected: np.ndarray, kind: Curvature
+def bands_of(
+    block: Block, posterior: Posterior, expected: np.ndarray, kind: Curvature
 ) -> list[np.ndarray]:
     """Return the diagonal and the superdiagonals of each group's banded part, each (groups, K)."""
     if kind == "complete":
@@ -230,7 +213,7 @@ def _add_gram(total: np.ndarray, sign: int, vectors: np.ndarray, design: Any) ->
         blocks += sums.reshape(p, p, size).transpose(0, 2, 1)
 
 
-def _add_bands(matrix: np.ndarray, bands: np.ndarray) -> None:
+def add_bands(matrix: np.ndarray, bands: np.ndarray) -> None:
     size = len(matrix)
     for lag, band in enumerate(bands[:size]):
         # einsum returns the diagonal as a view that can be written to.

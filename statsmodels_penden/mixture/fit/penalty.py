@@ -8,7 +8,8 @@ Solving in theta stays accurate however large the penalty is.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,111 +17,106 @@ from scipy import linalg
 
 from .. import tuning
 from ..layout import Layout
+from .coordinates import Coordinates, Levels, every_pair
 
 #: Keeps unpenalized trends finite when a group is constant; it is negligible otherwise.
 RIDGE = 1e-7
 # A weak tie between neighbouring components out among isolated outliers.
-_FAR_TIE = 0.02
+FAR_TIE = 0.02
 # Keeps a point mass's logit finite in a group without such rows; it moves a fraction of a row.
-_MASS_RIDGE = 0.1
-BASELINE = "Intercept"
+MASS_RIDGE = 0.1
+BASELINE, TREND = "Intercept", " (trend)"
 
 
 @dataclass(frozen=True)
-class Penalty:
-    """The penalty theta' diag(s) theta / 2, with s = exp(loadings @ log(lam)).
+class Penalty(Coordinates):
+    """The penalty theta' diag(s) theta / 2, with s = fixed * exp(loadings @ log(lam)).
 
     Attributes
     ----------
-    directions : ndarray, (K, K - 1)
-    whitening : ndarray, (p, p)
     n_trends : int
     column_terms : list of str
         The term of each whitened column.
     names : list of str
         The smoothing parameters.
-    loadings : ndarray, ((K - 1) p, len(names))
+    loadings : ndarray, (coordinates, len(names))
         A row of zeros marks a coordinate without a smoothing parameter.
-    fixed : ndarray, ((K - 1) p,)
-        The value of s at those coordinates.
+    fixed : ndarray, (coordinates,)
+    level_lam : ndarray
+        The smoothing parameter of each direction of the `levels`.
+    random_columns : list of ndarray
+        The design columns of each random effect. All are zero for an unseen level.
     """
 
-    directions: np.ndarray
-    whitening: np.ndarray
     n_trends: int
     column_terms: list[str]
     names: list[str]
     loadings: np.ndarray
     fixed: np.ndarray
+    level_lam: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))
+    random_columns: list[np.ndarray] = field(default_factory=list)
 
-    @property
+    @cached_property
     def penalized(self) -> np.ndarray:
         """Which coordinates have a smoothing parameter."""
         return np.abs(self.loadings).sum(axis=1) > 0
 
-    @property
+    @cached_property
     def is_trend(self) -> np.ndarray:
-        """Which smoothing parameters act on a term's trends."""
-        return self.loadings[: self.first_rough].sum(axis=0) > 0
+        """Which smoothing parameters can shrink a term's trends away."""
+        return np.array([name.endswith(TREND) for name in self.names])
 
-    @property
+    @cached_property
     def is_anchor(self) -> np.ndarray:
         """Which smoothing parameters act on the baseline's roughness."""
-        return self.loadings[:: len(self.whitening)].any(axis=0) & ~self.is_trend
+        return self.loadings[self.column == 0].any(axis=0) & ~self.is_trend
 
-    @property
+    @cached_property
+    def is_across_rows(self) -> np.ndarray:
+        """Which smoothing parameters act along a covariate or on levels, not along the response."""
+        return ~(self.is_trend | self.is_anchor | np.isin(self.names, self.column_terms))
+
+    @cached_property
+    def on_trends(self) -> np.ndarray:
+        """Which coordinates move the location or the spread."""
+        return (self.direction < self.n_trends) | self.is_scale
+
+    @cached_property
     def first_rough(self) -> int:
-        """The first coordinate that is no trend; it is the baseline's."""
-        return self.n_trends * len(self.whitening)
+        """The baseline's first coordinate that is no trend."""
+        return int(np.argmax((self.column == 0) & ~self.on_trends))
 
-    def coefficients(self, theta: np.ndarray) -> np.ndarray:
-        """Return the (K, p) matrix that turns a design row into logits."""
-        return self.directions @ theta.reshape(-1, len(self.whitening)) @ self.whitening.T
+    @cached_property
+    def all_loadings(self) -> np.ndarray:
+        """`loadings`, and then those of the levels' effects."""
+        if self.levels is None:
+            return self.loadings
+        each = np.eye(len(self.names))[self.level_lam]
+        return np.vstack([self.loadings, np.tile(each, (self.levels.count, 1))])
 
     def diagonal(self, lam: np.ndarray) -> np.ndarray:
-        """Return s. A zero in `lam` switches that penalty off."""
-        scale = np.exp(self.loadings @ np.log(np.maximum(lam, RIDGE)))
-        return np.where(self.penalized, scale, self.fixed)
-
-    @property
-    def to_params(self) -> np.ndarray:
-        """The factor A of params = kron(A, whitening) @ theta: the reference component is zero."""
-        reference = len(self.directions) // 2
-        return np.delete(self.directions - self.directions[reference], reference, axis=0)
-
-    def params(self, theta: np.ndarray) -> np.ndarray:
-        """Turn coordinates into the published parameters."""
-        return (self.to_params @ theta.reshape(-1, len(self.whitening)) @ self.whitening.T).ravel()
-
-    def theta(self, params: np.ndarray) -> np.ndarray:
-        """Turn the published parameters into coordinates."""
-        rows = np.linalg.solve(self.to_params, params.reshape(-1, len(self.whitening)))
-        return np.linalg.solve(self.whitening, rows.T).T.ravel()
+        """Return s, the levels' included. A zero in `lam` switches that penalty off."""
+        diagonal = np.exp(self.all_loadings @ np.log(np.maximum(lam, RIDGE)))
+        diagonal[: len(self)] *= self.fixed
+        return diagonal
 
     def to_state(self) -> dict[str, Any]:
         """Return plain values."""
-        return {
-            "directions": self.directions,
-            "whitening": self.whitening,
+        return super().to_state() | {
             "n_trends": self.n_trends,
             "column_terms": self.column_terms,
             "names": self.names,
             "loadings": self.loadings,
             "fixed": self.fixed,
+            "level_lam": self.level_lam,
+            "random_columns": self.random_columns,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Penalty:
         """Rebuild from `to_state`."""
-        return cls(
-            directions=state["directions"],
-            whitening=state["whitening"],
-            n_trends=state["n_trends"],
-            column_terms=state["column_terms"],
-            names=state["names"],
-            loadings=state["loadings"],
-            fixed=state["fixed"],
-        )
+        fields: dict[str, Any] = state | {"levels": state["levels"] and Levels(*state["levels"])}
+        return cls(**fields)
 
 
 def difference_matrix(positions: np.ndarray, order: int) -> np.ndarray:
@@ -156,7 +152,7 @@ def _directions(layout: Layout, order: int, weights: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.vstack(coordinates))[:, 1:]
 
 
-def _rough(layout: Layout, order: int) -> slice:
+def rough_directions(layout: Layout, order: int) -> slice:
     """Return the directions whose coordinates are the bulk's differences."""
     return slice(order - 1, layout.basis.continuous.size - 1 - sum(layout.far))
 
@@ -171,13 +167,14 @@ def _penalty(
 ) -> Penalty:
     """Assemble a penalty from each smoothing parameter's (K - 1, p) loadings."""
     fixed = np.full((len(weights) - 1, len(whitening)), RIDGE)
-    fixed[_rough(layout, order).stop :] = _FAR_TIE
-    fixed[layout.basis.continuous.size - 1 :] = _MASS_RIDGE
+    fixed[rough_directions(layout, order).stop :] = FAR_TIE
+    fixed[layout.basis.continuous.size - 1 :] = MASS_RIDGE
     fixed[layout.basis.continuous.size - 1 :, 0] = RIDGE
     flat = np.column_stack([loading.ravel() for loading in loadings.values()])
     directions = _directions(layout, order, weights)
+    pairs, fixed = every_pair(*fixed.shape), np.where(flat.any(axis=1), 1.0, fixed.ravel())
     return Penalty(
-        directions, whitening, order - 1, column_terms, list(loadings), flat, fixed.ravel()
+        directions, whitening, *pairs, None, order - 1, column_terms, list(loadings), flat, fixed
     )
 
 
@@ -189,7 +186,7 @@ def global_penalty(
     `weights` are the components' rough shares of the sample, here and in `adaptive_penalty`.
     """
     loading = np.zeros((len(weights) - 1, len(whitening)))
-    loading[_rough(layout, order)] = 1
+    loading[rough_directions(layout, order)] = 1
     return _penalty(
         layout, order, weights, whitening, [BASELINE] * len(whitening), {"lam": loading}
     )
@@ -209,7 +206,7 @@ def adaptive_penalty(
     that the whole term can shrink away. Between two sharp ends the baseline's trends have one
     too, since a flat density is plausible there.
     """
-    rough, direction = _rough(layout, order), np.arange(len(weights) - 1)
+    rough, direction = rough_directions(layout, order), np.arange(len(weights) - 1)
     is_rough = (direction >= rough.start) & (direction < rough.stop)
     n_anchors = min(tuning.N_ANCHORS, max((rough.stop - rough.start) // 4, 1))
     anchors = np.linspace(rough.start, rough.stop - 1, n_anchors)
@@ -226,7 +223,7 @@ def adaptive_penalty(
         if term != BASELINE:
             loadings[term] = 1.0 * np.outer(is_rough, terms == term)
         if order > 1 and (term != BASELINE or (layout.boxed and tuning.SHRINK_TO_FLAT)):
-            loadings[f"{term} (trend)"] = 1.0 * np.outer(direction < rough.start, terms == term)
+            loadings[term + TREND] = 1.0 * np.outer(direction < rough.start, terms == term)
     return _penalty(layout, order, weights, whitening, column_terms, loadings)
 
 

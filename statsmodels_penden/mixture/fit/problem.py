@@ -5,14 +5,19 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..._data.rows import Rows
+from .. import tuning
 from ..layout import Layout
 from .blocks import Block, Reading
-from .likelihood import Likelihood, softmax
+from .coordinates import Coordinates, Predictor, mixture_of
+from .likelihood import CompleteLikelihood, Likelihood
 from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, inverse_root
+from .regression_likelihood import RegressionLikelihood
+from .regression_penalty import Extent, Regression
 from .sample import Sample
 from .smoothing import starting_lam
 from .summand import Summand
@@ -42,6 +47,7 @@ class Problem:
         self._counts = self._component_counts()
 
         weights, shares = self._counts / self._counts.sum(), totals / self.size
+        self._shares, self.regression = shares, None
         if not adaptive:
             whitening = inverse_root(sample.design, shares)
             self.penalty = global_penalty(layout, order, weights, whitening)
@@ -49,8 +55,20 @@ class Problem:
             self.penalty = adaptive_penalty(layout, order, weights, 1 / sample.design, [BASELINE])
         else:
             terms = separate_terms(sample.design, shares, sample.terms)
-            self.penalty = adaptive_penalty(layout, order, weights, *terms)
-        self.likelihood, self._shares = self._likelihood(self.blocks, self.penalty), shares
+            if sample.is_regression:
+                self.regression = Regression(layout, order, weights, terms, shrinks_trends)
+                self.penalty = self.regression.penalty(self.first_extent)
+            else:
+                parts = terms.whitening, terms.column_terms
+                self.penalty = adaptive_penalty(layout, order, weights, *parts)
+        self.likelihood = self.likelihood_in(self.penalty)
+
+    @property
+    def first_extent(self) -> Extent:
+        """That with which a regression starts. Without binning, nothing is left out of a term."""
+        terms, size = self.sample.terms, self.layout.basis.size
+        whole = [] if self.sample.binning else [t for t in terms.columns if t not in terms.kinds]
+        return Extent(tuning.FIRST_DIRECTIONS, dict.fromkeys(whole, size))
 
     def with_penalty(self, penalty: Penalty) -> Problem:
         """Return the problem in the coordinates of another penalty, such as a saved one."""
@@ -58,7 +76,7 @@ class Problem:
             return self
         problem = copy.copy(self)
         problem.penalty = penalty
-        problem.likelihood = self._likelihood(self.blocks, penalty)
+        problem.likelihood = self.likelihood_in(penalty)
         return problem
 
     @cached_property
@@ -90,52 +108,81 @@ class Problem:
 
     def start(self) -> np.ndarray:
         """Return coordinates that give every group a smoothed histogram of the whole sample."""
-        penalty, design = self.penalty, self.likelihood.design
-        constant = np.linalg.solve((design.T * self._shares) @ design, self._shares @ design)
-        diagonal = penalty.diagonal(starting_lam(penalty, self.size))[:: len(constant)]
-        weighted = penalty.directions.T * self._counts
-        logits = np.log(self._counts) - self.layout.offset
+        penalty, size = self.penalty, len(self._counts) - 1
+        diagonal = penalty.diagonal(starting_lam(penalty, self.size))[: len(penalty)]
+        directions = penalty.directions[:, :size]
+        weighted, logits = directions.T * self._counts, np.log(self._counts) - self.layout.offset
+        matrix = penalty.matrix(np.zeros(len(penalty)))
         pooled = np.linalg.solve(
-            weighted @ penalty.directions + np.diag(diagonal), weighted @ logits
+            weighted @ directions + np.diag(diagonal[penalty.column == 0]), weighted @ logits
         )
-        theta = np.outer(pooled, constant).ravel()
+        # Only the published penalty's whitened columns are not led by the constant.
+        means = self._shares @ self.sample.design @ penalty.whitening
+        matrix[:size] = np.outer(pooled, np.eye(len(means))[0] if self.adaptive else means)
+        theta = penalty.from_matrix(matrix)
         # The smooth can overshoot so far in a sparse tail that some row becomes impossible.
         return theta if np.isfinite(self.likelihood.evaluate(theta)[0]) else np.zeros_like(theta)
 
     def squared_weight_likelihood(self) -> Likelihood:
         """Return the likelihood with squared weights: its information is the design-based meat."""
         rows = self.sample.reduced(self.layout, weight_power=2)
-        return self._likelihood(self._reading.blocks(rows, self.sample.design.shape), self.penalty)
+        return self.likelihood_in(
+            self.penalty, self._reading.blocks(rows, self.sample.design.shape)
+        )
 
-    def _likelihood(self, blocks: list[Block], penalty: Penalty) -> Likelihood:
-        whitening, directions = penalty.whitening, penalty.directions
-        return Likelihood(blocks, self.sample.design, whitening, directions, self.layout.offset)
+    def likelihood_in(
+        self, coordinates: Coordinates, blocks: list[Block] | None = None
+    ) -> Likelihood:
+        """Return the likelihood in some coordinates."""
+        kind = CompleteLikelihood if coordinates.is_complete else RegressionLikelihood
+        return kind(blocks or self.blocks, self.sample.design, coordinates, self.layout.offset)
 
     def by_row(
-        self, coefficients: np.ndarray, rows: Rows
-    ) -> Iterator[tuple[Rows, np.ndarray, np.ndarray]]:
-        """Yield chunks of `rows` with their weighted log-likelihoods and scores in the logits.
-
-        `coefficients` is (K, p). A row's score is kron(its score in the logits, its design row).
-        """
+        self, coordinates: Coordinates, theta: np.ndarray, rows: Rows
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the weighted log-likelihoods and scores of chunks of `rows`."""
+        predictor, summand = coordinates.predictor(theta), self._summand(coordinates, theta, None)
         for chunk in rows.chunks(_CHUNK_ROWS):
-            loglike, scores = self._per_row(coefficients, chunk)
+            loglike, scores = self._per_row(coordinates, predictor, chunk)
             weights = chunk.each_weight * self.sample.weight_scale
-            yield chunk, weights * loglike, weights[:, None] * scores
+            yield weights * loglike, summand.products(weights[:, None] * scores, chunk.group)
 
     def summand(self, theta: np.ndarray) -> Summand:
         """Return the rows' scores per unit of their given weights."""
-        coefficients, scale = self.penalty.coefficients(theta), self.sample.group_scale
-        directions = self.penalty.directions
+        return self._summand(self.penalty, theta, self.sample.group_scale)
+
+    def _summand(self, coordinates: Coordinates, theta: np.ndarray, scale: Any) -> Summand:
+        predictor = coordinates.predictor(theta)
 
         def scores(rows: Rows) -> np.ndarray:
-            return self._per_row(coefficients, rows)[1] @ directions * scale[rows.group, None]
+            return self._per_row(coordinates, predictor, rows)[1] * scale[rows.group, None]
 
-        return Summand(scores, directions.shape[1], self.likelihood.design)
+        pairs = None if coordinates.is_complete else (coordinates.direction, coordinates.column)
+        white = self.sample.design @ coordinates.whitening
+        return Summand(scores, coordinates.directions.shape[1], white, pairs=pairs)
 
-    def _per_row(self, coefficients: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        mixture = softmax(self.sample.design[rows.group] @ coefficients.T + self.layout.offset)
+    def profile_summand(self, theta: np.ndarray, regression: np.ndarray) -> Summand:
+        """Return `summand`, less what the effects of the rows' levels take up."""
+        plain, levels, design = self.summand(theta), self.penalty.levels, self.sample.design
+        assert levels is not None
+        by_level = regression.reshape(levels.count, len(levels.directions), -1)
+
+        def scores(rows: Rows) -> np.ndarray:
+            own, level = plain.scores(rows), levels.of(design)[rows.group] - 1
+            taken = np.einsum("ir,irn->in", own[:, levels.directions], by_level[level])
+            return plain.products(own, rows.group) - taken
+
+        return Summand(scores, len(plain), np.ones((len(design), 1)))
+
+    def _per_row(
+        self, coordinates: Coordinates, predictor: Predictor, rows: Rows
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows' log-likelihoods, and their scores in each direction."""
+        plain, scale = predictor(self.sample.design[rows.group])
+        mixture = mixture_of(plain, scale, self.layout.offset)
         joint = mixture * self._reading.values(rows)
         density = joint.sum(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(density), joint / density[:, None] - mixture
+            return np.log(density), coordinates.along(
+                joint / density[:, None] - mixture, plain, scale
+            )

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._data.rows import Rows, RowSource
+from .. import tuning
 from ..layout import Layout
 from .balance import tilted
 from .binning import BINS_PER_INTERVAL, bin_rows
@@ -59,6 +60,12 @@ class Sample:
         return self.weight_scale * (
             np.ones(len(self.design)) if self.factors is None else self.factors
         )
+
+    @property
+    def is_regression(self) -> bool:
+        """Whether the groups are so many that the terms get only the directions which they use."""
+        count, p = self.design.shape
+        return bool(self.terms.kinds) or count > max(tuning.MOST_GROUPS, p)
 
     def bins(self, layout: Layout) -> bool:
         """Say whether the rows are binned for this layout."""

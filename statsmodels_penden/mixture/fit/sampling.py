@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..._data.rows import Rows
-from .designs import SamplingDesign, design_from_state
+from .arrow import ArrowFactor, dense_part
+from .designs import SamplingDesign, Stratified, design_from_state
 from .problem import Problem
 from .summand import Summand
 
@@ -55,8 +56,28 @@ class Sampling:
         if self.design is not None:
             return self.variance(problem, problem.summand(theta))
         if self.sampling_weights:
-            return problem.squared_weight_likelihood().outer_information(theta)
+            return dense_part(problem.squared_weight_likelihood().curvature(theta, "outer"))
         return None
+
+    def variance_with_levels(
+        self, problem: Problem, theta: np.ndarray, factor: ArrowFactor
+    ) -> np.ndarray | None:
+        """Return that variance where the effects of many levels are eliminated.
+
+        Clusters that hold whole levels see their effects. Other designs add to the model's variance
+        what they add for the rows' own scores.
+        """
+        if not self.is_survey:
+            return None
+        levels, sample = problem.penalty.levels, problem.sample
+        if isinstance(self.design, Stratified) and levels is not None:
+            assert isinstance(sample.given, Rows)
+            level, unit = levels.of(sample.design)[sample.given.group], self.design.unit
+            if len(np.unique(unit * (levels.count + 1) + level)) == levels.count:
+                return self.score_variance(problem, theta)
+        summand = problem.profile_summand(theta, factor.regression)
+        alone = summand.gram(sample.reduced(problem.layout).scaled(sample.group_scale**-2))
+        return factor.information + self.variance(problem, summand) - alone
 
     def variance(self, problem: Problem, summand: Summand) -> np.ndarray:
         """Return the variance of a weighted sum of a smooth function of the rows."""

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .arrow import ArrowFactor, dense_part
 from .classic import select_global
 from .dispersion import Dispersion, Noise
-from .estimate import Estimate
-from .newton import maximize
+from .estimate import Estimate, LevelEffects
+from .growth import Growth
+from .newton import Optimum, maximize
 from .penalty import Penalty
 from .problem import Problem
 from .sampling import Sampling
-from .smoothing import Report, Smoothed, Update, probe_rougher, select_adaptive, starting_lam
+from .smoothing import Prior, Report, Smoothed, Update, probe_rougher, select_adaptive
 
 # Stands in for an infinite lam.
 _LARGEST_LAM = 1e20
+# Times `tol`. So small a gain moves a regression by under a fiftieth of a standard error.
+_REGRESSION_TOLERANCE = 30
 
 
 def read_lam(lam: Any, penalty: Penalty) -> np.ndarray:
@@ -43,21 +48,35 @@ def read_lam(lam: Any, penalty: Penalty) -> np.ndarray:
 
 
 def estimate_at(
-    problem: Problem, theta: np.ndarray, lam: np.ndarray, sampling: Sampling, dispersion: Dispersion
+    problem: Problem, optimum: Optimum, lam: np.ndarray, sampling: Sampling, dispersion: Dispersion
 ) -> Estimate:
-    """Gather the likelihood, the information and the score's variance at `theta`."""
+    """Gather the likelihood, the information and the score's variance at an optimum."""
+    penalty, theta, factor, levels = problem.penalty, optimum.theta, optimum.factor, None
+    size, information = len(penalty), optimum.information
+    if isinstance(factor, ArrowFactor):
+        levels = LevelEffects.of(theta[size:], factor, penalty.diagonal(lam)[size:])
+        information, meat = (
+            factor.information,
+            sampling.variance_with_levels(problem, theta, factor),
+        )
+    elif penalty.is_complete:
+        information = problem.likelihood.curvature(theta, "outer")
+        meat = sampling.score_variance(problem, theta)
+    elif (meat := sampling.score_variance(problem, theta)) is None:
+        meat = problem.likelihood.curvature(theta, "outer")
     return Estimate(
         layout=problem.layout,
-        penalty=problem.penalty,
-        theta=theta,
+        penalty=penalty,
+        theta=theta[:size],
         lam=lam,
-        loglike=problem.likelihood.evaluate(theta)[0],
+        loglike=optimum.loglike,
         size=problem.size,
-        information=problem.likelihood.outer_information(theta),
-        meat=sampling.score_variance(problem, theta),
+        information=information,
+        meat=meat,
         cov_type=sampling.cov_type,
         df=sampling.df,
         dispersion=dispersion,
+        levels=levels,
     )
 
 
@@ -73,58 +92,77 @@ class Control:
     report: Report | None
 
 
-def _select(problem: Problem, theta: np.ndarray, sampling: Sampling, control: Control) -> Smoothed:
-    """Choose the smoothing parameters."""
+def _select(
+    problem: Problem,
+    theta: np.ndarray,
+    sampling: Sampling,
+    control: Control,
+    known: dict[str, float],
+) -> Smoothed:
+    """Choose the smoothing parameters, starting from any that are `known`."""
     likelihood, penalty, size = problem.likelihood, problem.penalty, problem.size
     maxiter, tol, report = control.maxiter, control.tol, control.report
     if not problem.adaptive:
         return select_global(
             likelihood, penalty, theta, size, control.lam_start, maxiter, tol, report
         )
+    regression = problem.regression
+    prior = Prior.of(penalty, size, None if regression is None else regression.centres(penalty))
+    lam = np.exp(prior.log_lam)
+    lam = np.array([known.get(name, own) for name, own in zip(penalty.names, lam, strict=True)])
     variances = None
     if not sampling.is_independent:
-        theta = maximize(
-            likelihood, penalty.diagonal(starting_lam(penalty, size)), theta, 0.1
-        ).theta
+        theta = maximize(likelihood, penalty.diagonal(lam), theta, 0.1).theta
         clustered = sampling.score_variance(problem, theta)
         assert clustered is not None
-        variances = clustered, likelihood.outer_information(theta)
+        variances = clustered, dense_part(likelihood.curvature(theta, "outer"))
     noise = Noise(problem.layout.ties, variances)
     # With thousands of parameters, a fixed tolerance costs many updates that move nothing.
-    tol *= max(1.0, len(theta) / 100) ** 2
-    found = select_adaptive(
-        likelihood, penalty, theta, size, maxiter, tol, noise, report, problem.shrinks_trends
+    tol *= max(1.0, len(penalty) / 100) ** 2 if penalty.is_complete else _REGRESSION_TOLERANCE
+    start, shrinks = lam if known else None, problem.shrinks_trends
+    return select_adaptive(
+        likelihood, penalty, theta, prior, maxiter, tol, noise, report, shrinks, start
     )
-    return probe_rougher(likelihood, penalty, found, report) if found.converged else found
 
 
 def solve(
-    problem: Problem, theta: np.ndarray, sampling: Sampling, control: Control
+    problem: Problem, params: np.ndarray | None, sampling: Sampling, control: Control
 ) -> tuple[Estimate, list[Update], bool]:
-    """Return the estimate, the history, and whether it converged."""
-    likelihood, penalty, report = problem.likelihood, problem.penalty, control.report
-    lam = None if control.lam is None else read_lam(control.lam, penalty)
+    """Return the estimate, the history, and whether it converged; `params` are a start."""
+    growth = Growth.start(problem, params, control.lam)
+    if not np.isfinite(growth.problem.likelihood.evaluate(growth.theta)[0]):
+        raise ValueError("start_params give some rows a density of zero.")
+    given = control.lam_start if control.lam is None and control.maxiter == 0 else control.lam
     history: list[Update] = []
-    converged, information, dispersion, max_steps = True, None, None, control.maxiter
-    if lam is None and control.maxiter == 0:
-        lam, converged = read_lam(control.lam_start, penalty), False
-    elif lam is None:
-        found = _select(problem, theta, sampling, control)
+    converged, dispersion, report = given is control.lam, None, control.report
+    max_steps, information = control.maxiter, None
+    if given is None:
+        growth, found = growth.select(partial(_select, sampling=sampling, control=control))
+        problem, penalty = growth.problem, growth.problem.penalty
+        if found.converged and problem.adaptive:
+            found = probe_rougher(problem.likelihood, penalty, found, report)
         history, converged, dispersion = found.history, found.converged, found.dispersion
         # Differences of order m act as a kernel whose width is the 2m-th root of lam.
-        stretch = control.smoothness ** (2 * (penalty.n_trends + 1))
-        lam = np.minimum(found.lam * np.where(penalty.is_trend, 1.0, stretch), _LARGEST_LAM)
-        theta, information = found.optimum.theta, found.optimum.information
+        powers = np.where(penalty.is_across_rows, 4, 2 * (penalty.n_trends + 1)) * ~penalty.is_trend
+        lam = np.minimum(found.lam * control.smoothness**powers, _LARGEST_LAM)
+        growth, information = replace(growth, theta=found.optimum.theta), found.optimum.information
         max_steps = max(max_steps, 100)
-    diagonal = penalty.diagonal(lam)
-    optimum = maximize(likelihood, diagonal, theta, control.tol / 1e6, information, max_steps)
+    else:
+        lam = read_lam(given, growth.problem.penalty)
+    while True:
+        problem, penalty = growth.problem, growth.problem.penalty
+        diagonal = penalty.diagonal(lam)
+        tol = control.tol / (1e6 if penalty.is_complete else 1e2)
+        optimum = maximize(problem.likelihood, diagonal, growth.theta, tol, information, max_steps)
+        is_chosen = given is None and control.smoothness >= 1
+        if is_chosen or max_steps == 0 or (wider := growth.widened(optimum, lam)) is None:
+            break
+        growth, information, dispersion = wider, None, None
     if dispersion is None:
         noise, covariance = Noise(problem.layout.ties), optimum.factor.inverse()
-        dispersion = noise.dispersion(likelihood, penalty, optimum, diagonal, covariance)
-    estimate = estimate_at(problem, optimum.theta, lam, sampling, dispersion)
-    final = Update(
-        lam, estimate.loglike, estimate.penalized_loglike, estimate.column_edf.sum(), optimum.steps
-    )
+        dispersion = noise.dispersion(problem.likelihood, penalty, optimum, diagonal, covariance)
+    estimate = estimate_at(problem, optimum, lam, sampling, dispersion)
+    final = Update(lam, estimate.loglike, estimate.penalized_loglike, estimate.edf, optimum.steps)
     if history and np.array_equal(history[-1].lam, lam):
         final = replace(final, newton_steps=final.newton_steps + history.pop().newton_steps)
     elif report is not None:

@@ -86,26 +86,29 @@ def lam_for_edf(edf: float, size: float, penalty: Penalty) -> float:
 
 
 @dataclass(frozen=True)
-class _Prior:
+class Prior:
     """A weak prior on log(lam): Gaussian near its centre and linear in the tails.
 
     It ties neighbouring anchors together unless the data insist, and keeps every amount finite,
-    where the marginal likelihood alone would be flat.
+    where the marginal likelihood alone would be flat. The search starts at `log_lam`.
     """
 
     contrasts: np.ndarray
     centres: np.ndarray
     slopes: np.ndarray
+    log_lam: np.ndarray
 
     @classmethod
-    def around(cls, start: np.ndarray, penalty: Penalty) -> _Prior:
-        anchor = penalty.is_anchor
-        identity = np.eye(len(start))
+    def of(cls, penalty: Penalty, size: float, centres: np.ndarray | None = None) -> Prior:
+        """Centre it on `starting_lam`, except where a regression has `centres` of its own."""
+        centres = np.full(len(penalty.names), np.nan) if centres is None else centres
+        start, anchor = starting_lam(penalty, size), penalty.is_anchor
+        start, identity = np.log(np.where(np.isnan(centres), start, centres)), np.eye(len(start))
         steps = np.diff(identity[anchor], axis=0)
         contrasts = np.vstack([identity[anchor].mean(axis=0), identity[~anchor], steps])
-        counts = [1, int(np.sum(~anchor)), len(steps)]
-        slopes = np.repeat([tuning.LEVEL_SLOPE, tuning.TERM_SLOPE, tuning.STEP_SLOPE], counts)
-        return cls(contrasts, contrasts @ start, slopes)
+        of_terms = np.where(np.isnan(centres), tuning.TERM_SLOPE, tuning.REGRESSION_SLOPE)[~anchor]
+        slopes = np.concatenate([[tuning.LEVEL_SLOPE], of_terms, [tuning.STEP_SLOPE] * len(steps)])
+        return cls(contrasts, contrasts @ start, slopes, start)
 
     def derivatives(self, log_lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient of the log prior, and a positive stand-in for minus its Hessian."""
@@ -120,62 +123,77 @@ class _Prior:
 def starting_lam(penalty: Penalty, size: float) -> np.ndarray:
     """Start rough: from a smooth fit, the search can miss narrow peaks."""
     edf = tuning.START_EDF * (size / 100) ** (1 / 7)
-    return np.where(penalty.is_trend, 1.0, lam_for_edf(edf, size, penalty))
+    return np.where(penalty.is_trend | penalty.is_across_rows, 1.0, lam_for_edf(edf, size, penalty))
+
+
+class _Climber:
+    """Newton's steps in log(lam), each within a reach that shrinks where they swing."""
+
+    def __init__(self, penalty: Penalty, prior: Prior, log_lam: np.ndarray, shrinks: bool) -> None:
+        self._penalty, self._prior = penalty, prior
+        self._held = ~penalty.is_trend | (shrinks & (log_lam > np.log(tuning.FREE_TREND)))
+        self.log_lam = np.where(self._held, log_lam, np.log(RIDGE))
+        self._reach, self._move = np.full(len(log_lam), _MAX_MOVE), np.zeros(len(log_lam))
+
+    def plan(self, scaled: np.ndarray, diagonal: np.ndarray, covariance: Any) -> float:
+        """Choose the next move, and return what it would gain."""
+        log_lam, held, last = self.log_lam, self._held, self._move
+        gradient, curvature = _derivatives(scaled, diagonal, covariance, self._penalty)
+        prior_gradient, prior_curvature = self._prior.derivatives(log_lam)
+        gradient += prior_gradient
+        gradient[(log_lam <= LOG_LAM_RANGE[0]) & (gradient < 0)] = 0
+        move = np.zeros(len(log_lam))
+        move[held] = _ascent(gradient[held], (curvature + prior_curvature)[held][:, held])
+        # The step ignores how the information moves with lam, so it can overshoot and swing.
+        swings = move * last < -0.5 * last**2
+        self._reach = np.where(swings, np.abs(last) / 2, np.minimum(1.5 * self._reach, _MAX_MOVE))
+        moved = np.clip(log_lam + np.clip(move, -self._reach, self._reach), *LOG_LAM_RANGE)
+        self._move = held * (moved - log_lam)
+        return float(np.abs(gradient) @ np.abs(self._move) / 2)
+
+    def move(self) -> None:
+        """Make it."""
+        log_lam = self.log_lam + self._move
+        # Shrinking so large a trend gains nothing, and leaks a group's mass to where others lie.
+        self._held &= ~self._penalty.is_trend | (np.exp(log_lam) > tuning.FREE_TREND)
+        self.log_lam = np.where(self._held, log_lam, np.log(RIDGE))
 
 
 def select_adaptive(
     likelihood: Likelihood,
     penalty: Penalty,
     theta: np.ndarray,
-    size: float,
+    prior: Prior,
     maxiter: int,
     tol: float,
     noise: Noise,
     report: Report | None = None,
     shrink_trends: bool = True,
+    lam: np.ndarray | None = None,
 ) -> Smoothed:
-    """Alternate between the coefficients and one Newton step in log(lam)."""
-    log_lam = np.log(starting_lam(penalty, size))
-    prior = _Prior.around(log_lam, penalty)
+    """Alternate between the coefficients and one Newton step in log(lam), from any `lam`."""
     # From a rough start, the search could settle on the comb that the heaps make.
-    log_lam = log_lam + tuning.SMOOTH_START * np.log(noise.ties.most_noise) * penalty.is_anchor
-    history: list[Update] = []
+    start = prior.log_lam + tuning.SMOOTH_START * np.log(noise.ties.most_noise) * penalty.is_anchor
+    climber = _Climber(penalty, prior, start if lam is None else np.log(lam), shrink_trends)
+    history, is_near = list[Update](), lam is not None
     information, gain, steps_left = None, np.inf, _STEPS_PER_UPDATE * max(maxiter, 200)
-    reach, last_move = np.full(len(log_lam), _MAX_MOVE), np.zeros(len(log_lam))
-    held = ~penalty.is_trend | shrink_trends
-    log_lam[~held] = np.log(RIDGE)
     while True:
-        diagonal = penalty.diagonal(np.exp(log_lam))
+        diagonal = penalty.diagonal(lam := np.exp(climber.log_lam))
         precision = (min(gain, 1 + len(theta) / 10) + tol) / 100
-        optimum = maximize(likelihood, diagonal, theta, precision, information)
+        optimum = maximize(likelihood, diagonal, theta, precision, information, is_near=is_near)
         theta, information = optimum.theta, optimum.information
         covariance = optimum.factor.inverse()
-        edf = len(theta) - diagonal @ covariance.diagonal()
-        history.append(record(optimum, np.exp(log_lam), edf, report))
+        history.append(record(optimum, lam, len(theta) - diagonal @ covariance.diagonal(), report))
 
         dispersion = noise.dispersion(likelihood, penalty, optimum, diagonal, covariance)
-        scaled = theta / np.sqrt(dispersion.for_smoothing(penalty))
-        gradient, curvature = _derivatives(scaled, diagonal, covariance, penalty)
-        prior_gradient, prior_curvature = prior.derivatives(log_lam)
-        gradient += prior_gradient
-        gradient[(log_lam <= LOG_LAM_RANGE[0]) & (gradient < 0)] = 0
-        move = np.zeros(len(log_lam))
-        move[held] = _ascent(gradient[held], (curvature + prior_curvature)[np.ix_(held, held)])
-        # The step ignores how the information moves with lam, so it can overshoot and swing.
-        swings = move * last_move < -0.5 * last_move**2
-        reach = np.where(swings, np.abs(last_move) / 2, np.minimum(1.5 * reach, _MAX_MOVE))
-        last_move = held * (
-            np.clip(log_lam + np.clip(move, -reach, reach), *LOG_LAM_RANGE) - log_lam
-        )
-        gain = np.abs(gradient) @ np.abs(last_move) / 2
+        roots = np.ones(len(theta))
+        roots[: len(penalty)] = np.sqrt(dispersion.for_smoothing(penalty))
+        gain = climber.plan(theta / roots, diagonal, covariance)
         steps_left -= optimum.steps
         if gain < tol or len(history) >= maxiter or steps_left < 0:
             converged = bool(gain < tol) and optimum.converged
-            return Smoothed(optimum, np.exp(log_lam), history, converged, dispersion)
-        log_lam = log_lam + last_move
-        # Shrinking so large a trend gains nothing, and leaks a group's mass to where others lie.
-        held &= ~penalty.is_trend | (np.exp(log_lam) > tuning.FREE_TREND)
-        log_lam[~held] = np.log(RIDGE)
+            return Smoothed(optimum, lam, history, converged, dispersion)
+        climber.move()
 
 
 def probe_rougher(
@@ -211,17 +229,19 @@ def probe_rougher(
 
 
 def _derivatives(
-    theta: np.ndarray, diagonal: np.ndarray, covariance: np.ndarray, penalty: Penalty
+    theta: np.ndarray, diagonal: np.ndarray, covariance: Any, penalty: Penalty
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradient and minus the Hessian in log(lam), at fixed information."""
-    loadings = penalty.loadings
+    loadings = penalty.all_loadings
     spent = diagonal * (theta**2 + covariance.diagonal())
     scaled = loadings * diagonal[:, None]
     pulls = scaled * theta[:, None]
+    is_dense = isinstance(covariance, np.ndarray)
+    squares = np.square(covariance) @ scaled if is_dense else covariance.squares_times(scaled)
     curvature = (
         (loadings.T * spent) @ loadings / 2
         - pulls.T @ (covariance @ pulls)
-        - scaled.T @ (np.square(covariance) @ scaled) / 2
+        - scaled.T @ squares / 2
     )
     return loadings.T @ (1 - spent) / 2, curvature
 

@@ -33,6 +33,8 @@ class Summand:
     design : ndarray, (groups, p)
     values : ndarray or None
         A row per group or, given each row's `cells`, per cell.
+    pairs : (ndarray, ndarray) or None
+        The score and the design column of each entry, if not all of the product is wanted.
     """
 
     scores: Callable[[Rows], np.ndarray]
@@ -40,11 +42,18 @@ class Summand:
     design: np.ndarray
     values: np.ndarray | None = None
     cells: np.ndarray | None = None
+    pairs: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def n_scores(self) -> int:
         """The length of the part before the values."""
-        return self.width * self.design.shape[1]
+        return self.width * self.design.shape[1] if self.pairs is None else len(self.pairs[0])
+
+    def products(self, scores: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """Return the part before the values, for scores in these groups."""
+        if self.pairs is None:
+            return row_kron(scores, self.design[group])
+        return scores[:, self.pairs[0]] * self.design[group][:, self.pairs[1]]
 
     def __len__(self) -> int:
         return self.n_scores + (0 if self.values is None else self.values.shape[1])
@@ -75,7 +84,7 @@ class Summand:
         keys, member = np.unique(unit * len(self.design) + rows.group, return_inverse=True)
         gather = sparse.csr_matrix((weights, (member, np.arange(len(rows)))))
         place, group = np.divmod(keys, len(self.design))
-        products = row_kron(gather @ self.scores(rows), self.design[group])
+        products = self.products(gather @ self.scores(rows), group)
         starts = np.flatnonzero(np.diff(place, prepend=-1))
         if len(starts) < len(place):
             products = np.add.reduceat(products, starts)

@@ -3,79 +3,155 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._data.formula.design import Design
 from .penalty import BASELINE, inverse_root
 
 
 @dataclass(frozen=True)
 class Terms:
-    """The design columns of each term of the formula, and the factors it is a product of."""
+    """The design columns of each term of the formula, and the factors it is a product of.
+
+    Attributes
+    ----------
+    kinds, roughness, parts
+        Those of the formula's design, if it has `s()` terms.
+    n_levels : int
+        The levels of a random effect that is given as codes.
+    """
 
     columns: dict[str, list[int]]
     factors: dict[str, frozenset[str]]
+    kinds: dict[str, str] = field(default_factory=dict)
+    roughness: np.ndarray | None = None
+    parts: np.ndarray | None = None
+    n_levels: int = 0
+
+    @classmethod
+    def of(cls, design: Design) -> Terms:
+        """Return the terms of a formula."""
+        coded = [
+            len(each.levels or []) for each in design.codings.values() if each.random == "codes"
+        ]
+        smooth = design.roughness, design.parts, sum(coded)
+        return cls(
+            design.terms, design.term_factors, design.kinds, *(smooth if design.kinds else ())
+        )
+
+    def free(self, p: int) -> np.ndarray:
+        """Say which of the p columns are not penalized as part of an `s()`."""
+        return np.ones(p, bool) if self.roughness is None else self.roughness == 0
 
     def beside(
         self, constant: np.ndarray, design: np.ndarray
     ) -> Iterator[tuple[str, list[int], list[int]]]:
-        """Yield each term with its columns and those of the terms it contains.
+        """Yield each term with its free columns, and those of the terms it contains.
 
         The constant takes the place of the first column that is part of it.
         """
-        replaced = np.argmax(np.abs(constant) * np.abs(design).max(axis=0) > 1e-6)
-        kept = {name: [c for c in own if c != replaced] for name, own in self.columns.items()}
+        is_kept, used = self.free(design.shape[1]), np.flatnonzero(constant)
+        is_kept[
+            used[np.argmax(np.abs(constant[used]) * np.abs(design[:, used]).max(axis=0) > 1e-6)]
+        ] = False
+        kept = {name: [c for c in own if is_kept[c]] for name, own in self.columns.items()}
         for name, columns in kept.items():
-            if columns:
+            if columns or name in self.kinds:
                 inside = [other for other in kept if self.factors[other] < self.factors[name]]
                 yield name, columns, [c for other in inside for c in kept[other]]
 
 
-def constant_combination(design: np.ndarray) -> np.ndarray | None:
-    """Return a with design @ a = 1, or None where the columns do not span a constant."""
-    constant = np.flatnonzero((design == design[0]).all(axis=0))
-    if len(constant):
-        return np.eye(design.shape[1])[constant[0]] / design[0, constant[0]]
-    combination = _regress(np.ones((len(design), 1)), design, np.ones(len(design)))[:, 0]
+@dataclass(frozen=True)
+class Separation:
+    """The columns of design @ `whitening`: the baseline, then each term's; the rest as in `Terms`.
+
+    `random_columns` are places in the design.
+    """
+
+    whitening: np.ndarray
+    column_terms: list[str]
+    kinds: dict[str, str]
+    roughness: np.ndarray
+    parts: np.ndarray
+    n_levels: int
+    random_columns: list[np.ndarray]
+
+    def columns_of(self, term: str) -> np.ndarray:
+        """Return a term's whitened columns."""
+        return np.flatnonzero(np.array(self.column_terms) == term)
+
+
+def free_whitening(design: np.ndarray, shares: np.ndarray, terms: Terms) -> np.ndarray:
+    """Return T such that design @ T is orthonormal, and spans the columns without a penalty."""
+    free = terms.free(design.shape[1])
+    return np.eye(len(free))[:, free] @ inverse_root(
+        design if free.all() else design[:, free], shares
+    )
+
+
+def constant_combination(design: np.ndarray, terms: Terms) -> np.ndarray | None:
+    """Return a with design @ a = 1, or None where the free columns do not span a constant."""
+    free, identity = terms.free(design.shape[1]), np.eye(design.shape[1])
+    for column in np.flatnonzero(free & (design[0] == design[-1])):
+        if (design[:, column] == design[0, column]).all():
+            return identity[column] / design[0, column]
+    ones = np.ones(len(design))
+    combination = identity[:, free] @ _regress(ones[:, None], design[:, free], ones)[:, 0]
     return combination if np.allclose(design @ combination, 1, rtol=0, atol=1e-9) else None
 
 
-def separate_terms(
-    design: np.ndarray, shares: np.ndarray, terms: Terms
-) -> tuple[np.ndarray, list[str]]:
-    """Return T, and the term of each column of design @ T.
+def separate_terms(design: np.ndarray, shares: np.ndarray, terms: Terms) -> Separation:
+    """Make each term orthogonal to the constant and to the terms it contains.
 
-    Each term is made orthogonal to the constant and to the terms it contains, so the baseline is
-    the sample's average. It is then scaled to unit variance over its *distinct* values: every
-    level has the same prior, and a small group borrows more from the others than a large one.
+    The baseline is then the sample's average. A term is scaled to unit variance over its
+    *distinct* values: every level has the same prior, and a small group borrows more from the
+    others than a large one. The columns of an `s()` are centred and scaled already.
     """
-    constant = constant_combination(design)
+    constant, p = constant_combination(design, terms), design.shape[1]
     assert constant is not None
-    identity = np.eye(design.shape[1])
-    parts, column_terms = [constant[:, None]], [BASELINE]
+    identity, free = np.eye(p), terms.free(p)
+    parts, column_terms, origins, random = [constant[:, None]], [BASELINE], [int(free.argmax())], []
     for name, columns, inner in terms.beside(constant, design):
         lower = np.column_stack([constant, identity[:, inner]])
-        own, contained = design[:, columns], design @ lower
-        residual = identity[:, columns] - lower @ _regress(own, contained, shares)
-        distinct = np.unique(_row_keys(design[:, columns + inner]), return_index=True)[1]
-        own, contained = own[distinct], contained[distinct]
-        equal = np.full(len(distinct), 1 / len(distinct))
-        parts.append(
-            residual @ inverse_root(own - contained @ _regress(own, contained, equal), equal)
-        )
-        column_terms += [name] * len(columns)
-    return np.hstack(parts), column_terms
+        penalized = [c for c in terms.columns[name] if not free[c]]
+        if name in terms.kinds:
+            parts.append(identity[:, columns])
+        else:
+            contained = np.column_stack([np.ones(len(design)), design[:, inner]])
+            own = design[:, columns]
+            residual = identity[:, columns] - lower @ _regress(own, contained, shares)
+            distinct = np.unique(_row_keys(design[:, columns + inner]), return_index=True)[1]
+            own, contained = own[distinct], contained[distinct]
+            equal = np.full(len(distinct), 1 / len(distinct))
+            root = inverse_root(own - contained @ _regress(own, contained, equal), equal)
+            parts.append(residual @ root)
+        parts.append(identity[:, penalized])
+        if terms.kinds.get(name) in ("dummies", "codes") and len(terms.factors[name]) == 1:
+            random.append(np.array(penalized))
+        column_terms += [name] * (len(columns) + len(penalized))
+        origins += columns + penalized
+    roughness, numbers = (
+        np.zeros(p) if each is None else each[origins] for each in (terms.roughness, terms.parts)
+    )
+    return Separation(
+        np.hstack(parts), column_terms, terms.kinds, roughness, numbers, terms.n_levels, random
+    )
 
 
 def factor_cells(design: np.ndarray, terms: Terms) -> Iterator[np.ndarray]:
     """For each term that gives every cell its own density, yield each group's cell."""
-    constant = constant_combination(design)
+    constant = constant_combination(design, terms)
     assert constant is not None
-    if 1 < len(design) == design.shape[1]:
+    if 1 < len(design) == design.shape[1] and not terms.kinds:
         yield np.arange(len(design))
         return
-    for _, columns, inner in terms.beside(constant, design):
+    for name, columns, inner in terms.beside(constant, design):
+        # A glance at some rows passes over a numeric covariate.
+        glance = np.unique(_row_keys(design[:: len(design) // 4096 + 1, columns + inner]))
+        if name in terms.kinds or len(glance) > 1 + len(columns) + len(inner):
+            continue
         keys, cells = np.unique(_row_keys(design[:, columns + inner]), return_inverse=True)
         if len(keys) == 1 + len(columns) + len(inner):
             yield cells
@@ -90,5 +166,5 @@ def _row_keys(columns: np.ndarray) -> np.ndarray:
     # Sorting one generic combination of the columns is much faster than sorting rows.
     key = np.zeros(len(columns))
     for number, column in enumerate(columns.T):
-        key += column * (np.sin(number + 1.0) / np.abs(column).max())
+        key += column * (np.sin(number + 1.0) / (np.abs(column).max() or 1))
     return key

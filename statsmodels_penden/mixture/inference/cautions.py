@@ -34,11 +34,13 @@ def remedy(fit: Fit, check: Check) -> str:
         [term for term, used in design.term_variables.items() if used == {name}]
         for name in check.covariates
     ]
-    if len(own) == 2:
-        return "add " + ":".join([*terms, name][0] for terms, name in zip(own, quoted, strict=True))
-    # The covariate may have a spline already.
-    width = sum(len(design.terms[term]) for term in own[0])
-    return f"use bs({quoted[0]}, df={max(width + 3, 4)}) for {quoted[0]}"
+    smooths = [next((t for t in terms if design.kinds.get(t) == "smooth"), "") for terms in own]
+    if len(own) == 1:
+        return f"raise k in {smooths[0]}" if smooths[0] else f"use s({quoted[0]}) for {quoted[0]}"
+    if all(smooths):
+        return f"add s({', '.join(quoted)})"
+    names = zip(smooths, own, quoted, strict=True)
+    return "add " + ":".join(smooth or [*terms, name][0] for smooth, terms, name in names)
 
 
 @dataclass

@@ -63,9 +63,10 @@ class Change:
 
 
 def list_changes(data: ModelData) -> list[Change]:
-    """Return a change for each covariate that varies."""
+    """Return a change for each covariate that varies, apart from random effects."""
     groups = require_groups(data)
-    return [_change(data, name) for name in data.design.variables if groups[name].nunique() > 1]
+    names = [name for name in data.design.variables if name not in data.design.random_variables]
+    return [_change(data, name) for name in names if groups[name].nunique() > 1]
 
 
 def _change(data: ModelData, name: str) -> Change:

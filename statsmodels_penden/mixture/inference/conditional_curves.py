@@ -52,23 +52,23 @@ class ConditionalCurves(Curves):
             rows = problem.sample.reduced_as_given(problem.layout)
             means += (pulls[rows.group].T * rows.each_weight / total) @ self._own.residuals(rows)
             jacobian -= self._own.values(design, pulls.T * shares)[1]
+        jacobian, size = jacobian.reshape(means.size, -1), len(relaxed.theta)
         through, scores = (
-            jacobian.reshape(means.size, -1) @ relaxed.posterior_covariance,
-            problem.summand(relaxed.theta),
+            jacobian[:, :size] @ relaxed.posterior_covariance,
+            problem.summand(relaxed.all_theta),
         )
 
         def influences(rows: Rows) -> np.ndarray:
             own = changes[rows.group].reshape(len(rows), -1)
             if is_exact:
                 own = own + row_kron(pulls[rows.group], self._own.residuals(rows))
-            return (
-                own / total + row_kron(scores.scores(rows), scores.design[rows.group]) @ through.T
-            )
+            return own / total + scores.products(scores.scores(rows), rows.group) @ through.T
 
         variance = fit.sampling.variance(
             problem, Summand(influences, means.size, np.ones((len(design), 1)))
         )
         variance += through * relaxed.prior_precision @ through.T
+        variance += jacobian[:, size:] @ jacobian[:, size:].T
         means[np.abs(request.signs) @ np.isnan(values).any(axis=1) > 0] = np.nan
         return means, np.einsum("ctcu->ctu", variance.reshape(means.shape * 2))
 

@@ -12,6 +12,7 @@ from ..basis import Basis
 from ..fit.estimate import Estimate
 from ..fit.likelihood import row_kron
 from ..fit.summand import chunks
+from ..fit.tangent import Tangent, covariance_of, width_of
 from ..quantiles import paired_quantiles
 from ..values import evaluate, mean_and_variance
 
@@ -81,27 +82,18 @@ def conditional_mixtures(
     estimate: Estimate, covariance: np.ndarray, design: np.ndarray, n_values: int
 ) -> Iterator[Mixtures]:
     """Yield the mixtures of design rows, in chunks sized for `n_values` values of each."""
-    size, p = estimate.coefficients.shape
+    basis, size, p = estimate.layout.basis, estimate.layout.basis.size, design.shape[1]
+    if not estimate.penalty.is_complete:
+        for rows in chunks(len(design), size * max(n_values, width_of(estimate))):
+            own = covariance_of(Tangent(estimate, design[rows]).rows(), covariance)
+            yield Mixtures(basis, estimate.weights(design[rows])[:, None], own)
+        return
     pairs = by_column_pairs(covariance, p)
     for rows in chunks(len(design), max(size * max(size, n_values), p * p)):
         weights, white = estimate.weights(design[rows]), design[rows] @ estimate.penalty.whitening
         own = (row_kron(white, white) @ pairs).reshape(-1, size - 1, size - 1)
         slope = weight_slopes(estimate, weights)
-        yield Mixtures(
-            estimate.layout.basis, weights[:, None], slope @ own @ slope.transpose(0, 2, 1)
-        )
-
-
-def average_jacobian(estimate: Estimate, design: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return the Jacobian, (K, coordinates), of the weights averaged over design rows."""
-    size, p = estimate.coefficients.shape
-    directions, total = estimate.penalty.directions, np.zeros((size, len(estimate.theta)))
-    for rows in chunks(len(design), size * p):
-        weights = estimate.weights(design[rows])
-        white = shares[rows, None] * (design[rows] @ estimate.penalty.whitening)
-        total += row_kron(directions, weights.T @ white)
-        total -= weights.T @ row_kron(weights @ directions, white)
-    return total
+        yield Mixtures(basis, weights[:, None], slope @ own @ slope.transpose(0, 2, 1))
 
 
 def values_and_gradient(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from ..._data import ModelData
 from ..._warn import warn
@@ -15,8 +16,10 @@ from ..basis import Basis
 from ..censoring import Limits
 from ..fit.estimate import Estimate
 from ..fit.likelihood import row_kron
-from ..fit.penalty import inverse_root
+from ..fit.regression_penalty import MAX_PARAMS
 from ..fit.summand import chunks
+from ..fit.tangent import Tangent, width_of
+from ..fit.terms import Terms, free_whitening
 from ..null_distributions import maximum_pvalue, quadratic_pvalue
 from .delta import by_column_pairs, values_and_gradient, weight_slopes
 
@@ -27,7 +30,8 @@ def warn_if_few_rows(data: ModelData, design: np.ndarray) -> None:
     """Warn where a compared design row rests on too few rows to estimate its variance."""
     if data.groups is None:
         return
-    leverage = np.square(design @ inverse_root(data.group_design, data.group_sizes)).sum(axis=1)
+    whitening = free_whitening(data.group_design, data.group_sizes, Terms.of(data.design))
+    leverage = np.square(design @ whitening).sum(axis=1)
     if few := np.count_nonzero(leverage > 1 / (_FEWEST_ROWS - 0.5)):
         warn(
             f"{few} of the {len(design)} distributions compared rest on fewer than {_FEWEST_ROWS} "
@@ -64,28 +68,66 @@ class Comparison:
 
     @cached_property
     def _white(self) -> np.ndarray:
-        return self.design @ self.estimate.penalty.whitening
+        """What the slopes are multiplied by; a regression's are whole already."""
+        penalty = self.estimate.penalty
+        return (
+            self.design @ penalty.whitening
+            if penalty.is_complete
+            else np.ones((len(self.design), 1))
+        )
+
+    @cached_property
+    def _errors(self) -> np.ndarray:
+        """Those of the estimate on which the rows depend: all but the other levels' own."""
+        size, levels = len(self.estimate.theta), self.estimate.penalty.levels
+        if levels is None:
+            return np.arange(size)
+        seen, r = np.setdiff1d(levels.of(self.design), [0]) - 1, len(levels.directions)
+        if size + len(seen) * r > MAX_PARAMS:
+            raise DataError(
+                f"{len(seen):,} levels are too many to compare. Pass exog, or use wald_test_terms."
+            )
+        return np.append(np.arange(size), size + r * seen[:, None] + np.arange(r))
+
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        """Levels are drawn from their prior, so that counts as their error."""
+        estimate = self.estimate
+        own = (
+            estimate.bias_aware_covariance if estimate.penalty.random_columns else estimate.sandwich
+        )
+        return linalg.block_diag(own, np.eye(len(self._errors) - len(own)))
 
     def _cdf(self, rows: slice | list[int], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values, (G, m), and their slopes in the directions, (G, m, K - 1)."""
+        """Return the values, (G, m), and their slopes in the directions or the errors."""
         weights = self._weights[rows]
         values, gradient = values_and_gradient(self.estimate.layout.basis, weights, points, "cdf")
-        return values, gradient @ weight_slopes(self.estimate, weights)
+        if self.estimate.penalty.is_complete:
+            return values, gradient @ weight_slopes(self.estimate, weights)
+        return values, gradient @ Tangent(self.estimate, self.design[rows]).rows()[
+            ..., self._errors
+        ]
 
     @cached_property
     def pairs(self) -> np.ndarray:
         """The largest gap and its p-value, for each pair of rows in order."""
         estimate, white, found = self.estimate, self._white, []
-        p = white.shape[1]
-        blocks = by_column_pairs(estimate.sandwich, p).reshape(p, -1)
-        size = len(estimate.theta) // p
-        halves = (white @ blocks).reshape(len(white), p, size * size)
-        own = np.einsum("gc,gcd->gd", white, halves).reshape(-1, size, size)
+        if estimate.penalty.is_complete:
+            p, size = white.shape[1], len(estimate.theta) // white.shape[1]
+            blocks = by_column_pairs(self._covariance, p).reshape(p, -1)
+            halves = (white @ blocks).reshape(len(white), p, size * size)
         for one, other in itertools.combinations(range(len(white)), 2):
             points = comparison_points(estimate.layout.basis, self.limits[[one, other]])
             values, (left, right) = self._cdf([one, other], points)
-            cross = left @ (white[other] @ halves[one]).reshape(size, size) @ right.T
-            covariance = left @ own[one] @ left.T + right @ own[other] @ right.T - cross - cross.T
+            if estimate.penalty.is_complete:
+                first, both, second = (
+                    (white[a] @ halves[b]).reshape(size, size)
+                    for a, b in ((one, one), (other, one), (other, other))
+                )
+                cross = left @ both @ right.T
+                covariance = left @ first @ left.T + right @ second @ right.T - cross - cross.T
+            else:
+                covariance = (left - right) @ self._covariance @ (left - right).T
             gap = float(np.abs(values[0] - values[1]).max())
             found.append((gap, maximum_pvalue(gap, covariance, estimate.df, self.seed, True)))
         return np.array(found)
@@ -98,24 +140,32 @@ class Comparison:
         """
         estimate, white = self.estimate, self._white
         basis, p = estimate.layout.basis, white.shape[1]
-        points, size = comparison_points(basis, self.limits), basis.size - 1
+        points, size = comparison_points(basis, self.limits), len(self._errors) // p
         # Each point counts by the probability around it, and by more in the tails.
         pooled = basis.cdf(points) @ self._weights.mean(axis=0)
         angles = np.arcsin(np.sqrt(np.clip(pooled, 0, 1)))
         measure = np.diff(np.concatenate([[0], (angles[1:] + angles[:-1]) / 2, [np.pi / 2]]))
         root = np.sqrt(np.maximum(measure, 0))
 
-        pairs = by_column_pairs(estimate.sandwich, p)
+        pairs = by_column_pairs(self._covariance, p)
         form, centre = np.zeros_like(pairs), np.zeros((len(points) * size, p))
         values, precision = np.empty((len(white), len(points))), np.empty(len(white))
-        for rows in chunks(len(white), max(size * len(points), p * p)):
+        for rows in chunks(
+            len(white), max(max(size, width_of(estimate) // p) * len(points), p * p)
+        ):
             cdf, slope = self._cdf(rows, points)
             values[rows], slope = cdf * root, slope * root[:, None]
-            grams = (slope.transpose(0, 2, 1) @ slope).reshape(len(slope), -1)
-            products = row_kron(white[rows], white[rows])
-            variance = np.einsum("gd,gd->g", products @ pairs, grams)
-            precision[rows] = 1 / np.maximum(variance, 1e-14)
-            form += (products.T * precision[rows]) @ grams
+            if p == 1:
+                variance = np.einsum("gmd,gmd->g", slope @ self._covariance, slope)
+                precision[rows] = 1 / np.maximum(variance, 1e-14)
+                weighted = (slope * np.sqrt(precision[rows])[:, None, None]).reshape(-1, size)
+                form += (weighted.T @ weighted).ravel()
+            else:
+                grams = (slope.transpose(0, 2, 1) @ slope).reshape(len(slope), -1)
+                products = row_kron(white[rows], white[rows])
+                variance = np.einsum("gd,gd->g", products @ pairs, grams)
+                precision[rows] = 1 / np.maximum(variance, 1e-14)
+                form += (products.T * precision[rows]) @ grams
             centre += (slope.reshape(len(slope), -1).T * precision[rows]) @ white[rows]
         centre = centre.reshape(len(points), -1)
         form = form.reshape(p, p, size, size).transpose(2, 0, 3, 1).reshape(size * p, -1)
@@ -124,4 +174,4 @@ class Comparison:
         statistic = float(precision @ (distance**2).sum(axis=1))
         if np.abs(distance).max() < 1e-12:
             return 1.0
-        return quadratic_pvalue(statistic, form @ estimate.sandwich, estimate.df)
+        return quadratic_pvalue(statistic, form @ self._covariance, estimate.df)

@@ -15,7 +15,8 @@ from ..._warn import warn
 from ...exceptions import DataError, DensityWarning
 from ..covariates import Covariates
 from ..fit.estimate import Estimate
-from .delta import Mixtures, average_jacobian
+from ..fit.tangent import Tangent, covariance_of
+from .delta import Mixtures
 from .overlap import warn_if_no_overlap
 from .record import Fit, Source
 
@@ -71,10 +72,12 @@ def joint_mixtures(
     covariance: np.ndarray,
 ) -> Mixtures:
     """Return the populations' mixtures, with the error of the coordinates and of the covariates."""
-    jacobian = np.vstack([average_jacobian(estimate, p.design, p.shares) for p in populations])
+    jacobian = np.vstack(
+        [Tangent(estimate, p.design).summed(p.shares[:, None])[0] for p in populations]
+    )
     source: Source = "estimate" if estimate is fit.estimate else "relaxed"
-    slope = jacobian @ estimate.posterior_covariance
-    total = jacobian @ covariance @ jacobian.T
+    slope = jacobian[:, : len(covariance)] @ estimate.posterior_covariance
+    total = covariance_of(jacobian, covariance)
     total += covariate_error(fit, populations, source, estimate.weights, slope)
     weights = np.array([[population.weights(estimate) for population in populations]])
     return Mixtures(estimate.layout.basis, weights, total[None])

@@ -24,7 +24,7 @@ from ..recorded.reweighting import Reweighting
 from ..specification import Specification
 from .digest import Digest
 from .relaxed import is_held_back_by_knots, relax, terms_with_large_trends
-from .term_tests import steadied_meat, term_table
+from .term_tests import regression_term_table, steadied_meat, term_table
 
 #: What a result is computed from.
 Source = Literal["estimate", "relaxed", "recorded"]
@@ -104,6 +104,11 @@ class Fit:
         chosen = self.relaxed if relaxed else self.estimate
         return chosen, chosen.density_covariance if density else chosen.bias_aware_covariance
 
+    @property
+    def smooth_covariance(self) -> np.ndarray:
+        """The covariance of the coordinates, for what the reweighting leaves to the `s()` terms."""
+        return self.estimate.bias_aware_covariance
+
     @cached_property
     def _equations(self) -> Equations:
         return Equations(self.spec, self.sampling, self.estimate)
@@ -127,7 +132,8 @@ class Fit:
             return self.digest.misfit
         self._require_rows()
         n_groups, p = self.data.group_design.shape
-        return Misfit([], None) if n_groups == p else find_misfit(self._equations)
+        is_saturated = n_groups == p and not self.data.design.kinds
+        return Misfit([], None) if is_saturated else find_misfit(self._equations)
 
     @cached_property
     def terms(self) -> dict[str, list[float]]:
@@ -147,6 +153,8 @@ class Fit:
         return table
 
     def _term_table(self, tested: Estimate) -> dict[str, list[float]]:
+        if not tested.penalty.is_complete:
+            return regression_term_table(self.problem, self.estimate, tested)
         if self.reweights:
             tested = replace(tested, meat=steadied_meat(self.data, tested, self.sampling.is_survey))
         return term_table(self.data, self.estimate, tested)
@@ -206,7 +214,7 @@ class Fit:
         if source == "recorded":
             return self._equations.joint_variance(values, cells)
         estimate = self.relaxed if source == "relaxed" else self.estimate
-        return self.sampling.with_score(self.problem, estimate.theta, values, cells)
+        return self.sampling.with_score(self.problem, estimate.all_theta, values, cells)
 
     def _digested(self) -> Digest:
         if self.digest:

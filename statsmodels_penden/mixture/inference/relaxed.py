@@ -7,6 +7,7 @@ gives each term and the baseline more degrees of freedom than they chose, so non
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,8 +18,9 @@ from ...exceptions import ConvergenceWarning
 from .. import tuning
 from ..fit.estimate import Estimate
 from ..fit.newton import maximize
-from ..fit.penalty import BASELINE
+from ..fit.penalty import BASELINE, TREND, Penalty
 from ..fit.problem import Problem
+from ..fit.regression_penalty import SCALE
 from ..fit.sampling import Sampling
 from ..fit.search import estimate_at
 
@@ -43,9 +45,9 @@ def terms_with_large_trends(relaxed: Estimate) -> list[str]:
     """Return the terms whose trends are free, and move groups by some standard deviations."""
     penalty = relaxed.penalty
     names = np.array(penalty.names)
-    squares = relaxed.theta**2 @ penalty.loadings / np.abs(penalty.loadings).sum(axis=0)
+    squares = relaxed.all_theta**2 @ penalty.all_loadings / np.abs(penalty.all_loadings).sum(axis=0)
     large = names[relaxed.is_free_trend & (squares > 1 / tuning.FREE_TREND)]
-    return [term for term in penalty.column_terms[1:] if f"{term} (trend)" in large]
+    return [term for term in penalty.column_terms[1:] if term + TREND in large]
 
 
 def relax(
@@ -59,38 +61,64 @@ def relax(
     if hold_trends:
         lam[estimate.penalty.is_trend] = _TREND_LAM
     diagonal = estimate.penalty.diagonal(lam)
-    optimum = maximize(problem.likelihood, diagonal, estimate.theta, 1e-9, max_steps=_MAX_STEPS)
+    tol = 1e-9 if estimate.penalty.is_complete else 1e-4
+    optimum = maximize(problem.likelihood, diagonal, estimate.all_theta, tol, max_steps=_MAX_STEPS)
     if optimum.steps >= _MAX_STEPS:
         warn(
             f"The less smoothed fit behind bands and tests did not converge in {_MAX_STEPS} "
             "steps, so they are unreliable. Lower n_basis, or merge small groups.",
             ConvergenceWarning,
         )
-    relaxed = estimate_at(problem, optimum.theta, lam, sampling, estimate.dispersion)
+    relaxed = estimate_at(problem, optimum, lam, sampling, estimate.dispersion)
+    if not estimate.penalty.is_complete:
+        return relaxed
     return replace(relaxed, information=optimum.information, meat=relaxed.score_variance)
 
 
 def _relaxed_lam(estimate: Estimate) -> np.ndarray:
     penalty = estimate.penalty
     lam = np.where(penalty.is_trend, np.minimum(estimate.lam, _TREND_LAM), estimate.lam)
-    for term in dict.fromkeys(penalty.column_terms):
-        ratios = _log_signal_ratios(estimate, np.array(penalty.column_terms) == term)
-        own = penalty.is_anchor if term == BASELINE else np.array(penalty.names) == term
+    for own, copies in _families(penalty):
+        ratios = _log_signal_ratios(
+            estimate, copies, penalty.loadings[copies[0]][:, own].any(axis=1)
+        )
         lam[own] /= _divisor(ratios, _EDF_FACTOR * special.expit(ratios).sum() + _EDF_EXTRA)
     return lam
 
 
-def _log_signal_ratios(estimate: Estimate, columns: np.ndarray) -> np.ndarray:
-    """Return the log eigenvalues of information over penalty, for the columns' mean roughness."""
-    penalty, p, column = estimate.penalty, len(columns), int(columns.argmax())
-    size = len(estimate.theta) // p
-    blocks = np.einsum("icjc->cij", estimate.information.reshape(size, p, size, p))
-    information = blocks[columns].mean(axis=0)
-    rough = penalty.penalized[column::p] & (np.arange(size) >= penalty.n_trends)
+def _families(penalty: Penalty) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield smoothing parameters that move together, and their like sets of coordinates as rows.
+
+    A random effect keeps its variance, and a scale its smoothing.
+    """
+    names, terms = np.array(penalty.names), np.array(penalty.column_terms)
+    random = tuple(
+        f"{terms[np.abs(penalty.whitening[own[0]]).argmax()]} (" for own in penalty.random_columns
+    )
+    for term in dict.fromkeys(terms):
+        own, columns = (
+            penalty.is_anchor if term == BASELINE else names == term,
+            np.flatnonzero(terms == term),
+        )
+        if term + TREND in names or term == BASELINE or not penalty.is_across_rows.any():
+            yield own, np.array([np.flatnonzero(penalty.column == column) for column in columns])
+        elif own.any():
+            yield own, np.flatnonzero(penalty.loadings[:, own])[None]
+    for own in np.eye(len(names), dtype=bool)[penalty.is_across_rows]:
+        if not (names[own][0].endswith(SCALE) or names[own][0].startswith(random)):
+            yield own, np.flatnonzero(penalty.loadings[:, own])[None]
+
+
+def _log_signal_ratios(estimate: Estimate, copies: np.ndarray, rough: np.ndarray) -> np.ndarray:
+    """Return the log eigenvalues of the copies' mean information over the `rough` penalty."""
+    information, size = (
+        estimate.information[copies[:, :, None], copies[:, None]].mean(axis=0),
+        len(rough),
+    )
     free = information[np.ix_(~rough, ~rough)] + _TREND_LAM * np.eye(size - int(rough.sum()))
     linked = information[np.ix_(~rough, rough)]
     remaining = information[np.ix_(rough, rough)] - linked.T @ np.linalg.solve(free, linked)
-    root = np.sqrt(estimate.diagonal[column::p][rough])
+    root = np.sqrt(estimate.diagonal[copies[0]][rough])
     values = np.linalg.eigvalsh(remaining / np.outer(root, root))
     return np.log(values[values > 1e-12 * values.max(initial=0)])
 
@@ -102,6 +130,6 @@ def _divisor(log_ratios: np.ndarray, edf: float) -> float:
     def excess(log_divisor: float) -> float:
         return special.expit(log_ratios + log_divisor).sum() - wanted
 
-    if excess(0.0) >= 0:
+    if excess(0.0) >= 0 or len(log_ratios) == 0:
         return 1.0
     return float(np.exp(optimize.brentq(excess, 0.0, 5 - log_ratios.min(), xtol=1e-10)))

@@ -13,6 +13,7 @@ from ..._functionals.estimand import Estimand
 from ..._functionals.statistic import evaluate
 from ..fit.blocks import Reading
 from ..fit.summand import chunks
+from ..fit.tangent import Tangent, width_of
 from ..recorded.cells import above, shares_below
 from .cautions import Cautions
 from .question import Question
@@ -41,8 +42,8 @@ class RowStatistics:
         self._own_edges = edges
         self._edges, self._points = question.reported(edges), question.reported(middles)
 
-    def _evaluate(self, design: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Estimand]]:
-        """Yield each statistic, after the rows' mixture weights and their bins' masses."""
+    def _evaluate(self, design: np.ndarray) -> Iterator[tuple[np.ndarray, Estimand]]:
+        """Yield each statistic, after the masses of the rows' bins."""
         weights, edges = self._fit.relaxed.weights(design), self._edges
         cumulative = np.clip(weights @ self._below, 0, 1)
         masses, codes = (
@@ -72,7 +73,7 @@ class RowStatistics:
                 self.cautions.undefined[statistic.name] = reason
             elif places := codes.passed(estimand.low, estimand.high):
                 self.cautions.censored[f"{statistic.name} of some rows"] = places
-            yield weights, masses, estimand
+            yield masses, estimand
 
     def _chunks(self, count: int) -> Iterator[slice]:
         return chunks(count, 8 * len(self._edges))
@@ -82,17 +83,16 @@ class RowStatistics:
 
         `shares`, (sums, rows), weigh the sums; the slopes are (sums, points, coordinates).
         """
-        penalty, count = self._fit.relaxed.penalty, len(self._question.at)
+        relaxed, count = self._fit.relaxed, len(self._question.at)
         values = np.empty((len(design), count))
-        jacobian = np.zeros((len(shares), count, penalty.directions.shape[1], design.shape[1]))
+        jacobian = np.zeros((len(shares), count, width_of(relaxed)))
         for rows in self._chunks(len(design)):
-            white = shares[:, rows, None] * (design[rows] @ penalty.whitening)
-            for number, (weights, _, estimand) in enumerate(self._evaluate(design[rows])):
-                slopes = estimand.influence @ np.diff(self._below).T
-                slopes = weights * (slopes - np.sum(slopes * weights, axis=1, keepdims=True))
+            tangent = Tangent(relaxed, design[rows])
+            for number, (_, estimand) in enumerate(self._evaluate(design[rows])):
                 values[rows, number] = estimand.value
-                jacobian[:, number] += (slopes @ penalty.directions).T @ white
-        return values, jacobian.reshape(len(shares), count, -1)
+                slopes = estimand.influence @ np.diff(self._below).T
+                jacobian[:, number] += tangent.of(slopes, shares[:, rows].T)
+        return values, jacobian
 
     def residuals(self, rows: Rows) -> np.ndarray:
         """Return each exact row's influence on its own statistics, (rows, points).
@@ -104,7 +104,7 @@ class RowStatistics:
         for part in self._chunks(len(rows)):
             groups, own = np.unique(rows.group[part], return_inverse=True)
             shares = self._bin_shares(ranges[part])
-            for number, (_, masses, estimand) in enumerate(
+            for number, (masses, estimand) in enumerate(
                 self._evaluate(self._fit.data.group_design[groups])
             ):
                 centred = estimand.influence - np.sum(

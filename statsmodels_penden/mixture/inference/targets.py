@@ -11,6 +11,7 @@ import numpy as np
 from ..covariates import Covariates
 from ..fit.likelihood import row_kron
 from ..fit.summand import chunks
+from ..fit.tangent import Tangent, covariance_of
 from ..recorded.histograms import Histograms
 from ..transform import Transform
 from .delta import by_column_pairs
@@ -36,8 +37,9 @@ def histograms_of(
     reweighting = fit.reweighting
     (size, p), bins = reweighting.step.shape, reweighting.start.cells.n_bins
     pairs = by_column_pairs(reweighting.covariance, p)
+    width = 0 if reweighting.undone is None else reweighting.undone.shape[1]
     complete = np.flatnonzero(~np.isnan(targets.design).any(axis=1))
-    for part in chunks(len(complete), max(bins * n_values, size**2, p**2)):
+    for part in chunks(len(complete), max(bins * n_values, size**2, p**2, size * width)):
         if len(rows := complete[part]):
             yield rows, replace(_conditional(fit, targets[rows], pairs), transform=transform)
 
@@ -50,12 +52,17 @@ def _conditional(fit: Fit, rows: Covariates, pairs: np.ndarray) -> Histograms:
     masses, leans = reweighting.bins(shares, before[:, :, None] * white[:, None])
     slope = before[:, :, None] * (np.eye(size) - before[:, None])
     covariance = slope @ (row_kron(white, white) @ pairs).reshape(-1, size, size) @ slope
+    of_rows = np.einsum("sjj->sj", covariance)[..., None, None]
+    if reweighting.undone is not None:
+        undone = np.tensordot(white, reweighting.undone.reshape(size, white.shape[1], -1), (1, 1))
+        left = start.components.T @ Tangent(start.estimate, rows.design).rows() - slope @ undone
+        covariance = covariance + covariance_of(left, fit.smooth_covariance)
     return Histograms(
         cells=start.cells,
         masses=masses[:, None],
         leans=leans[:, None],
         covariance=covariance[:, None, :, None],
-        row_covariance=np.einsum("sjj->sj", covariance)[..., None, None],
+        row_covariance=of_rows,
         leverage=np.einsum("sp,sp->s", white @ reweighting.leverage, white)[:, None, None],
         drift=None if mending is None else mending.drift(start, rows.design, rows.frame)[:, None],
     )
@@ -80,6 +87,10 @@ def _joint(fit: Fit, populations: Sequence[Population]) -> Histograms:
     slope, shape = jacobian.reshape(count * size, -1), (count, size, count, size)
     of_rows = slope @ reweighting.covariance @ slope.T
     covariance = of_rows + covariate_error(fit, populations, "recorded", stepped, slope)
+    if reweighting.undone is not None:
+        sums = [Tangent(start.estimate, p.design).summed(p.shares[:, None])[0] for p in populations]
+        left = np.vstack(start.components.T @ sums) - slope @ reweighting.undone
+        covariance += covariance_of(left, fit.smooth_covariance)
     masses, leans = reweighting.bins(shares, moments)
     means = moments.sum(axis=1)
     return Histograms(

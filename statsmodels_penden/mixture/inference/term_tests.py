@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
-from ..._data import ModelData
+from ..._data import ModelData, Rows
+from ..fit.cholesky import Cholesky
 from ..fit.estimate import Estimate
-from ..fit.likelihood import kron_congruence
-from ..fit.newton import Cholesky
+from ..fit.likelihood import kron_congruence, row_kron
 from ..fit.penalty import BASELINE, inverse_root
+from ..fit.problem import Problem
 from ..fit.terms import Terms, separate_terms
 from ..null_distributions import quadratic_pvalue
 
@@ -26,8 +28,7 @@ def steadied_meat(data: ModelData, tested: Estimate, is_survey: bool) -> np.ndar
         leverage = np.square(data.group_design @ inverse_root(data.group_design, shares)).sum(1) - 1
         imbalance = 1 - (shares @ leverage) ** 2 / (shares @ leverage**2)
         meat = meat + imbalance**2 * (tested.information - meat)
-    is_trend = np.arange(len(tested.theta)) < tested.penalty.first_rough
-    return meat + np.diag(tested.diagonal * is_trend)
+    return meat + np.diag(tested.diagonal * tested.penalty.on_trends)
 
 
 def term_table(data: ModelData, fit: Estimate, tested: Estimate) -> dict[str, list[float]]:
@@ -38,9 +39,9 @@ def term_table(data: ModelData, fit: Estimate, tested: Estimate) -> dict[str, li
     the penalty holds down; its null distribution follows from their sandwich covariance.
     """
     p = len(fit.penalty.whitening)
-    terms = Terms(data.design.terms, data.design.term_factors)
     shares = data.group_weights / data.group_weights.sum()
-    separating, names = separate_terms(data.group_design, shares, terms)
+    separation = separate_terms(data.group_design, shares, Terms.of(data.design))
+    separating, names = separation.whitening, separation.column_terms
     to_terms = np.linalg.solve(separating, fit.penalty.whitening)
     tested_to_terms = np.linalg.solve(separating, tested.penalty.whitening)
 
@@ -55,11 +56,67 @@ def term_table(data: ModelData, fit: Estimate, tested: Estimate) -> dict[str, li
         rows = tested_to_terms[columns]
         effect = (tested.theta.reshape(-1, p) @ rows.T).ravel()
         posterior = kron_congruence(tested.posterior_covariance, directions, rows)
-        scale = 1 / np.sqrt(posterior.diagonal())
-        unit = np.outer(scale, scale)
-        factor = Cholesky.forced(posterior * unit, np.zeros(len(effect)))
-        statistic = float((effect * scale) @ factor.solve(effect * scale))
-        product = factor.solve(kron_congruence(tested.sandwich, directions, rows) * unit)
-        pvalue = quadratic_pvalue(statistic, product, tested.df)
-        table[term] = [max(float(edf[columns].sum()), 0.0), statistic, pvalue]
+        variance = kron_congruence(tested.sandwich, directions, rows)
+        table[term] = [
+            max(float(edf[columns].sum()), 0.0),
+            *_wald(effect, posterior, variance, tested.df),
+        ]
     return table
+
+
+def _wald(
+    effect: np.ndarray, posterior: np.ndarray, variance: np.ndarray, df: float
+) -> list[float]:
+    scale = 1 / np.sqrt(posterior.diagonal())
+    unit = np.outer(scale, scale)
+    factor = Cholesky.forced(posterior * unit, np.zeros(len(effect)))
+    statistic = float((effect * scale) @ factor.solve(effect * scale))
+    return [statistic, quadratic_pvalue(statistic, factor.solve(variance * unit), df)]
+
+
+def regression_term_table(
+    problem: Problem, fit: Estimate, tested: Estimate
+) -> dict[str, list[float]]:
+    """Return `term_table` for a regression, whose coordinates are separated by term already.
+
+    What the other terms' penalties may have missed of their trends counts as noise.
+    """
+    penalty, table = tested.penalty, {}
+    names, bread = np.array(penalty.column_terms), tested.posterior_covariance
+    for term in dict.fromkeys(names[1:].tolist()):
+        edf = max(float(fit.column_edf[names == term].sum()), 0.0)
+        if not (own := names[penalty.column] == term).any():
+            table[term] = [edf, *_test_levels(problem, fit)]
+            continue
+        missed = (
+            tested.diagonal * penalty.on_trends * (~own | (term not in problem.sample.terms.kinds))
+        )
+        variance = (bread[own] @ tested.score_variance + bread[own] * missed) @ bread[:, own]
+        table[term] = [edf, *_wald(tested.theta[own], bread[np.ix_(own, own)], variance, tested.df)]
+    return table
+
+
+def _test_levels(problem: Problem, fit: Estimate) -> list[float]:
+    """Test that rows of one level have uncorrelated scores, where no level has an effect."""
+    levels, rows = fit.penalty.levels, problem.sample.given
+    assert levels is not None and isinstance(rows, Rows)
+    level, weights = levels.of(problem.sample.design)[rows.group], rows.each_weight
+    summand = problem.summand(np.append(fit.theta, np.zeros(len(levels))))
+    scores = np.vstack([summand.scores(part)[:, levels.directions] for part in rows.chunks(2**13)])
+    scores -= weights @ scores / weights.sum()
+    values, vectors = np.linalg.eigh((scores.T * weights) @ scores)
+    scores = scores @ (vectors / np.sqrt(np.maximum(values, 1e-12 * values.max())))
+    # A frequency weight stands for rows that pair with each other.
+    copies = np.ones(len(rows)) if problem.sample.sampling_weights else weights
+    scores *= (weights / copies)[:, None]
+
+    def pairs(values: np.ndarray) -> np.ndarray:
+        """Sum, by level, the inner products of all pairs of different rows."""
+        sums = sum(np.bincount(level, copies * each) ** 2 for each in values.T)
+        return sums - np.bincount(level, copies * np.sum(values**2, axis=1))
+
+    sizes = np.maximum(np.bincount(level, copies), 1)
+    spread = 2 * np.sum(pairs(row_kron(scores, scores)) / sizes**2)
+    df = max(np.count_nonzero(sizes > 1), 1) * scores.shape[1]
+    statistic = df + np.sum(pairs(scores) / sizes) * np.sqrt(2 * df / max(spread, 1e-300))
+    return [max(float(statistic), 0.0), float(special.chdtrc(df, max(statistic, 0)))]

@@ -14,6 +14,7 @@ from ..layout import Layout
 
 # The spread of fewer rows is too uncertain to act on.
 _FEWEST_ROWS = 20
+_RIDGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,8 @@ class Spread:
         totals, centres, variances = _moments(rows, in_knots, len(design))
         _, means, own_variances = _moments(rows, ends, len(design))
         # A covariate may move the response evenly along the knots, or evenly in its own units.
-        along_knots = variances + _residuals(centres, design, totals) ** 2
-        in_units = own_variances + _residuals(means, design, totals) ** 2
+        along_knots = variances + _residuals(centres, sample, totals) ** 2
+        in_units = own_variances + _residuals(means, sample, totals) ** 2
         in_units /= layout.spacing(means) ** 2
         residual = min(totals @ along_knots, totals @ in_units) / totals.sum()
         variances = np.where((totals >= _FEWEST_ROWS) & varies, variances, np.inf)
@@ -64,10 +65,26 @@ class Spread:
         return cls(float(np.sqrt(max(variances[group], 1e-12))), group, (float(mean), float(sd)))
 
 
-def _residuals(values: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    standard, root = design / np.abs(design).max(axis=0), np.sqrt(weights)
-    slopes = np.linalg.lstsq(standard * root[:, None], values * root, rcond=None)[0]
-    return values - standard @ slopes
+def _residuals(values: np.ndarray, sample: Sample, weights: np.ndarray) -> np.ndarray:
+    """Return those of a regression, in which the columns of an `s()` are held back a little."""
+    design, terms = sample.design, sample.terms
+    coded = [terms.columns[term][0] for term, kind in terms.kinds.items() if kind == "codes"]
+    ridge = np.zeros(design.shape[1]) if terms.roughness is None else _RIDGE * terms.roughness
+    standard = np.delete(design - weights @ design / weights.sum(), coded, axis=1)
+    values, weighted = values - weights @ values / weights.sum(), standard.T * weights
+    gram = weighted @ standard + np.diag(np.delete(ridge, coded))
+    sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+    slopes = np.linalg.lstsq(gram / np.outer(sizes, sizes), weighted @ values / sizes, rcond=1e-13)[
+        0
+    ]
+    residuals = values - standard @ (slopes / sizes)
+    for level in design[:, coded].T.astype(np.intp):
+        totals = np.bincount(level, weights)
+        residuals -= np.bincount(level, weights * residuals)[level] / np.maximum(
+            totals[level], 1e-300
+        )
+        residuals /= np.sqrt(max(1 - np.count_nonzero(totals) / sample.count, 0.05))
+    return residuals
 
 
 def _varies(rows: Rows, n_groups: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...exceptions import DataError, ModelSizeError
 from .. import tuning
+from ..fit.regression_penalty import MAX_PARAMS
 from ..fit.sample import Sample
 from ..fit.smoothing import probe_rougher
 from ..layout import Layout, breakpoint_layout
@@ -19,8 +20,6 @@ from .pooled import Pooled
 from .response import Response
 from .trials import best_trial
 from .warps import linear_warp
-
-MAX_PARAMS = 6000
 
 
 def check_size(options: Options, n_columns: int) -> None:
@@ -54,11 +53,12 @@ def place_knots(sample: Sample, response: Response) -> Layout:
 def _automatic_layout(sample: Sample, response: Response) -> Layout:
     """Choose the plan and the size for the pooled response, then refine them for the groups."""
     pooled, options, p = response.pooled, response.options, sample.design.shape[1]
+    n_free = int(sample.terms.free(p).sum())
     bulk = pooled
     if options.knots_are_automatic and (cuts := bulk_range(pooled)):
         bulk = response.between(*cuts).pooled
     least = options.min_size + 2 * options.border + 2
-    largest = tuning.COMFORTABLE_PARAMS // p + 1
+    largest = tuning.COMFORTABLE_PARAMS // n_free + 1
     largest = max(int(np.clip(largest, tuning.SMALLEST_SIZE, tuning.LARGEST_SIZE)), least)
     usual = tuning.SIZE_AT_100 * (bulk.size / 100) ** tuning.SIZE_POWER
     usual = max(int(np.clip(usual, *tuning.USUAL_SIZES)), least)

@@ -9,11 +9,11 @@ import numpy as np
 from ..._combs import false_peaks
 from .. import tuning
 from ..fit.binning import bin_rows
+from ..fit.coordinates import mixture_of
 from ..fit.dispersion import Noise
-from ..fit.likelihood import softmax
 from ..fit.problem import Problem
 from ..fit.sample import Sample
-from ..fit.smoothing import Smoothed, select_adaptive
+from ..fit.smoothing import Prior, Smoothed, select_adaptive
 from ..fit.terms import Terms
 from ..options import Options
 from .plans import Plan
@@ -42,8 +42,9 @@ class Trial:
         sample = Sample(rows, np.ones((1, 1)), Terms({}, {}), 1.0, 0, options.rounding, False)
         problem = Problem(sample, layout, options.penalty_order, adaptive=True)
         start, noise = problem.start(), Noise(pooled.ties)
+        prior = Prior.of(problem.penalty, problem.size)
         fit = select_adaptive(
-            problem.likelihood, problem.penalty, start, problem.size, _UPDATES, _TOLERANCE, noise
+            problem.likelihood, problem.penalty, start, prior, _UPDATES, _TOLERANCE, noise
         )
         return cls(plan, problem, fit)
 
@@ -55,9 +56,9 @@ class Trial:
     def has_comb(self, pooled: Pooled) -> bool:
         """Say whether the fit has peaks that heaps have made."""
         layout, tally = self.problem.layout, pooled.tally
-        logits = self.problem.penalty.coefficients(self.fit.optimum.theta).T
+        logits = self.problem.penalty.predictor(self.fit.optimum.theta)(np.ones((1, 1)))
         grid = layout.basis.quadrature()[0]
-        density = layout.basis.pdf(grid) @ softmax(logits + layout.offset)[0]
+        density = layout.basis.pdf(grid) @ mixture_of(*logits, layout.offset)[0]
         peaks = false_peaks(tally.values, tally.weights, grid, density, tally.variances)
         # On a coarse grid a real mode also rests on few values, but its top one is no heap.
         beside = np.pad(tally.weights, 1)

@@ -10,13 +10,14 @@ import numpy as np
 from scipy import linalg, special
 
 from ..._data.rows import Rows
+from ..fit.cholesky import Cholesky
 from ..fit.designs import TwoWay
 from ..fit.estimate import Estimate
 from ..fit.likelihood import row_kron
-from ..fit.newton import Cholesky
-from ..fit.penalty import inverse_root
 from ..fit.sampling import Sampling
 from ..fit.summand import Summand, chunks
+from ..fit.tangent import Tangent
+from ..fit.terms import free_whitening
 from ..specification import Specification
 from .cells import below, choose_cells, shares_below
 from .counts import Counter, Weights
@@ -36,7 +37,8 @@ class Equations:
         data, self.spec, self.sampling = spec.data, spec, sampling
         self.design, total = spec.sample.design, float(data.group_weights.sum())
         self.shares, self.cells = data.group_weights / total, choose_cells(spec, sampling.is_survey)
-        self.start = Start(estimate, self.cells, inverse_root(self.design, self.shares))
+        whitening = free_whitening(self.design, self.shares, spec.sample.terms)
+        self.start = Start(estimate, self.cells, whitening)
         self.white = self.design @ self.start.whitening
         masses, rounding = spec.layout.basis.masses, spec.options.rounding
         self._counter = Counter(
@@ -103,11 +105,34 @@ class Equations:
             own = cells.of_bin == cell
             slopes[:, own] = slopes[:, own] @ Cholesky.forced(block, np.zeros(len(block))).inverse()
         bread, bias = self._sensitivity
-        covariance = bread @ self._meat() @ bread.T + bias @ bias.T
+        covariance = bread @ (self._meat() + self._taken_by_levels()) @ bread.T + bias @ bias.T
         merged = self.merged(Weights.RAISED)
         variances = np.bincount(merged.group, merged.weights, len(self.white))
         leverage = (self.white.T * variances) @ self.white
-        return Reweighting(self.start, self.step, split, slopes, covariance, leverage)
+        return Reweighting(
+            self.start, self.step, split, slopes, covariance, leverage, self._undone()
+        )
+
+    def _undone(self) -> np.ndarray | None:
+        """Return the slope of minus the step in the fit's errors, if it cannot undo them all."""
+        if not self.spec.sample.terms.kinds:
+            return None
+        sums = Tangent(self.start.estimate, self.design).summed(self.white * self.shares[:, None])
+        return self.inverse @ (self.start.components.T @ sums).swapaxes(0, 1).reshape(self.size, -1)
+
+    def _taken_by_levels(self) -> np.ndarray | float:
+        """Return the variance that the effects of many levels have taken from the residuals."""
+        estimate = self.start.estimate
+        if (levels := estimate.penalty.levels) is None:
+            return 0.0
+        # Alternating signs keep the levels of one cluster from adding up.
+        signs = 1 - 2 * (levels.of(self.design) % 2)[:, None, None]
+        errors = signs * self.start.components.T @ Tangent(estimate, self.design).own_errors()
+        summands = (
+            Summand(lambda rows, own=own: own[rows.group], len(self.cells), self.white)  # type: ignore[misc]
+            for own in np.moveaxis(errors, 2, 0)
+        )
+        return sum(map(self.variance, summands))
 
     def gap_to(self, estimate: Estimate) -> float:
         """Return an upper limit for the root mean square of a fit's relative error in the cells."""
@@ -232,9 +257,12 @@ class Equations:
         penalty, components = estimate.penalty, self.start.components
         joint = components.T * (self._mean_weights(estimate) + _SLOPE)
         logits = joint / np.maximum(joint.sum(axis=1, keepdims=True), 1e-300) @ penalty.directions
-        to_logits = np.kron(logits, np.linalg.solve(self.start.whitening, penalty.whitening))
+        means = np.column_stack([logits, np.zeros(len(logits))])[:, penalty.direction]
+        of_columns = (self.white.T * self.shares) @ self.design @ penalty.whitening
+        to_logits = (means[:, None] * of_columns[:, penalty.column]).reshape(self.size, -1)
         weights = self.spec.data.group_weights * self.spec.sample.group_scale
-        to_score = np.kron(logits.T, ((self.design @ penalty.whitening).T * weights) @ self.white)
+        of_columns = (self.white.T * weights) @ self.design @ penalty.whitening
+        to_score = (means[:, None] * of_columns[:, penalty.column]).reshape(self.size, -1).T
         through = self.inverse @ hidden @ to_logits @ estimate.posterior_covariance
         return self.inverse + through @ to_score, through * np.sqrt(estimate.prior_precision)
 

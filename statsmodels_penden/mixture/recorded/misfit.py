@@ -127,7 +127,7 @@ def _choose_probes(equations: Equations) -> dict[str, Probe]:
     return {
         str(name): Probe.of(column, equations.shares, name in data.design.levels, scores)
         for name, column in data.groups.items()
-        if column.nunique() > 1
+        if column.nunique() > 1 and name not in data.design.random_variables
     }
 
 

@@ -66,6 +66,9 @@ class Reweighting:
         That of `step`.
     leverage : ndarray, (p, p)
         z' leverage z is one over the effective rows behind z, were they independent.
+    undone : ndarray, (m p, errors), or None
+        The step follows only the columns without a penalty. With others, this is the slope of
+        minus `step` in the fit's errors, and what it leaves of them counts too.
     """
 
     start: Start
@@ -74,6 +77,7 @@ class Reweighting:
     slopes: np.ndarray
     covariance: np.ndarray
     leverage: np.ndarray
+    undone: np.ndarray | None
 
     def bins(self, shares: np.ndarray, moments: np.ndarray) -> np.ndarray:
         """Split cells into bins, (2, ..., bins).
@@ -99,6 +103,7 @@ class Reweighting:
             "slopes": self.slopes,
             "covariance": self.covariance,
             "leverage": self.leverage,
+            "undone": self.undone,
         }
 
     @classmethod
@@ -111,4 +116,5 @@ class Reweighting:
             slopes=state["slopes"],
             covariance=state["covariance"],
             leverage=state["leverage"],
+            undone=state["undone"],
         )

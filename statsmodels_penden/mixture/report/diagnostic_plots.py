@@ -159,11 +159,10 @@ def _draw_history(fit: Fit, lam_axes: Axes, edf_axes: Axes, color: Any) -> None:
     colours = {t: s["color"] for t, s in zip(terms, group_styles(len(terms)), strict=True)}
     dots: dict[str, Any] = {"marker": "o", "markersize": 3}
     entries: dict[str, Line2D] = {}
-    # The first coordinate that a smoothing parameter acts on tells which term it belongs to.
-    columns = (penalty.loadings != 0).argmax(axis=0) % len(penalty.column_terms)
-    columns[penalty.is_anchor] = 0
-    for (_, values), column, trend in zip(lam.items(), columns, penalty.is_trend, strict=True):
-        term = penalty.column_terms[column]
+    for (name, values), trend in zip(lam.items(), penalty.is_trend, strict=True):
+        term = max(
+            (each for each in terms if str(name).startswith(each)), key=len, default=terms[0]
+        )
         style = {"color": colours[term], "linestyle": "--" if trend else "-"}
         (line,) = lam_axes.plot(values.index, values, linewidth=1, **style, **dots)
         entries.setdefault(term, line)

@@ -73,9 +73,13 @@ def _censored_text(value: float, low: float, high: float) -> str:
 
 def coefficient_table(fit: Fit) -> pd.DataFrame:
     """Return the parameters with their standard errors and smoothing bias."""
-    estimate = fit.estimate
-    se = np.sqrt(np.maximum(estimate.params_covariance().diagonal(), 0))
-    columns = {"coef": fit.params, "std err": se, "bias": estimate.penalty.params(estimate.bias)}
+    estimate, places = fit.estimate, fit.spec.param_places
+    se = np.sqrt(np.maximum(estimate.params_covariance(places).diagonal(), 0))
+    columns = {
+        "coef": fit.params,
+        "std err": se,
+        "bias": estimate.penalty.params(estimate.bias)[places],
+    }
     return pd.DataFrame(columns, fit.spec.param_names)
 
 

@@ -79,7 +79,7 @@ def test_the_fast_search_equals_searchsorted(edges):
 @pytest.mark.parametrize("response", ["y", "Interval(y, y + 1)"])
 def test_many_dummies_are_summed_sparsely(response):
     rng = np.random.default_rng(0)
-    data = {"g": np.arange(400) % 20, "x": rng.random(400), "y": rng.normal(size=400)}
+    data = {"g": np.arange(400) % 20, "x": rng.integers(0, 9, 400), "y": rng.normal(size=400)}
     model = PenDensity.from_formula(f"{response} ~ C(g) + x", data, knots="equal", n_basis=6)
     results = model.fit(lam=1.0, cov_type="bayesian")
     assert model._spec.problem.likelihood._dummies is not None

@@ -15,9 +15,9 @@ WRONG = {
     "curve": (
         lambda x, b, e: 4 * (x - 0.5) ** 2 + e,
         "curve in x in the location",
-        "g + bs(x, df=4)",
+        "g + s(x)",
     ),
-    "spread": (lambda x, b, e: 2 * x + (0.2 + x) * e, "curve in x", "g + bs(x, df=4)"),
+    "spread": (lambda x, b, e: 2 * x + (0.2 + x) * e, "curve in x", "g + s(x)"),
     "interaction": (lambda x, b, e: 1.5 * x * b + e, "interaction of g and x", "g + x + g:x"),
 }
 

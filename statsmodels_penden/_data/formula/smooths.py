@@ -1,0 +1,171 @@
+"""The columns of `s(x)` and `s(x1, x2)`: cubic splines, ordered from straight to wiggly."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, special
+from scipy.interpolate import BSpline
+
+# A covariate is summarized on these shares of its range, which are fine near both ends.
+_EDGES = np.concatenate([[0], special.expit(np.linspace(-16, 16, 4095)), [1]])
+# The distances beyond the data, as shares of the range, from which a logarithm may be taken.
+_SHIFTS = 2.0 ** np.arange(0, -17, -1)
+# Knots lie this far from equal steps towards the quantiles of the distinct values.
+_TOWARDS_QUANTILES = 0.5
+# Beyond the data a curve goes on straight, then levels off within this share of the range.
+_REACH = 0.2
+# The weight of the whole range beside the rows, which keeps columns tame where rows are scarce.
+_EVEN_SHARE = 0.2
+_GRID = np.linspace(0, 1, 400)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A covariate's range and histogram. Those of several partitions add up."""
+
+    low: float
+    high: float
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray, weights: np.ndarray | None, low: float, high: float) -> Profile:
+        share = np.clip((x - low) / (high - low), 1e-8, 1 - 1e-8)
+        cell = np.floor((special.logit(share) + 16) * (len(_EDGES) - 3) / 32) + 1
+        cell = np.clip(cell, 0, len(_EDGES) - 2).astype(np.intp)
+        return cls(low, high, np.bincount(cell, weights, len(_EDGES) - 1))
+
+    def __add__(self, other: Profile) -> Profile:
+        return Profile(self.low, self.high, self.counts + other.counts)
+
+
+def _warped(share: np.ndarray, shift: float) -> np.ndarray:
+    """Stretch the lower end of (0, 1) as a logarithm would; for a negative shift, the upper."""
+    if shift == 0:
+        return share
+    if shift < 0:
+        return 1 - _warped(1 - share, -shift)
+    low, high = np.arcsinh([2, 2 + 2 / shift])
+    return (np.arcsinh(2 + 2 * share / shift) - low) / (high - low)
+
+
+def _skewness(values: np.ndarray, shares: np.ndarray) -> float:
+    centred = values - shares @ values
+    return float(abs(shares @ centred**3) / (shares @ centred**2) ** 1.5)
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Functions of one covariate with mean zero: a straight line in its warp, then waves.
+
+    Attributes
+    ----------
+    shift : float
+        That of the warp which leaves the covariate least skewed.
+    coefficients : ndarray, (B-splines, functions)
+    roughness : ndarray
+        Each function's squared second derivative: 0, 1, and then increasing.
+    """
+
+    low: float
+    high: float
+    shift: float
+    knots: np.ndarray
+    coefficients: np.ndarray
+    roughness: np.ndarray
+
+    @classmethod
+    def learn(cls, profile: Profile, size: int) -> Curves:
+        seen = profile.counts > 0
+        places = ((_EDGES[1:] + _EDGES[:-1]) / 2)[seen]
+        shares, size = profile.counts[seen] / profile.counts.sum(), min(size, len(places))
+        shifts = [0.0, *_SHIFTS, *-_SHIFTS] if size > 2 else [0.0]
+        skewness = [_skewness(_warped(places, shift), shares) for shift in shifts]
+        shift = shifts[int(np.argmin(np.round(skewness, 6)))]
+        places, even = _warped(places, shift), np.linspace(0, 1, max(size, 4) - 2)
+        inner = even + _TOWARDS_QUANTILES * (np.quantile(places, even) - even)
+        knots = np.concatenate([np.zeros(4), inner[1:-1], np.ones(4)])
+        splines = BSpline(knots, np.eye(len(knots) - 4), 3)
+        at_rows, on_grid, bends = splines(places), splines(_GRID), splines(_GRID, 2)
+        of_rows = (at_rows.T * shares) @ at_rows
+        metric = of_rows + _EVEN_SHARE * (on_grid.T @ on_grid / len(_GRID) - of_rows)
+        roughness, waves = (each[..., 2:size] for each in linalg.eigh(bends.T @ bends, metric))
+        waves = waves * np.where(waves[0] < 0, -1, 1)
+        line = (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3 - shares @ places
+        plain = np.column_stack([np.ones(len(line)), line / np.sqrt(line @ of_rows @ line)])
+        coefficients = np.column_stack([plain[:, 1], waves - plain @ (plain.T @ of_rows @ waves)])
+        roughness = np.append(0, roughness / roughness[:1])
+        return cls(profile.low, profile.high, float(shift), knots, coefficients, roughness)
+
+    @cached_property
+    def _spline(self) -> BSpline:
+        return BSpline(self.knots, self.coefficients, 3)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        place = _warped((x - self.low) / (self.high - self.low), self.shift)
+        inside = np.clip(place, 0, 1)
+        values = self._spline(inside)
+        if (beyond := place != inside).any():
+            reach = _REACH * np.tanh((place - inside)[beyond] / _REACH)
+            values[beyond] += self._spline(inside[beyond], 1) * reach[:, None]
+        return values
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "low": self.low,
+            "high": self.high,
+            "shift": self.shift,
+            "knots": self.knots,
+            "coefficients": self.coefficients,
+            "roughness": self.roughness,
+        }
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """One covariate's curves; or those of two, and the products of the smoother ones."""
+
+    margins: list[Curves]
+
+    @cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        one, other = (len(each.roughness) for each in self.margins)
+        first, second = np.divmod(np.arange(one * other), other)
+        kept = first + second < max(one, other) - 1 + (max(one, other) == 1)
+        order = np.argsort((first + second)[kept], kind="stable")
+        return first[kept][order], second[kept][order]
+
+    @cached_property
+    def roughness(self) -> np.ndarray:
+        """Each column's penalty beside the others of its part; zero for a straight line."""
+        found = [each.roughness for each in self.margins]
+        if len(found) == 2:
+            # Roughness is the fourth power of a frequency, and frequencies add in squares.
+            one, other = (
+                np.sqrt(each[pair]) for each, pair in zip(found, self._pairs, strict=True)
+            )
+            found.append((1 + one + other) ** 2)
+        return np.concatenate(found)
+
+    @property
+    def parts(self) -> np.ndarray:
+        """Each column's covariate, 0 or 1; or 2 for a product."""
+        sizes = [len(each.roughness) for each in self.margins]
+        return np.repeat(np.arange(len(sizes) + 1), [*sizes, len(self.roughness) - sum(sizes)])
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The columns for values of shape (rows, covariates)."""
+        found = [curves(x) for curves, x in zip(self.margins, values.T, strict=True)]
+        if len(found) == 1:
+            return found[0]
+        return np.hstack([*found, found[0][:, self._pairs[0]] * found[1][:, self._pairs[1]]])
+
+    def to_state(self) -> list[dict[str, Any]]:
+        return [each.to_state() for each in self.margins]
+
+    @classmethod
+    def from_state(cls, state: list[dict[str, Any]]) -> Smooth:
+        return cls([Curves(**each) for each in state])

@@ -1,0 +1,73 @@
+"""Factorizations of penalized information matrices."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+_STRIP = 128
+# NumPy and SciPy each bring their own BLAS threads, which stall each other for milliseconds when
+# calls alternate. Smaller matrices use no threads, and for larger ones that is negligible.
+_NUMPY_SIZES = range(56, 700)
+
+
+class Cholesky:
+    """The factorization of information + diag(penalty); `ok` says whether it exists."""
+
+    def __init__(self, information: np.ndarray, penalty: np.ndarray) -> None:
+        # The matrix is symmetric, so either memory order is the one that LAPACK wants.
+        matrix = np.array(
+            information if information.flags.f_contiguous else information.T, order="F"
+        )
+        matrix.T.ravel()[:: len(penalty) + 1] += penalty
+        self._in_numpy, status = len(penalty) in _NUMPY_SIZES, 0
+        if not self._in_numpy:
+            self._factor, status = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+        else:
+            try:
+                self._factor = np.asfortranarray(np.linalg.cholesky(matrix))
+            except np.linalg.LinAlgError:
+                status = 1
+        self.ok = status == 0 and bool(np.isfinite(self._factor.diagonal()).all())
+
+    @classmethod
+    def forced(cls, information: np.ndarray, penalty: np.ndarray) -> Cholesky:
+        """Factorize a matrix that only rounding error keeps from being positive definite."""
+        scale = np.abs(information.diagonal()) + 1e-8 * np.abs(information.diagonal()).max()
+        for jitter in (0.0, *np.logspace(-14, 2, 9)):
+            factor = cls(information, penalty + jitter * (scale + 1e-8))
+            if factor.ok:
+                return factor
+        raise FloatingPointError("The information matrix is not finite at these parameters.")
+
+    def solve(self, vector: np.ndarray) -> np.ndarray:
+        """Multiply by the inverse."""
+        return lapack.dpotrs(self._factor, vector, lower=True)[0]
+
+    def _inverse_factor(self) -> np.ndarray:
+        if self._in_numpy:
+            # Elimination on the upper triangle never pivots, so this is back substitution.
+            return np.linalg.inv(self._factor.T).T
+        return lapack.dtrtri(self._factor, lower=True)[0]
+
+    def inverse(self) -> np.ndarray:
+        """Return the inverse."""
+        if self._in_numpy:
+            root = self._inverse_factor()
+            return root.T @ root
+        inverse = lapack.dpotri(self._factor, lower=True)[0]
+        # Mirrored in strips, which stay in the cache.
+        for start in range(0, len(inverse), _STRIP):
+            strip = slice(start, start + _STRIP)
+            inverse[:start, strip] = inverse[strip, :start].T
+            inverse[strip, strip] += np.tril(inverse[strip, strip], -1).T
+        return inverse.T
+
+    def edf(self, penalty: np.ndarray) -> float:
+        """Return the trace of the inverse times the information, at half the cost of `inverse`."""
+        root = self._inverse_factor()
+        return len(penalty) - float(penalty @ np.einsum("ij,ij->j", root, root))
+
+    def log_determinant(self) -> float:
+        """Return the logarithm of the determinant."""
+        return 2 * float(np.log(self._factor.diagonal()).sum())
