@@ -35,6 +35,11 @@ def group_rows(columns: list[Column], size: int) -> Grouping:
     codes, first = _code(columns[0].values)
     codes, values = codes.astype(code_type(len(first))), [first]
     for column in columns[1:]:
+        if len(values[0]) == size and _tally(codes, size).all():
+            # Every row is a group already.
+            values.append(np.empty_like(column.values))
+            values[-1][codes] = column.values
+            continue
         inner, distinct = _code(column.values)
         cells = len(values[0]) * len(distinct)
         codes = codes.astype(code_type(cells), copy=False)

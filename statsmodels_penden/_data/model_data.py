@@ -14,8 +14,10 @@ from statsmodels_penden._data.columns import Column, count_rows
 from statsmodels_penden._data.formula.design import Design
 from statsmodels_penden._data.formula.expression import Columns
 from statsmodels_penden._data.grouping import group_rows
+from statsmodels_penden._data.parts import Part
 from statsmodels_penden._data.rows import Rows, RowSource
 from statsmodels_penden._data.selection import Selection
+from statsmodels_penden._data.sketch import Sketch
 from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
 
@@ -40,6 +42,8 @@ class ModelData:
         The number of rows in each group, and the sum of their weights.
     selection : Selection or None
         Where the rows are in the caller's table; None for a Dask frame.
+    sketch : Sketch or None
+        For a Dask frame of many groups. The groups are then the sketch's, and `rows` has only one.
     """
 
     response_name: str
@@ -53,6 +57,7 @@ class ModelData:
     group_weights: np.ndarray
     design: Design
     selection: Selection | None
+    sketch: Sketch | None = None
 
     @cached_property
     def index(self) -> pd.Index | None:
@@ -73,6 +78,41 @@ class ModelData:
             if isinstance(rows, Rows)
             else rows.group_squares
         )
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the rows are in a Dask frame."""
+        return self.rows is not None and not isinstance(self.rows, Rows)
+
+    @cached_property
+    def whole(self) -> Part:
+        """All the rows, which must be in memory."""
+        assert isinstance(self.rows, Rows)
+        return Part(self.rows, self.group_design, self.groups)
+
+    def of_part(self, part: Part) -> ModelData:
+        """The same model for the rows of a sketch."""
+        counts = None if part.inclusion is None else 1 / part.inclusion
+        return dataclasses.replace(
+            self,
+            rows=part.rows,
+            groups=part.frame,
+            group_design=part.design,
+            group_rows=np.bincount(part.rows.group, counts),
+            group_weights=part.totals,
+            selection=None,
+            sketch=None,
+        )
+
+    @cached_property
+    def has_few_values(self) -> bool:
+        """Whether no numeric covariate has more values than could be listed."""
+        if self.groups is None or self.sketch is not None:
+            return False
+        numeric = [column for name, column in self.groups.items() if name not in self.design.levels]
+        # A glance at some rows settles most cases.
+        steps = (len(self.groups) // 1000 + 1, 1)
+        return all(each[::step].nunique() <= MAX_KEPT_VALUES for step in steps for each in numeric)
 
     def _column(self, values: Any, what: str) -> Column:
         if self.selection is None:
@@ -122,13 +162,9 @@ class ModelData:
 
     def without_rows(self) -> ModelData:
         """A copy that holds nothing whose size grows with the number of rows."""
-        removed: dict[str, Any] = {"rows": None, "selection": None}
-        if self.groups is not None:
-            numeric = [name for name in self.groups if name not in self.design.levels]
-            if len(self.groups) > MAX_KEPT_GROUPS or any(
-                self.groups[name].nunique() > MAX_KEPT_VALUES for name in numeric
-            ):
-                removed |= dict.fromkeys(("groups", "group_design", "group_rows", "group_weights"))
+        removed: dict[str, Any] = {"rows": None, "selection": None, "sketch": None}
+        if not self.has_few_values or len(self.groups) > MAX_KEPT_GROUPS:
+            removed |= dict.fromkeys(("groups", "group_design", "group_rows", "group_weights"))
         return dataclasses.replace(self, **removed)
 
     def to_state(self) -> dict[str, Any]:

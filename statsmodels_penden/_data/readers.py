@@ -35,7 +35,7 @@ def read_formula(
     """Read `response ~ terms` from a table; `context` holds the caller's variables."""
     options = RowOptions(subset, missing, freq_weights, sampling_weights)
     if is_dask(data):
-        from statsmodels_penden._data.partitions import read_partitions
+        from statsmodels_penden._data.dask.reading import read_partitions
 
         return read_partitions(formula, data, context, options)
     frame = as_frame(data)

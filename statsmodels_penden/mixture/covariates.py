@@ -26,11 +26,9 @@ class Covariates:
 
 def has_listable_groups(data: ModelData) -> bool:
     """Say whether the observed groups can stand in for `exog`."""
-    groups, levels = data.groups, data.design.levels
-    return groups is not None and (
-        len(groups) <= MAX_KEPT_VALUES
-        or all(name in levels or groups[name].nunique() <= MAX_KEPT_VALUES for name in groups)
-    )
+    groups = data.groups
+    is_listable = groups is not None and (len(groups) <= MAX_KEPT_VALUES or data.has_few_values)
+    return is_listable
 
 
 def read_covariates(data: ModelData, exog: Any = None) -> Covariates:

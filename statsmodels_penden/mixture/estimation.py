@@ -24,7 +24,7 @@ def estimate(spec: Specification, sampling: Sampling, start_params: Any, control
         start_params = read_params(spec, start_params, "start_params")
         start = np.zeros(spec.layout.basis.size * len(spec.data.design.column_names))
         start[spec.param_places] = start_params
-    checks.warn_of_constant_cells(spec.data, problem.constant_cells)
+    checks.warn_of_constant_cells(spec.working, problem.constant_cells)
 
     found, history, converged = solve(problem, start, sampling, control)
     if not converged and maxiter > 0:

@@ -13,7 +13,7 @@ from .._data.inputs import as_frame, is_table
 from .._warn import warn
 from ..exceptions import DataError, FewClustersWarning
 from .fit.designs import Stratified, TwoWay
-from .fit.sampling import Sampling
+from .fit.sampling import Sampling, lazy_clusters
 from .fit.search import Control
 from .fit.smoothing import Report, Update
 from .specification import Specification
@@ -70,7 +70,9 @@ def read_sampling(spec: Specification, cov_type: str, labels: list[Any]) -> Samp
     weighted = data.weight_kind == "sampling"
     if sampling is None and not labels:
         return Sampling(cov_type, weighted)
-    if sampling is None:
+    if data.is_lazy:
+        sampling, ways = sampling or lazy_clusters(data, cov_type, labels), []
+    elif sampling is None:
         ways = [data.labels(column, "groups") for column in labels]
         counts = [int(clusters.max()) + 1 for clusters in ways]
         if min(counts) < 2:
@@ -81,7 +83,9 @@ def read_sampling(spec: Specification, cov_type: str, labels: list[Any]) -> Samp
         ways = [sampling.design.unit]
     else:
         return sampling
-    if (fewest := min(int(clusters.max()) + 1 for clusters in ways)) < _FEW_CLUSTERS:
+    if (
+        fewest := min((int(each.max()) + 1 for each in ways), default=int(sampling.df) + 1)
+    ) < _FEW_CLUSTERS:
         warn(
             f"There {'are' if fewest > 1 else 'is'} only {fewest} cluster{'s' * (fewest > 1)}. "
             f"With fewer than {_FEW_CLUSTERS}, "

@@ -344,7 +344,7 @@ class PenDensity(Saveable, LikelihoodModel):
                 "out cov_type, and name any clusters in Survey(clusters=...)."
             )
         labelled = spec.data
-        for column in labels * self._drops_missing:
+        for column in labels * (self._drops_missing and not spec.data.is_lazy):
             labelled = labelled.where_labelled(column, "groups")
         if labelled is not spec.data:
             spec = Specification.choose(labelled, spec.options)
@@ -355,7 +355,9 @@ class PenDensity(Saveable, LikelihoodModel):
         return PenDensityResults(model, estimate(spec, sampling, start_params, control))
 
     def _to_state(self) -> dict[str, Any]:
-        return self._spec.to_state()
+        return (
+            self._spec if self._spec.data.sketch is None else self._spec.without_rows()
+        ).to_state()
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> PenDensity:

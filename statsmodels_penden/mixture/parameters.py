@@ -43,7 +43,7 @@ def _coordinates(spec: Specification) -> Coordinates:
 
 def published_likelihood(spec: Specification) -> Likelihood:
     """Return the likelihood whose coordinates are the published parameters."""
-    return spec.problem.likelihood_in(_coordinates(spec))
+    return spec.unsketched.problem.likelihood_in(_coordinates(spec))
 
 
 def row_loglikes(spec: Specification, params: Any) -> np.ndarray:
@@ -57,4 +57,4 @@ def row_scores(spec: Specification, params: Any) -> np.ndarray:
 
 
 def _by_row(spec: Specification, params: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    return spec.problem.by_row(_coordinates(spec), read_params(spec, params), spec.rows)
+    return spec.unsketched.problem.by_row(_coordinates(spec), read_params(spec, params), spec.rows)

@@ -572,15 +572,19 @@ class PenDensityResults(
 
         Densities, bands, tests and the summary still work; values per row do not.
         """
-        kept = self._fit.without_rows()
-        if kept.data.groups is None:
-            kept = replace(kept, kept_effects=summary_effects(self._fit))
-        self._fit = kept
+        self._fit = self._without_rows()
         self.model = self.model._around(self._fit.spec)  # noqa: SLF001
         self.__dict__.pop("_unlabelled", None)
 
+    def _without_rows(self) -> Fit:
+        kept = self._fit.without_rows()
+        if kept.data.groups is None:
+            kept = replace(kept, kept_effects=summary_effects(self._fit))
+        return kept
+
     def _to_state(self) -> dict[str, Any]:
-        return self._fit.to_state()
+        # The groups of a sketch must not be taken for the sample's.
+        return (self._fit if self._fit.data.sketch is None else self._without_rows()).to_state()
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> PenDensityResults:

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._data import ModelData, Rows
+from .._data import ModelData, Rows, RowSource
+from .._data.parts import MemoryParts
+from .._data.sketch import SKETCHED_GROUPS, draw_sketch
 from ..exceptions import DataError
 from . import checks
-from .fit.balance import choose_tilt
+from .fit.balance import TiltedParts, choose_tilt, tilted
 from .fit.problem import Problem
 from .fit.sample import Sample
 from .fit.sampling import Sampling
@@ -22,6 +24,9 @@ from .knots.pooled import Pooled, pool
 from .knots.response import Response
 from .layout import Layout
 from .options import Options
+
+# Groups of this many rows on average are binned, which serves better than a sketch.
+_BINNED_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -78,11 +83,10 @@ class Specification:
         tilt, weighted = None, data.weight_kind == "sampling"
         if weighted and options.smoothing == "adaptive" and len(data.group_design) > 1:
             tilt = choose_tilt(data)
-        sample = _sample(data, options, 1.0, nobs, tilt)
-        source = sample.source
+        source = _source(data, tilt)
         pooled = pool(source, data.n_rows, weighted)
         checks.check_response(data, pooled, options)
-        sample = replace(sample, weight_scale=pooled.weight_scale)
+        sample = _sample(data, options, pooled, nobs, tilt)
         response = Response.read(source, data.n_rows, weighted, pooled, options, data.response_name)
         layout = place_knots(sample, response)
         checks.warn_if_uninformative(data.response_name, response.pooled)
@@ -99,19 +103,45 @@ class Specification:
         """The rows with their design."""
         if self._read is not None:
             return self._read[0]
-        return _sample(self.data, self.options, self.weight_scale, self.nobs, self.tilt)
+        return _sample(self.data, self.options, self.pooled, self.nobs, self.tilt)
+
+    @cached_property
+    def working(self) -> ModelData:
+        """The data of the `sample`: a sketch, if the groups are very many."""
+        sketch = self.sample.sketch
+        return self.data if sketch is None else self.data.of_part(sketch.part)
+
+    @cached_property
+    def unsketched(self) -> Specification:
+        """The same model on all its rows, which must then be in memory."""
+        if self.sample.sketch is None:
+            return self
+        sample = replace(
+            self.sample,
+            given=self.rows_as_given,
+            design=self.data.group_design,
+            frame=self.data.groups,
+            sketch=None,
+            _binned={},
+        )
+        return replace(self, _read=(sample, self.pooled))
+
+    @cached_property
+    def source(self) -> RowSource:
+        """All the rows as they count in the likelihood, but for `weight_scale`."""
+        return _source(self.data, self.tilt)
 
     @cached_property
     def pooled(self) -> Pooled:
         """The response's distribution over all groups."""
         if self._read is not None:
             return self._read[1]
-        return pool(self.sample.source, self.data.n_rows, self.sample.sampling_weights)
+        return pool(self.source, self.data.n_rows, self.data.weight_kind == "sampling")
 
     @cached_property
     def spread(self) -> Spread:
         """How narrow the conditional distributions are beside the knots."""
-        return Spread.of(self.sample, self.layout)
+        return self.sample.once(self.layout, Spread.of)
 
     @cached_property
     def problem(self) -> Problem:
@@ -124,13 +154,12 @@ class Specification:
     @property
     def rows(self) -> Rows:
         """The rows, which must be in memory."""
-        rows = self.sample.source
-        if not isinstance(rows, Rows):
-            raise DataError(
-                "The rows of a Dask frame stay on the workers, so there is no value per row. "
-                "Use predict() on a pandas frame, for example inside map_partitions."
-            )
-        return rows
+        return _in_memory(self.source)
+
+    @property
+    def rows_as_given(self) -> Rows:
+        """The same with the data's own weights."""
+        return _in_memory(self.data.rows)
 
     @cached_property
     def param_places(self) -> np.ndarray:
@@ -184,19 +213,43 @@ class Specification:
         )
 
 
-def _sample(
-    data: ModelData, options: Options, weight_scale: float, nobs: float, tilt: np.ndarray | None
-) -> Sample:
+def _in_memory(rows: RowSource | None) -> Rows:
+    if not isinstance(rows, Rows):
+        raise DataError(
+            "The rows of a Dask frame stay on the workers, so there is no value per row. "
+            "Use predict() on a pandas frame, for example inside map_partitions."
+        )
+    return rows
+
+
+def _source(data: ModelData, tilt: np.ndarray | None) -> RowSource:
     if data.rows is None:
         raise DataError("This needs the data, which were removed or were in a Dask frame.")
+    if data.sketch is None or tilt is None:
+        return tilted(data.rows, data.group_design, tilt)
+    return TiltedParts(data.sketch.whole, tilt, data.rows.known_range)
+
+
+def _sample(
+    data: ModelData, options: Options, pooled: Pooled, nobs: float, tilt: np.ndarray | None
+) -> Sample:
+    terms, sketch, count = Terms.of(data.design), data.sketch, len(data.group_design)
+    is_large = count > SKETCHED_GROUPS and data.n_rows < _BINNED_ROWS * count
+    is_allowed = options.binning and options.smoothing == "adaptive" and not terms.n_levels
+    if isinstance(data.rows, Rows) and is_large and is_allowed:
+        sketch = draw_sketch(MemoryParts(data.whole), data.group_design[0], pooled.low, pooled.high)
+    working = data if sketch is None else data.of_part(sketch.part)
+    assert working.rows is not None
     return Sample(
-        data.rows,
-        data.group_design,
-        Terms.of(data.design),
-        weight_scale,
+        working.rows,
+        working.group_design,
+        terms,
+        pooled.weight_scale,
         nobs,
         options.rounding,
         options.binning,
         data.weight_kind == "sampling",
-        None if tilt is None else np.exp(data.group_design @ tilt),
+        tilt,
+        working.groups,
+        sketch,
     )

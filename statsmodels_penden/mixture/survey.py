@@ -14,7 +14,7 @@ from .._data.inputs import as_frame, is_table
 from .._data.selection import Selection
 from ..exceptions import DataError
 from .fit.designs import Replicated, Stratified
-from .fit.sampling import Sampling
+from .fit.sampling import Sampling, lazy_clusters
 
 # A row's replicate weights may average this far from its weight, and as far again as chance allows.
 _REPLICATE_SLACK = 0.1
@@ -110,10 +110,12 @@ def read_survey(survey: Survey | None, data: ModelData) -> tuple[ModelData, Samp
     if survey.replicates is None and all(stage is None for stage in stages):
         return data, None
     if data.selection is None:
-        raise DataError(
-            "Clusters, strata and replicates need the rows in memory. Call .compute() on the Dask "
-            "frame first, or give the Survey only its weights."
-        )
+        if any(each is not None for each in (survey.replicates, *stages[1:])):
+            raise DataError(
+                "Strata, population sizes and replicates need the rows in memory. Call .compute() "
+                "on the Dask frame first, or give the Survey only its weights and clusters."
+            )
+        return data, lazy_clusters(data, "survey", [survey.clusters])
     design: Replicated | Stratified
     if survey.replicates is not None:
         design = _read_replicates(survey, data)

@@ -68,6 +68,8 @@ FREE_TREND = 0.25
 # With more groups than this, terms start with this many rough directions. They get twice as many
 # while the last one has this many degrees of freedom.
 MOST_GROUPS, FIRST_DIRECTIONS, LAST_DIRECTION_EDF = 200, 4, 0.15
+# Above this many rows they start with twice as many, which saves a search.
+ROWS_FOR_MORE = 6000
 # The prior's centres for a term's shape and for a smooth's curves, and its slope.
 SHAPE_LAM, CURVE_LAM, REGRESSION_SLOPE = 5.0, 10.0, 0.5
 # A scale is tried if the rows' spreads differ by this factor, and kept if it gains this much.

@@ -55,8 +55,6 @@ def test_subsets_and_intervals(frame, formula):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ x", {}, "x is numeric.*must be factors"),
-        ("y ~ np.sqrt(x)", {}, "must be factors"),
         ("center(y) ~ a", {}, "not supported for a Dask frame"),
         ("I(y - y.mean()) ~ a", {}, "not supported for a Dask frame"),
         ("y.diff() ~ a", {}, "not supported for a Dask frame"),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -41,8 +41,12 @@ from statsmodels_penden.exceptions import AliasedColumnsWarning, DataError, Mode
 
 # The design of the distinct rows is held in memory: 2 GB of it.
 MAX_CELLS = 250_000_000
-# The largest random effect is solved level by level if it has more levels than this.
-_MOST_DUMMIES = 30
+#: The largest random effect is solved level by level if it has more levels than this.
+MOST_DUMMIES = 30
+
+
+class UndeterminedError(DataError):
+    """New rows need a column that was left out as aliased."""
 
 
 def is_curve(expression: Expression, value: Column | Block) -> bool:
@@ -91,6 +95,7 @@ class Design:
         size: int,
         n_observations: float,
         counts: np.ndarray | None = None,
+        may_code: bool = True,
     ) -> tuple[Design, np.ndarray]:
         """The design of `size` distinct covariate rows, seen `counts` times, and its matrix."""
         values = {label: e.evaluate(groups, size) for label, e in parsed.factors.items()}
@@ -99,7 +104,7 @@ class Design:
             for label, value in values.items()
             if is_curve(parsed.factors[label], value)
         }
-        design = cls.unaliased(parsed, templates, values, profiles, n_observations)
+        design = cls.unaliased(parsed, templates, values, profiles, n_observations, may_code)
         return design, design.leave_out_aliased(design.full_matrix(values, size))
 
     def full_matrix(self, values: Mapping[str, Column | Block], size: int) -> np.ndarray:
@@ -115,6 +120,7 @@ class Design:
         values: Mapping[str, Column | Block],
         profiles: Mapping[str, list[Profile]],
         n_observations: float,
+        may_code: bool,
     ) -> Design:
         """The design with all its columns, for factors' `values` that show every level."""
         codings = {}
@@ -126,12 +132,18 @@ class Design:
                 codings[label] = Coding.learn(expression, values[label], n_observations)
         crossed = {label for term in parsed.terms.values() if len(term) > 1 for label in term}
         sizes = {k: len(c.names[0]) for k, c in codings.items() if c.random and k not in crossed}
-        if max(sizes.values(), default=0) > _MOST_DUMMIES:
+        if may_code and max(sizes.values(), default=0) > MOST_DUMMIES:
             largest = max(sizes, key=sizes.__getitem__)
             codings[largest] = codings[largest].as_codes()
         products = expand_terms(parsed.terms, codings)
         types = {name: column.template() for name, column in templates.items()}
         return cls(parsed.text, parsed.response, codings, products, types)
+
+    def of_complete(self, columns: Columns, size: int) -> np.ndarray:
+        """The design of complete rows of the sample."""
+        values = {k: each.expression.evaluate(columns, size) for k, each in self.codings.items()}
+        matrix = self.full_matrix(values, size)
+        return matrix if self.aliasing is None else matrix[:, self._kept]
 
     def leave_out_aliased(self, matrix: np.ndarray) -> np.ndarray:
         """Drop the columns without a penalty that repeat others in these rows."""
@@ -172,7 +184,7 @@ class Design:
         """Numbers that tell apart the curves within a smooth term."""
         return self._all_penalties[1][self._kept]
 
-    @property
+    @cached_property
     def kinds(self) -> dict[str, str]:
         """The terms with `s()`: "smooth", or a random effect as "dummies" or "codes"."""
         return {
@@ -205,7 +217,7 @@ class Design:
             for term in self.terms
         }
 
-    @property
+    @cached_property
     def term_variables(self) -> dict[str, set[str]]:
         """The data's columns that each term is made of."""
         return {
@@ -253,12 +265,27 @@ class Design:
         if self.aliasing is not None and (rows := self.aliasing.undetermined(full)).any():
             first = np.flatnonzero(rows)[:1]
             where = ", ".join(f"{n} = {c[first].used_levels()[0]!r}" for n, c in columns.items())
-            raise DataError(
+            raise UndeterminedError(
                 f"The data do not determine the density for {count_rows(rows.sum())}, such as "
                 f"{where}: no such combination was observed, and the columns "
                 f"{listing(self.aliased)} are aliased. Leave those rows out, or simplify the model."
             )
         matrix[complete] = full if self.aliasing is None else full[:, self._kept]
+        return matrix
+
+    def changed(
+        self, matrix: np.ndarray, frame: pd.DataFrame, names: Collection[str]
+    ) -> np.ndarray:
+        """The design of complete rows, which was `matrix` before the columns `names` were set."""
+        terms = [term for term, used in self.term_variables.items() if not used.isdisjoint(names)]
+        if self.aliasing is not None:
+            return self.matrix(frame)
+        matrix, products = matrix.copy(), [each for term in terms for each in self.products[term]]
+        used = {factor: self.codings[factor].expression for each in products for factor, _ in each}
+        columns = read_new_rows(frame, list(used.values()), self.templates)[0]
+        values = {label: each.evaluate(columns, len(frame)) for label, each in used.items()}
+        places = [column for term in terms for column in self.terms[term]]
+        matrix[:, places] = build_matrix(products, self.codings, values, len(frame))
         return matrix
 
     def response(self, exog: Any) -> tuple[np.ndarray, np.ndarray | None]:

@@ -33,10 +33,13 @@ class Profile:
 
     @classmethod
     def of(cls, x: np.ndarray, weights: np.ndarray | None, low: float, high: float) -> Profile:
-        share = np.clip((x - low) / (high - low), 1e-8, 1 - 1e-8)
+        cells = cls(low, high, np.empty(0)).cells(x)
+        return cls(low, high, np.bincount(cells, weights, len(_EDGES) - 1))
+
+    def cells(self, x: np.ndarray) -> np.ndarray:
+        share = np.clip((x - self.low) / (self.high - self.low), 1e-8, 1 - 1e-8)
         cell = np.floor((special.logit(share) + 16) * (len(_EDGES) - 3) / 32) + 1
-        cell = np.clip(cell, 0, len(_EDGES) - 2).astype(np.intp)
-        return cls(low, high, np.bincount(cell, weights, len(_EDGES) - 1))
+        return np.clip(cell, 0, len(_EDGES) - 2).astype(np.intp)
 
     def __add__(self, other: Profile) -> Profile:
         return Profile(self.low, self.high, self.counts + other.counts)

@@ -135,13 +135,14 @@ def warn_if_piled_at_an_end(
         return
     assert data.rows is not None
     count, ends = len(data.group_design), (pooled.low, pooled.high)
+    is_judged = (data.group_rows >= _JUDGED_ROWS) & (data.sketch is None)
 
     def at_ends(rows: Rows) -> np.ndarray:
         weights = rows.each_weight * (rows.is_exact & ~rows.at(masses))
         return np.array([np.bincount(rows.group, weights * (rows.y == end), count) for end in ends])
 
     piled = data.rows.reduce(at_ends, operator.add)
-    shares = piled / data.group_weights * (data.group_rows >= _JUDGED_ROWS)
+    shares = piled / data.group_weights * is_judged
     shares = np.maximum(shares.max(axis=1), piled.sum(axis=1) / data.group_weights.sum())
     if shares.max() > 0.5:
         warn(

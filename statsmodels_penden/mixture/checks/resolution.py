@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..._data import ModelData
+from ..._data.parts import Part
 from ..._warn import warn
 from ...exceptions import ResolutionWarning
 from ..fit.estimate import Estimate
@@ -38,7 +37,7 @@ def warn_if_unresolved(data: ModelData, spread: Spread, response: Response, layo
     elif spread.narrowest >= _COMPONENT_SD:
         return
     elif spread.group is not None:
-        levels = _levels(data, spread.group)
+        levels = _levels(spread.group)
         problem = (
             f"In the group {levels}, {data.response_name} is narrower than one component, so its "
             "density is too flat and its spread too large."
@@ -57,17 +56,17 @@ def warn_if_too_wide(data: ModelData, spread: Spread, estimate: Estimate) -> Non
     basis = estimate.layout.basis.continuous
     if spread.place is None or spread.group is None or spread.narrowest < _COMPONENT_SD:
         return
-    own, typical = estimate.weights(data.group_design[[spread.group]])[0], estimate.typical_weights
+    own, typical = estimate.weights(spread.group.design)[0], estimate.typical_weights
     weights = np.array([own, typical])[:, : basis.size]
     fitted, usual = np.sqrt(mean_and_variance(basis, weights / weights.sum(axis=1)[:, None])[1])
     if (sd := spread.place[1]) < min(fitted / 2, usual / 10):
         warn(
-            f"In the group {_levels(data, spread.group)}, {data.response_name} has a standard "
+            f"In the group {_levels(spread.group)}, {data.response_name} has a standard "
             f"deviation of {sd:.3g}, but its fitted density has {fitted:.3g}: it is much narrower "
             "than the others, and has been given a tail from them. Fit it on its own with subset=.",
             ResolutionWarning,
         )
 
 
-def _levels(data: ModelData, group: Any) -> str:
-    return ", ".join(f"{name}={column.iloc[group]}" for name, column in data.groups.items())
+def _levels(group: Part) -> str:
+    return ", ".join(f"{name}={column.iloc[0]}" for name, column in group.frame.items())

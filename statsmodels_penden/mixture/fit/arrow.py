@@ -18,9 +18,6 @@ class Arrow:
     cross: np.ndarray
     blocks: np.ndarray
 
-    def __add__(self, other: Arrow) -> Arrow:
-        return Arrow(self.dense + other.dense, self.cross + other.cross, self.blocks + other.blocks)
-
 
 class ArrowFactor:
     """The inverse of an `Arrow` plus a diagonal, with the levels eliminated.
@@ -105,3 +102,13 @@ def factorize(information: np.ndarray | Arrow, penalty: np.ndarray, forced: bool
 def dense_part(information: np.ndarray | Arrow) -> np.ndarray:
     """Return the part for the coordinates."""
     return information.dense if isinstance(information, Arrow) else information
+
+
+def quadratic_form(information: np.ndarray | Arrow, vector: np.ndarray) -> float:
+    """Return vector' information vector."""
+    first = vector[: len(dense := dense_part(information))]
+    if not isinstance(information, Arrow):
+        return float(first @ dense @ first)
+    rest = vector[len(first) :].reshape(len(information.blocks), -1)
+    linked = 2 * information.cross @ first + np.einsum("lrs,ls->lr", information.blocks, rest)
+    return float(first @ dense @ first + np.sum(rest * linked))

@@ -6,10 +6,17 @@ is. It changes only how much the penalty counts beside each group.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from ..._data import ModelData
-from ..._data.rows import Rows, RowSource, Scaled
+from ..._data.parts import MemoryParts, Part, PartSource
+from ..._data.rows import Rows, RowSource, Scaled, Table
+from ..._data.sketch import SKETCHED_GROUPS
 from .terms import Terms, free_whitening
 
 
@@ -19,18 +26,76 @@ def choose_tilt(data: ModelData) -> np.ndarray | None:
     With a column per group, each one's weights then sum to its own effective size. Otherwise the
     factors are log-linear, so that groups of a row or two keep their weights' information.
     """
-    design, counts = data.group_design, data.group_rows
-    totals, squares = data.group_weights, data.group_squares
-    wanted = np.log(totals) - np.log(np.maximum(squares, np.finfo(float).tiny))
-    whitening = free_whitening(design, counts / counts.sum(), Terms.of(data.design))
-    tilt = whitening @ ((counts / counts.sum() * wanted) @ design @ whitening)
+    counts = data.group_rows
+    whitening = free_whitening(data.group_design, counts / counts.sum(), Terms.of(data.design))
+
+    def over_groups(function: Callable[..., Any]) -> Any:
+        """Sum a function of the design, and the groups' rows, weights and squared weights."""
+        if data.sketch is None and (len(counts) <= SKETCHED_GROUPS or data.is_lazy):
+            return function(data.group_design, counts, data.group_weights, data.group_squares)
+
+        # Where groups are so many, each row is one, as it must be for a Dask frame.
+        def by_row(part: Part) -> Any:
+            weights = part.rows.each_weight
+            return function(
+                part.design[part.rows.group], np.ones(len(weights)), weights, weights**2
+            )
+
+        return (MemoryParts(data.whole) if data.sketch is None else data.sketch.whole).reduce(
+            by_row
+        )
+
+    gram, moments = over_groups(partial(_regression_sums, whitening))
+    tilt = whitening @ np.linalg.solve(gram, moments)
+    totals, squares = over_groups(partial(_tilted_sums, tilt))
+    before, after = totals**2 / squares
+    return tilt if after > before * (1 + 1e-9) else None
+
+
+def _regression_sums(
+    whitening: np.ndarray,
+    design: np.ndarray,
+    counts: np.ndarray,
+    totals: np.ndarray,
+    squares: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    wanted, white = (
+        np.log(totals) - np.log(np.maximum(squares, np.finfo(float).tiny)),
+        design @ whitening,
+    )
+    return (white.T * counts) @ white, (counts * wanted) @ white
+
+
+def _tilted_sums(
+    tilt: np.ndarray, design: np.ndarray, _: np.ndarray, totals: np.ndarray, squares: np.ndarray
+) -> np.ndarray:
     factors = np.exp(design @ tilt)
-    before, after = totals.sum() ** 2 / squares.sum(), (factors @ totals) ** 2
-    return tilt if after / (factors * squares @ factors) > before * (1 + 1e-9) else None
+    return np.array(
+        [[totals.sum(), factors @ totals], [squares.sum(), factors * squares @ factors]]
+    )
 
 
-def tilted(source: RowSource, factors: np.ndarray | None) -> RowSource:
-    """Return the rows with their groups' `factors` on their weights."""
-    if factors is None:
+def tilted(source: RowSource, design: np.ndarray, tilt: np.ndarray | None) -> RowSource:
+    """Return the rows with the factors exp(design @ tilt) on their groups' weights."""
+    if tilt is None:
         return source
+    factors = np.exp(design @ tilt)
     return source.scaled(factors) if isinstance(source, Rows) else Scaled(source, factors)
+
+
+@dataclass(frozen=True)
+class TiltedParts:
+    """The same for the rows of parts, whose groups mean nothing beyond each part."""
+
+    whole: PartSource
+    tilt: np.ndarray
+    known_range: tuple[float, float] | None
+
+    def reduce(
+        self, tabulate: Callable[[Rows], Table], combine: Callable[[Table, Table], Table]
+    ) -> Table:
+        """Apply `tabulate` to every part's rows, and merge the tables with `combine`."""
+        tilt = self.tilt
+        return self.whole.reduce(
+            lambda part: tabulate(part.rows.scaled(np.exp(part.design @ tilt))), combine
+        )

@@ -93,14 +93,22 @@ class Reading:
         return np.pad(values, ((0, 0), (0, len(basis.masses))))
 
     @cached_property
-    def _tie_band(self) -> tuple[np.ndarray, np.ndarray]:
-        """The indices and the values of the components that each tie touches, (width, ties)."""
+    def _tie_bands(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Some ties, and the indices and values of the components that they touch, (width, ties).
+
+        The few that are far wider than most are kept apart.
+        """
         values = self._tie_values
         touched = values > 1e-16 * values.max(axis=1, keepdims=True)
-        first, size = touched.argmax(axis=1), values.shape[1]
-        width = int((size - touched[:, ::-1].argmax(axis=1) - first).max())
-        index = np.minimum(first, size - width) + np.arange(width)[:, None]
-        return index, values[np.arange(len(values)), index]
+        first, size, bands = touched.argmax(axis=1), values.shape[1], []
+        widths = size - touched[:, ::-1].argmax(axis=1) - first
+        usual = np.quantile(widths, 0.8)
+        is_wide = (widths > usual) & (widths.max() > 1.5 * usual)
+        for wanted in filter(np.any, (~is_wide, is_wide)):
+            width = int(widths[wanted].max())
+            index = np.minimum(first, size - width) + np.arange(width)[:, None]
+            bands.append((wanted, index, values[np.arange(len(values)), index]))
+        return bands
 
     def ties_of(self, rows: Rows) -> np.ndarray:
         """Return each row's tie, or -1; that includes a point mass within a tie's window."""
@@ -126,9 +134,10 @@ class Reading:
         """Evaluate the components on the rows, a run of groups at a time."""
         n_groups, p = design_shape
         run = min(_BLOCK_GROUPS, _BLOCK_ENTRIES // p**2)
+        if n_groups > 1:
+            rows = rows[np.argsort(rows.group, kind="stable")]
         if n_groups <= run and len(rows) <= _BLOCK_ROWS:
             return [self._block(rows, slice(0, n_groups))]
-        rows = rows[np.argsort(rows.group, kind="stable")]
         starts = np.searchsorted(rows.group, np.arange(0, int(rows.group[-1]) + 1, run))
         return [
             self._block(chunk, slice(int(chunk.group[0]), int(chunk.group[-1]) + 1))
@@ -163,7 +172,8 @@ class Reading:
             index = np.arange(basis.continuous.size, basis.size)[None]
             kind = np.searchsorted(basis.masses, rows.y[at_mass])
             bands.append(band(at_mass, kind, index, np.ones(index.shape)))
-        if (tied := tie >= 0).any():
-            bands.append(band(tied, tie[tied], *self._tie_band))
+        for wanted, index, values in self._tie_bands if (tie >= 0).any() else ():
+            if (tied := (tie >= 0) & wanted[tie]).any():
+                bands.append(band(tied, tie[tied], index, values))
         mass = row_values(rows[interval], basis) if interval.any() else np.empty((0, basis.size))
         return Block(groups, totals, bands, group[interval], mass, weights[interval])

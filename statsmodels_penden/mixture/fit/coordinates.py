@@ -16,6 +16,8 @@ import numpy as np
 from scipy import linalg
 
 _LARGEST_LOG_SCALE = 30.0
+# Within this, exp neither overflows nor underflows.
+_SAFE_LOGIT = 300.0
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,8 @@ def mixture_of(plain: np.ndarray, scale: np.ndarray | None, offset: np.ndarray) 
 
 def softmax(logits: np.ndarray) -> np.ndarray:
     """Turn each row into weights that sum to one, overwriting `logits`."""
-    logits -= logits.max(axis=1, keepdims=True)
+    if not (logits.size and logits.min() > -_SAFE_LOGIT and logits.max() < _SAFE_LOGIT):
+        logits -= logits.max(axis=1, keepdims=True)
     np.exp(logits, out=logits)
-    logits /= (logits @ np.ones(logits.shape[1]))[:, None]
+    logits *= 1 / (logits @ np.ones(logits.shape[1]))[:, None]
     return logits

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from ..._data.parts import Part, PartSource
 from ..._data.rows import Rows
-from .summand import Summand
+from .summand import Summand, Summands
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,35 @@ class Replicated:
         return {"kind": "replicated", "weights": self.weights, "scale": self.scale, "df": self.df}
 
 
-SamplingDesign = Stratified | TwoWay | Replicated
+@dataclass(frozen=True)
+class Partitioned:
+    """The clusters 0, 1, ... of a Dask frame, whose `parts` carry them."""
+
+    parts: PartSource
+    count: int
+
+    @property
+    def df(self) -> float:
+        """One less than the clusters."""
+        return self.count - 1.0
+
+    def covariance(self, summand: Summands, first: int = 0) -> np.ndarray:
+        """Return the scaled sum of squares of the clusters' sums, which the workers add up."""
+        count = self.count
+
+        def by_cluster(part: Part) -> np.ndarray:
+            assert part.units is not None
+            sums = np.vstack([each for _, each in summand(part).by_unit(part.rows, part.units)])
+            return np.pad(sums, ((0, count - len(sums)), (0, 0)))
+
+        sums = self.parts.reduce(by_cluster)
+        return count / (count - 1) * sums.T @ sums[:, first:]
+
+    def to_state(self) -> None:
+        """Return nothing: the rows stay where they are."""
+
+
+SamplingDesign = Stratified | TwoWay | Replicated | Partitioned
 
 
 def design_from_state(state: dict[str, Any]) -> SamplingDesign:

@@ -29,7 +29,7 @@ class Growth:
     @classmethod
     def start(cls, problem: Problem, params: np.ndarray | None, lam: Any) -> Growth:
         """Begin with the least extent that holds any `params`, and the labels of any `lam`."""
-        growth = cls(problem, problem.first_extent, problem.start())
+        growth = cls(problem.with_penalty(problem.penalty), problem.first_extent, problem.start())
         if (regression := problem.regression) is not None:
             labels, columns = list(getattr(lam, "keys", list)()), problem.sample.terms.columns
             scales = np.zeros(1) if params is None else params[-problem.sample.design.shape[1] :]

@@ -45,7 +45,7 @@ def posterior_of(block: Block, mixture: np.ndarray) -> Posterior | None:
             return None
         joint /= density
         loglike += band.weights @ np.log(density)
-        counts += _tally(band.cell, joint * band.weights, mixture.shape)
+        counts += tally(band.cell, joint * band.weights, mixture.shape)
         bands.append(joint)
     interval = block.mass
     if len(interval):
@@ -56,7 +56,7 @@ def posterior_of(block: Block, mixture: np.ndarray) -> Posterior | None:
         interval /= probability[:, None]
         loglike += block.interval_weights @ np.log(probability)
         cell = block.interval_group[:, None] * mixture.shape[1] + np.arange(mixture.shape[1])
-        counts += _tally(cell, interval * block.interval_weights[:, None], mixture.shape)
+        counts += tally(cell, interval * block.interval_weights[:, None], mixture.shape)
     return Posterior(float(loglike), mixture, bands, interval, counts)
 
 
@@ -176,14 +176,15 @@ def bands_of(
         weighted, width = shares * band.weights, len(shares)
         for lag in range(width):
             products = weighted[: width - lag] * shares[lag:]
-            bands[lag] += _tally(band.cell[: width - lag], products, expected.shape)
+            bands[lag] += tally(band.cell[: width - lag], products, expected.shape)
     if kind != "outer":
         shortfall = expected - posterior.counts
         bands[0] += shortfall if kind == "observed" else np.maximum(shortfall, 0)
     return bands
 
 
-def _tally(cell: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def tally(cell: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the sums of the values in each cell of a table."""
     sums = np.bincount(cell.ravel(), values.ravel(), shape[0] * shape[1])
     return sums.reshape(shape).astype(float, copy=False)
 

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .arrow import Factor, factorize
+from .frugal import Frugal
 from .likelihood import Curvature, Likelihood
 
 _MAX_STEPS = 400
 _MAX_HALVINGS = 40
+# In standard errors over all the coordinates. A sketch's error in any one direction is about a
+# hundredth of the distance from its anchor.
+_SEARCH_REACH, _FINAL_REACH = 10.0, 1.5
+_MAX_ANCHORS, _STEPS_PER_ANCHOR = 40, 25
 _ENORMOUS = 1e8
 # An old factorization is kept while each step with it cuts the predicted gain by this factor.
-_FAST_PROGRESS = 0.1
+# In a regression a curvature costs ten steps.
+_FAST_PROGRESS, _FRUGAL_PROGRESS = 0.1, 0.4
 _CURVATURES: tuple[Curvature, ...] = ("observed", "clipped", "complete")
 
 
@@ -50,6 +56,7 @@ def maximize(
     # Enormous counts make the sum so large that a smaller gain is lost in its last digits.
     tol = max(tol, 1e-15 * abs(loglike)) if _ENORMOUS < abs(loglike) < np.inf else tol
     factor = None if information is None else factorize(information, penalty)
+    progress = _FRUGAL_PROGRESS if isinstance(likelihood, Frugal) else _FAST_PROGRESS
     steps, gain, last_gain = 0, 0.0 if is_near else np.inf, np.inf
     while True:
         gradient = score - penalty * theta
@@ -57,7 +64,9 @@ def maximize(
         if factor is not None and factor.ok and steps < max_steps:
             step = factor.solve(gradient)
             gain = gradient @ step / 2
-            fresh = not tol / 10 < gain < _FAST_PROGRESS * last_gain
+            fresh = not tol / 10 < gain < progress * last_gain
+            if isinstance(likelihood, Frugal) and gain > max(tol, progress * last_gain):
+                likelihood.refresh(theta)
         if fresh:
             information, factor = _factorize(likelihood, theta, penalty, gain > 10 + len(theta))
             step = factor.solve(gradient)
@@ -79,6 +88,41 @@ def maximize(
                 return Optimum(theta, loglike, value, information, factor, steps, gain < 1e3 * tol)
         steps += 1
         last_gain = gain if halvings == 0 else 0.0
+
+
+def settle(
+    likelihood: Likelihood,
+    penalty: np.ndarray,
+    theta: np.ndarray,
+    tol: float,
+    information: Any = None,
+    max_steps: int = _MAX_STEPS,
+    is_final: bool = True,
+    is_near: bool = False,
+) -> Optimum:
+    """`maximize`, and for a regression go on until the optimum is that of all the rows.
+
+    If it `is_final`, the information is that at the optimum.
+    """
+    if not isinstance(likelihood, Frugal):
+        return maximize(likelihood, penalty, theta, tol, information, max_steps, is_near)
+    if is_near or max_steps == 0:
+        # This spares the steps to the sketch's own optimum.
+        likelihood.anchor_first(theta)
+    steps, reach = 0, _FINAL_REACH if is_final else _SEARCH_REACH
+    for _ in range(_MAX_ANCHORS):
+        most = min(max_steps, _STEPS_PER_ANCHOR) if likelihood.is_anchored else max_steps
+        optimum = maximize(likelihood, penalty, theta, tol, information, most, is_near)
+        steps, information, is_near = steps + optimum.steps, optimum.information, True
+        if (moved := likelihood.moved_anchor(optimum.theta, penalty, information, reach)) is None:
+            break
+        theta, information = moved, information if moved is optimum.theta else None
+    else:
+        return replace(optimum, steps=steps, converged=False)
+    if is_final:
+        likelihood.refresh(optimum.theta)
+        optimum = maximize(likelihood, penalty, optimum.theta, tol, None, max_steps, True)
+    return replace(optimum, steps=steps)
 
 
 def _factorize(

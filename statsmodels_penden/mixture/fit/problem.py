@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from ..._data.parts import Part
 from ..._data.rows import Rows
 from .. import tuning
 from ..layout import Layout
 from .blocks import Block, Reading
-from .coordinates import Coordinates, Predictor, mixture_of
+from .coordinates import Coordinates
+from .frugal import Frugal
 from .likelihood import CompleteLikelihood, Likelihood
+from .newton import maximize
 from .penalty import BASELINE, Penalty, adaptive_penalty, global_penalty, inverse_root
 from .regression_likelihood import RegressionLikelihood
 from .regression_penalty import Extent, Regression
-from .sample import Sample
+from .row_scores import RowScores
+from .sample import Sample, Weighting
 from .smoothing import starting_lam
-from .summand import Summand
 from .terms import factor_cells, separate_terms
 
 _CHUNK_ROWS = 2**13
@@ -44,9 +48,11 @@ class Problem:
         self.blocks = self._reading.blocks(self.rows, sample.design.shape)
         totals = np.bincount(self.rows.group, self.rows.weights, len(sample.design))
         self.size = float(totals.sum())
+        if sample.sketch is not None and sample.tilt is not None:
+            self.size = float(sample.over_all_rows(layout, lambda part: part.totals.sum()))
         self._counts = self._component_counts()
 
-        weights, shares = self._counts / self._counts.sum(), totals / self.size
+        weights, shares = self._counts / self._counts.sum(), totals / totals.sum()
         self._shares, self.regression = shares, None
         if not adaptive:
             whitening = inverse_root(sample.design, shares)
@@ -68,15 +74,18 @@ class Problem:
         """That with which a regression starts. Without binning, nothing is left out of a term."""
         terms, size = self.sample.terms, self.layout.basis.size
         whole = [] if self.sample.binning else [t for t in terms.columns if t not in terms.kinds]
-        return Extent(tuning.FIRST_DIRECTIONS, dict.fromkeys(whole, size))
+        return Extent(
+            tuning.FIRST_DIRECTIONS * (1 + (self.size > tuning.ROWS_FOR_MORE)),
+            dict.fromkeys(whole, size),
+        )
 
     def with_penalty(self, penalty: Penalty) -> Problem:
         """Return the problem in the coordinates of another penalty, such as a saved one."""
-        if penalty is self.penalty:
-            return self
         problem = copy.copy(self)
         problem.penalty = penalty
-        problem.likelihood = self.likelihood_in(penalty)
+        # A regression's likelihood remembers its search, which must not steer another.
+        if penalty is not self.penalty or not penalty.is_complete:
+            problem.likelihood = self.likelihood_in(penalty)
         return problem
 
     @cached_property
@@ -121,68 +130,106 @@ class Problem:
         matrix[:size] = np.outer(pooled, np.eye(len(means))[0] if self.adaptive else means)
         theta = penalty.from_matrix(matrix)
         # The smooth can overshoot so far in a sparse tail that some row becomes impossible.
-        return theta if np.isfinite(self.likelihood.evaluate(theta)[0]) else np.zeros_like(theta)
+        if not np.isfinite(loglike := self.likelihood.evaluate(theta)[0]):
+            return np.zeros_like(theta)
+        if self.regression is None or penalty.n_trends < 2:
+            return theta
+        moved = theta + self._normal_regression()
+        return moved if self.likelihood.evaluate(moved)[0] > loglike else theta
+
+    def _normal_regression(self) -> np.ndarray:
+        """Return the move from a normal density of the first trend to its normal regression."""
+        penalty, rows, basis = self.penalty, self.rows, self.layout.basis
+        rows, size = rows[~rows.at(basis.masses)], basis.continuous.size
+        move, own = penalty.matrix(np.zeros(len(penalty))), penalty.direction == 0
+        if len(rows) <= 2 * len(columns := penalty.column[own]):
+            return penalty.from_matrix(move)
+        trend, ends = (
+            penalty.directions[:size, 0],
+            [rows.y, rows.y if rows.upper is None else rows.upper],
+        )
+        values = np.interp(ends, basis.means[:size], trend).mean(axis=0)
+        white, weights = self.sample.design @ penalty.whitening[:, columns], rows.each_weight
+        gram = (white.T * np.bincount(rows.group, weights, len(white))) @ white
+        moments = np.bincount(rows.group, weights * values, len(white)) @ white
+        slopes = np.linalg.solve(
+            gram + np.diag(penalty.fixed[own] + 1e-6 * gram.diagonal()), moments
+        )
+        left = np.average((values - (white @ slopes)[rows.group]) ** 2, weights=weights)
+        # The trend has unit variance, and the second one is quadratic in it.
+        precision, square = (
+            1 / np.clip(left, 0.01, 1),
+            np.polyfit(trend, penalty.directions[:size, 1], 2),
+        )
+        move[0, columns[1:]], move[1, 0] = precision * slopes[1:], (1 - precision) / (2 * square[0])
+        move[0, 0] = -move[1, 0] * square[1]
+        return penalty.from_matrix(move)
+
+    def approach(self, theta: np.ndarray, lam: np.ndarray) -> np.ndarray:
+        """Take the first Newton steps, which are the most, on the thinner rows of any sketch."""
+        if (sketch := self.sample.sketch) is None:
+            return theta
+        part, penalty = self.sample.weighting.of(sketch.thinner), self.penalty
+        # So few rows must not claim the precision of all.
+        part = replace(
+            part, rows=part.rows.scaled(np.full(len(part.design), len(part.rows) / self.size))
+        )
+        blocks = self._reading.blocks(part.rows, part.design.shape)
+        likelihood = _likelihood(blocks, part.design, penalty, self.layout.offset)
+        found = maximize(likelihood, penalty.diagonal(np.maximum(lam, 0.1)), theta, 3.0).theta
+        return found if np.isfinite(self.likelihood.evaluate(found)[0]) else theta
 
     def squared_weight_likelihood(self) -> Likelihood:
         """Return the likelihood with squared weights: its information is the design-based meat."""
-        rows = self.sample.reduced(self.layout, weight_power=2)
-        return self.likelihood_in(
-            self.penalty, self._reading.blocks(rows, self.sample.design.shape)
-        )
+        rows, design = self.sample.reduced(self.layout, weight_power=2), self.sample.design
+        blocks = self._reading.blocks(rows, design.shape)
+        return _likelihood(blocks, design, self.penalty, self.layout.offset)
 
-    def likelihood_in(
-        self, coordinates: Coordinates, blocks: list[Block] | None = None
-    ) -> Likelihood:
+    def likelihood_in(self, coordinates: Coordinates) -> Likelihood:
         """Return the likelihood in some coordinates."""
-        kind = CompleteLikelihood if coordinates.is_complete else RegressionLikelihood
-        return kind(blocks or self.blocks, self.sample.design, coordinates, self.layout.offset)
+        sample, layout, reading = self.sample, self.layout, self._reading
+        own = _likelihood(self.blocks, sample.design, coordinates, layout.offset)
+        if not isinstance(own, RegressionLikelihood) or not isinstance(coordinates, Penalty):
+            return own
+
+        def over_all(function: Callable[[RegressionLikelihood], Any]) -> Any:
+            return sample.over_all_rows(layout, partial(_of_part, function, reading, coordinates))
+
+        return Frugal(own, self.size, None if sample.sketch is None else over_all)
 
     def by_row(
         self, coordinates: Coordinates, theta: np.ndarray, rows: Rows
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield the weighted log-likelihoods and scores of chunks of `rows`."""
-        predictor, summand = coordinates.predictor(theta), self._summand(coordinates, theta, None)
+        """Yield the weighted log-likelihoods and scores of chunks of the sample's `source`."""
+        sample = self.sample
+        scores = RowScores(coordinates, theta, self._reading, Weighting(sample.weight_scale, None))
+        summand = scores(Part(rows, sample.design, sample.frame))
         for chunk in rows.chunks(_CHUNK_ROWS):
-            loglike, scores = self._per_row(coordinates, predictor, chunk)
-            weights = chunk.each_weight * self.sample.weight_scale
-            yield weights * loglike, summand.products(weights[:, None] * scores, chunk.group)
+            (loglike, own), weights = scores.of(chunk, sample.design), chunk.each_weight
+            yield weights * loglike, summand.products(weights[:, None] * own, chunk.group)
 
-    def summand(self, theta: np.ndarray) -> Summand:
+    def scores(self, theta: np.ndarray) -> RowScores:
         """Return the rows' scores per unit of their given weights."""
-        return self._summand(self.penalty, theta, self.sample.group_scale)
+        return RowScores(self.penalty, theta, self._reading, self.sample.weighting)
 
-    def _summand(self, coordinates: Coordinates, theta: np.ndarray, scale: Any) -> Summand:
-        predictor = coordinates.predictor(theta)
 
-        def scores(rows: Rows) -> np.ndarray:
-            return self._per_row(coordinates, predictor, rows)[1] * scale[rows.group, None]
+def _likelihood(
+    blocks: list[Block], design: np.ndarray, coordinates: Coordinates, offset: np.ndarray
+) -> CompleteLikelihood | RegressionLikelihood:
+    kind = CompleteLikelihood if coordinates.is_complete else RegressionLikelihood
+    return kind(blocks, design, coordinates, offset)
 
-        pairs = None if coordinates.is_complete else (coordinates.direction, coordinates.column)
-        white = self.sample.design @ coordinates.whitening
-        return Summand(scores, coordinates.directions.shape[1], white, pairs=pairs)
 
-    def profile_summand(self, theta: np.ndarray, regression: np.ndarray) -> Summand:
-        """Return `summand`, less what the effects of the rows' levels take up."""
-        plain, levels, design = self.summand(theta), self.penalty.levels, self.sample.design
-        assert levels is not None
-        by_level = regression.reshape(levels.count, len(levels.directions), -1)
-
-        def scores(rows: Rows) -> np.ndarray:
-            own, level = plain.scores(rows), levels.of(design)[rows.group] - 1
-            taken = np.einsum("ir,irn->in", own[:, levels.directions], by_level[level])
-            return plain.products(own, rows.group) - taken
-
-        return Summand(scores, len(plain), np.ones((len(design), 1)))
-
-    def _per_row(
-        self, coordinates: Coordinates, predictor: Predictor, rows: Rows
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rows' log-likelihoods, and their scores in each direction."""
-        plain, scale = predictor(self.sample.design[rows.group])
-        mixture = mixture_of(plain, scale, self.layout.offset)
-        joint = mixture * self._reading.values(rows)
-        density = joint.sum(axis=1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(density), coordinates.along(
-                joint / density[:, None] - mixture, plain, scale
-            )
+def _of_part(
+    function: Callable[[RegressionLikelihood], Any],
+    reading: Reading,
+    coordinates: Coordinates,
+    part: Part,
+) -> Any:
+    kept, blocks = part.cache.get("blocks", (None, None))
+    if kept is not reading.layout:
+        blocks = reading.blocks(part.rows, part.design.shape)
+        part.cache["blocks"] = reading.layout, blocks
+    return function(
+        RegressionLikelihood(blocks, part.design, coordinates, reading.layout.offset, False)
+    )

@@ -6,8 +6,11 @@ the square of the coordinates, and not of all the parameters.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +18,7 @@ from scipy import sparse
 from .arrow import Arrow
 from .blocks import Block
 from .coordinates import Coordinates, Predictor, mixture_of
-from .likelihood import Curvature, Posterior, add_bands, bands_of, posterior_of
+from .likelihood import Curvature, Posterior, add_bands, bands_of, posterior_of, tally
 
 # The states of up to this many groups are kept from `evaluate` for `curvature`.
 _KEPT_GROUPS = 2**15
@@ -31,7 +34,7 @@ class _State:
     scale: np.ndarray | None
     posterior: Posterior
 
-    @property
+    @cached_property
     def expected(self) -> np.ndarray:
         return self.block.totals[:, None] * self.posterior.mixture
 
@@ -44,10 +47,16 @@ class RegressionLikelihood:
     """The likelihood in any coordinates; `theta` ends with the effects of any levels."""
 
     def __init__(
-        self, blocks: list[Block], design: np.ndarray, coordinates: Coordinates, offset: np.ndarray
+        self,
+        blocks: list[Block],
+        design: np.ndarray,
+        coordinates: Coordinates,
+        offset: np.ndarray,
+        keeps: bool = True,
     ) -> None:
         self._blocks, self._design, self._offset = blocks, design, offset
         self._coordinates, levels = coordinates, coordinates.levels
+        self._keeps = keeps and len(design) <= _KEPT_GROUPS
         self._latest: tuple[np.ndarray, list[_State | None]] | None = None
         is_baseline = (coordinates.column == 0) & ~coordinates.is_scale
         self._baseline, terms = np.flatnonzero(is_baseline), np.flatnonzero(~is_baseline)
@@ -72,7 +81,7 @@ class RegressionLikelihood:
             return self._latest[1]
         predictor = self._coordinates.predictor(theta)
         states = (self._state(block, predictor) for block in self._blocks)
-        if len(self._design) > _KEPT_GROUPS:
+        if not self._keeps:
             return states
         self._latest = theta.copy(), list(states)
         return self._latest[1]
@@ -126,26 +135,30 @@ class RegressionLikelihood:
             if state is None:
                 total[:] = np.nan
                 break
-            white, applied = state.scaled_design @ coordinates.whitening, self._applied(state, kind)
-            total[:size, :size] += _pooled_information(state, white[:, 0], kind)
-            linked = applied.reshape(len(white), -1).T @ (white * white[:, :1])
-            total[:size, size:] += linked.reshape(size, applied.shape[2], -1)[
-                :, self._direction, self._column
-            ]
-            inner = self._vectors.T @ applied
-            if coordinates.has_scale:
-                inner = np.concatenate([inner, state.plain[:, None] @ applied], axis=1)
-            self._add_terms(total[size:, size:], inner, white)
+            white = coordinates.whitening.T @ state.scaled_design.T
+            groups, columns = _Information(state, kind, self._vectors), white[self._column]
+            total[:size, :size] += _pooled_information(state, white[0], kind)
+            total[:size, size:] += groups.times(self._direction, columns * white[0])
+            inner = groups.between_directions()
+            starts = np.flatnonzero(np.diff(self._direction, prepend=-1))
+            for start, stop in itertools.pairwise([*starts, len(columns)]):
+                weighted = inner[self._direction[start]][
+                    self._direction[start:] - self._direction[start]
+                ]
+                weighted *= columns[start:]
+                total[size + start : size + stop, size + start :] += (
+                    columns[start:stop] @ weighted.T
+                )
             if levels is not None:
-                members, scale = self._members(state), 1 if state.scale is None else state.scale
+                members, scale = self._members(state), 1 if state.scale is None else state.scale.T
                 for number, own in enumerate(self._of_levels):
-                    with_terms = inner[:, own, self._direction] * white[:, self._column]
+                    row = np.array([inner[min(own, d)][abs(own - d)] for d in range(len(inner))])
                     parts = (
-                        applied[:, :, own] * white[:, :1],
-                        with_terms,
-                        inner[:, own, self._of_levels] * scale,
+                        groups.along(own) * white[0],
+                        row[self._direction] * columns,
+                        row[self._of_levels] * scale,
                     )
-                    cross[:, number] += members @ (np.hstack(parts) * scale)
+                    cross[:, number] += members @ (np.vstack(parts) * scale).T
         basis = np.zeros((len(total), len(coordinates)))
         basis[:size, self._baseline] = coordinates.directions[
             :, coordinates.direction[self._baseline]
@@ -158,57 +171,138 @@ class RegressionLikelihood:
             return dense
         return Arrow(dense, cross[:, :, : len(total)] @ basis, cross[:, :, len(total) :])
 
-    def _add_terms(self, total: np.ndarray, inner: np.ndarray, white: np.ndarray) -> None:
-        """Add the upper triangle of the terms' information, a direction at a time."""
-        columns, inner = white.T[self._column], np.ascontiguousarray(inner.transpose(1, 2, 0))
-        starts = np.flatnonzero(np.diff(self._direction, prepend=-1))
-        for start, stop in zip(starts, [*starts[1:], len(columns)][: len(starts)], strict=True):
-            weighted = inner[self._direction[start]][self._direction[start:]]
-            weighted *= columns[start:]
-            total[start:stop, start:] += columns[start:stop] @ weighted.T
 
-    def _applied(self, state: _State, kind: Curvature) -> np.ndarray:
-        """Return each group's information times each direction, (groups, K, directions)."""
-        posterior, expected, fixed = state.posterior, state.expected, self._vectors
-        has_scale, shape = state.scale is not None, expected.shape
-        vectors = np.broadcast_to(fixed, (*shape, fixed.shape[1]))
-        if has_scale:
-            vectors = np.concatenate([vectors, state.plain[:, :, None]], axis=2)
+class _Information:
+    """Each group's information about its logits: diagonal, plus low rank, plus its rows' own.
 
-        def means(weights: np.ndarray) -> np.ndarray:
-            found = weights @ fixed
-            if has_scale:
-                found = np.column_stack([found, np.sum(weights * state.plain, axis=1)])
-            return found
+    The directions are the `fixed` ones, and then the group's plain logits if there is a scale.
+    Arrays have the groups or the rows as their last axis, along which NumPy is fastest.
+    """
 
-        residual = posterior.counts - expected
+    def __init__(self, state: _State, kind: Curvature, fixed: np.ndarray) -> None:
+        self._state, self._fixed, posterior = state, fixed, state.posterior
+        expected, mixture, counts = state.expected, posterior.mixture, posterior.counts
+        # The logits are not linear in the log of the scale.
+        self._bend = None
+        if kind == "observed" and state.scale is not None:
+            self._bend = (expected - counts) / state.scale
         if kind == "outer":
-            left = np.stack([residual, posterior.mixture], axis=2)
-            applied = left @ -np.stack([means(posterior.mixture), means(posterior.counts)], axis=1)
+            self._diagonal, pairs = None, [(counts - expected, mixture), (mixture, counts)]
         else:
-            diagonal = {
-                "observed": -residual,
-                "clipped": np.maximum(-residual, 0),
-                "complete": np.maximum(expected, posterior.counts),
-            }[kind]
-            applied = np.einsum("gk,gkd->gkd", diagonal, vectors, order="C")
-            applied -= np.einsum("gk,gd->gkd", expected, means(posterior.mixture))
-        if kind != "complete":
-            for weights, shares, cells in _sparse_rows(state):
-                starts = np.arange(0, shares.size + 1, len(shares))
-                entries = shares.T.ravel(), (cells % shape[1]).T.ravel(), starts
-                own = sparse.csr_matrix(entries, (len(weights), shape[1])) @ fixed
-                if has_scale:
-                    own = np.column_stack(
-                        [own, np.sum(shares * state.plain.ravel()[cells], axis=0)]
-                    )
-                entries = (shares * weights).T.ravel(), cells.T.ravel(), starts
-                scatter = sparse.csc_matrix(entries, (expected.size, len(weights)))
-                applied += (scatter @ own).reshape(applied.shape)
-        if kind == "observed" and has_scale:
-            # The logits are not linear in the log of the scale.
-            applied[:, :, -1] -= residual / state.scale
-        return applied
+            shortfall, pairs = expected - counts, [(expected, mixture)]
+            if kind != "observed":
+                shortfall = np.maximum(shortfall, 0) + (counts if kind == "complete" else 0)
+            self._diagonal = shortfall
+        self._low_rank = [(left, self._means(left), self._means(right)) for left, right in pairs]
+        self._rows = (
+            []
+            if kind == "complete"
+            else [_Rows.of(state, fixed, *each) for each in _sparse_rows(state)]
+        )
+
+    def _means(self, weights: np.ndarray) -> np.ndarray:
+        found = self._fixed.T @ weights.T
+        if self._state.scale is None:
+            return found
+        return np.vstack([found, np.einsum("gk,gk->g", weights, self._state.plain)])
+
+    def _of_scale(self) -> np.ndarray:
+        """Return the diagonal part times the scale's direction, (groups, K)."""
+        assert self._diagonal is not None
+        return self._diagonal * self._state.plain + (0 if self._bend is None else self._bend)
+
+    def times(self, direction: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Return the sums of the information times some directions, each under its `factors`."""
+        total = np.zeros((len(self._fixed), len(direction)))
+        if self._diagonal is not None:
+            count = np.count_nonzero(direction < self._fixed.shape[1])
+            total[:, :count] = (factors[:count] @ self._diagonal).T * self._fixed[
+                :, direction[:count]
+            ]
+            if count < len(direction):
+                total[:, count:] = (factors[count:] @ self._of_scale()).T
+        for left, _, means in self._low_rank:
+            total -= (factors * means[direction] @ left).T
+        for rows in self._rows:
+            total += rows.times(direction, factors)
+        return total
+
+    def along(self, direction: int) -> np.ndarray:
+        """Return each group's information times one fixed direction, (K, groups)."""
+        total: Any = sum(-left * means[direction, :, None] for left, _, means in self._low_rank)
+        total = total + sum(rows.along(direction) for rows in self._rows)
+        if self._diagonal is not None:
+            total += self._diagonal * self._fixed[:, direction]
+        return np.transpose(total)
+
+    def between_directions(self) -> list[np.ndarray]:
+        """Return, for each direction, the groups' information with it and each later one."""
+        found, fixed = [], self._fixed
+        has_both = self._diagonal is not None and self._state.scale is not None
+        with_scale = self._means(self._of_scale()) if has_both else None
+        for first in range(len(self._low_rank[0][1])):
+            total: Any = sum(rows.between(first) for rows in self._rows)
+            for _, left, right in self._low_rank:
+                total = total - left[first] * right[first:]
+            if self._diagonal is not None and first < fixed.shape[1]:
+                products = (fixed[:, first:] * fixed[:, [first]]).T
+                total[: len(products)] += products @ self._diagonal.T
+            if with_scale is not None:
+                total[-1] += with_scale[first]
+            found.append(total)
+        return found
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Some rows' weighted posterior `shares`, (width, rows), and their `means` by direction."""
+
+    weights: np.ndarray
+    shares: np.ndarray
+    cells: np.ndarray
+    means: np.ndarray
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls,
+        state: _State,
+        fixed: np.ndarray,
+        weights: np.ndarray,
+        shares: np.ndarray,
+        cells: np.ndarray,
+    ) -> _Rows:
+        starts, size = np.arange(0, shares.size + 1, len(shares)), len(fixed)
+        entries = shares.T.ravel(), (cells % size).T.ravel(), starts
+        means = np.ascontiguousarray((sparse.csr_matrix(entries, (len(weights), size)) @ fixed).T)
+        if state.scale is not None:
+            means = np.vstack([means, np.sum(shares * state.plain.ravel()[cells], axis=0)])
+        return cls(weights, shares * weights, cells, means, state.plain.shape)
+
+    @cached_property
+    def _group(self) -> np.ndarray:
+        return self.cells[0] // self.shape[1]
+
+    @cached_property
+    def _are_groups(self) -> bool:
+        return np.array_equal(self._group, np.arange(self.shape[0]))
+
+    def along(self, direction: int) -> np.ndarray:
+        return tally(self.cells, self.shares * self.means[direction], self.shape)
+
+    def times(self, direction: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        if self._are_groups:
+            return (factors * self.means[direction] @ tally(self.cells, self.shares, self.shape)).T
+        total = np.empty((self.shape[1], len(direction)))
+        for each in np.unique(direction):
+            total[:, direction == each] = (factors[direction == each] @ self.along(each)).T
+        return total
+
+    def between(self, first: int) -> np.ndarray:
+        products = self.weights * self.means[first] * self.means[first:]
+        if self._are_groups:
+            return products
+        return np.array([np.bincount(self._group, each, self.shape[0]) for each in products])
 
 
 def _sparse_rows(state: _State) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:

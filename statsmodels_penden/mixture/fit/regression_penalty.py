@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._data.formula.design import MOST_DUMMIES
 from .. import tuning
 from ..layout import Layout
 from .coordinates import Levels
@@ -154,8 +155,11 @@ class Regression:
             aspects.append((len(self._baseline) + self.n_rough, f"{term} {SCALE}"))
         rough = [each for each in self._rough(count) if each != aspects[0][0]]
         for number, (column, own, part) in enumerate(zip(columns, roughness, parts, strict=True)):
-            if not is_curve or np.count_nonzero(parts[:number] == part) < count - 1:
-                yield from ((each, column, term, max(own, 1)) for each in rough)
+            # Roughness grows as the fourth power of a wave's rank, and the sixth of a direction's.
+            rank = np.count_nonzero(parts[:number] == part) if is_curve else 0
+            if rank < count - 1 and (is_curve or len(columns) <= MOST_DUMMIES):
+                kept = rough[: int(count / max(rank, 1) ** (2 / 3))]
+                yield from ((each, column, term, max(own, 1)) for each in kept)
             for direction, name in aspects:
                 is_location = direction == aspects[0][0]
                 if own == 0 and direction in self._masses:

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..._data.rows import Rows, RowSource
+from ..._data.parts import MemoryParts, Part, add_all
+from ..._data.rows import Rows, RowSource, Table
+from ..._data.sketch import Sketch
 from .. import tuning
 from ..layout import Layout
 from .balance import tilted
@@ -16,6 +21,28 @@ from .terms import Terms
 
 #: Samples up to this size are never binned.
 EXACT_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """The factors that turn the data's weights into those of the likelihood."""
+
+    scale: float
+    tilt: np.ndarray | None
+
+    def __call__(self, design: np.ndarray) -> np.ndarray:
+        return self.scale * (
+            np.ones(len(design)) if self.tilt is None else np.exp(design @ self.tilt)
+        )
+
+    def of(self, part: Part) -> Part:
+        """Return a part with those weights."""
+        if self.scale == 1 and self.tilt is None:
+            return part
+        key = self.scale, None if self.tilt is None else self.tilt.tobytes()
+        if key not in part.cache:
+            part.cache[key] = replace(part, rows=part.rows.scaled(self(part.design)))
+        return part.cache[key]
 
 
 @dataclass(frozen=True)
@@ -33,8 +60,12 @@ class Sample:
         The number of observations: rows, or the sum of frequency weights.
     sampling_weights : bool
         Whether the weights are sampling weights, whose squares the covariance needs.
-    factors : ndarray or None
-        Each group's factor on the data's weights.
+    tilt : ndarray or None
+        A group's weights are multiplied by exp(its design row @ tilt).
+    frame : DataFrame
+        The groups' covariates.
+    sketch : Sketch or None
+        If the rows are a sketch's.
     """
 
     given: RowSource
@@ -45,21 +76,26 @@ class Sample:
     rounding: float | None
     binning: bool
     sampling_weights: bool = False
-    factors: np.ndarray | None = None
+    tilt: np.ndarray | None = None
+    frame: pd.DataFrame = field(default_factory=pd.DataFrame)
+    sketch: Sketch | None = None
     # Binning reads every row, so its outcomes are kept: by the edges, and the weights' power.
-    _binned: dict[tuple[bytes, int], Rows] = field(default_factory=dict, repr=False)
+    _binned: dict[tuple[bytes, Any], Any] = field(default_factory=dict, repr=False)
 
     @cached_property
     def source(self) -> RowSource:
         """The rows as they count in the likelihood, but for `weight_scale`."""
-        return tilted(self.given, self.factors)
+        return tilted(self.given, self.design, self.tilt)
 
     @property
     def group_scale(self) -> np.ndarray:
         """What turns each group's given weights into those of the likelihood."""
-        return self.weight_scale * (
-            np.ones(len(self.design)) if self.factors is None else self.factors
-        )
+        return self.weighting(self.design)
+
+    @property
+    def weighting(self) -> Weighting:
+        """The same for any design rows."""
+        return Weighting(self.weight_scale, self.tilt)
 
     @property
     def is_regression(self) -> bool:
@@ -67,11 +103,17 @@ class Sample:
         count, p = self.design.shape
         return bool(self.terms.kinds) or count > max(tuning.MOST_GROUPS, p)
 
+    def once(self, layout: Layout, measure: Callable[[Sample, Layout], Table]) -> Table:
+        """Return `measure(self, layout)`, which reads all the rows, without doing so twice."""
+        if (key := (layout.basis.edges.tobytes(), measure)) not in self._binned:
+            self._binned[key] = measure(self, layout)
+        return self._binned[key]
+
     def bins(self, layout: Layout) -> bool:
         """Say whether the rows are binned for this layout."""
         cells = len(self.design) * len(layout.basis.edges) * BINS_PER_INTERVAL
         worthwhile = self.binning and self.count > EXACT_ROWS and cells < 2 * self.count
-        return worthwhile or not isinstance(self.source, Rows)
+        return (worthwhile and self.sketch is None) or not isinstance(self.source, Rows)
 
     def reduced(self, layout: Layout, weight_power: int = 1) -> Rows:
         """Return weighted rows that stand for the sample, before any rounding is applied."""
@@ -79,7 +121,8 @@ class Sample:
             rows = self._bin(layout, weight_power)
         else:
             assert isinstance(self.source, Rows)
-            rows = self.source.powered(weight_power)
+            inclusion = None if self.sketch is None else self.sketch.part.inclusion
+            rows = Part(self.source, self.design, self.frame, inclusion).powered(weight_power)
         if (weights := rows.weights) is not None:
             weights = weights * self.weight_scale**weight_power
         return Rows(rows.y, rows.group, weights, rows.upper)
@@ -87,6 +130,31 @@ class Sample:
     def reduced_as_given(self, layout: Layout, weight_power: int = 1) -> Rows:
         """Return `reduced` with the weights on the data's own scale."""
         return self.reduced(layout, weight_power).scaled(self.group_scale**-weight_power)
+
+    @property
+    def whole(self) -> Part:
+        """All the rows with the data's weights; they must be in memory."""
+        if self.sketch is not None:
+            assert isinstance(self.sketch.whole, MemoryParts)
+            return self.sketch.whole.whole
+        assert isinstance(self.given, Rows)
+        return Part(self.given, self.design, self.frame)
+
+    def part(self, layout: Layout, weight_power: int = 1) -> Part:
+        """Return `reduced_as_given` with its covariates."""
+        return Part(self.reduced_as_given(layout, weight_power), self.design, self.frame)
+
+    def over_all_rows(
+        self,
+        layout: Layout,
+        tabulate: Callable[[Part], Table],
+        combine: Callable[[Table, Table], Table] = add_all,
+    ) -> Table:
+        """Reduce the rows as they count in the likelihood; for a sketch, those of its whole."""
+        if self.sketch is None:
+            return tabulate(Part(self.reduced(layout), self.design, self.frame))
+        weighting = self.weighting
+        return self.sketch.whole.reduce(lambda part: tabulate(weighting.of(part)), combine)
 
     def _bin(self, layout: Layout, power: int) -> Rows:
         key = layout.basis.edges.tobytes()

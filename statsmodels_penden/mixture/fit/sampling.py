@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.rows import Rows
+from ..._data import ModelData
+from ..._data.parts import Part
+from ...exceptions import DataError
 from .arrow import ArrowFactor, dense_part
-from .designs import SamplingDesign, Stratified, design_from_state
+from .designs import Partitioned, SamplingDesign, Stratified, design_from_state
 from .problem import Problem
-from .summand import Summand
+from .sample import Sample
+from .summand import Summand, Summands, Values
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class Sampling:
     def score_variance(self, problem: Problem, theta: np.ndarray) -> np.ndarray | None:
         """Return the variance of the score; None where that is the information."""
         if self.design is not None:
-            return self.variance(problem, problem.summand(theta))
+            return self.variance(problem, problem.scores(theta))
         if self.sampling_weights:
             return dense_part(problem.squared_weight_likelihood().curvature(theta, "outer"))
         return None
@@ -71,54 +74,62 @@ class Sampling:
             return None
         levels, sample = problem.penalty.levels, problem.sample
         if isinstance(self.design, Stratified) and levels is not None:
-            assert isinstance(sample.given, Rows)
-            level, unit = levels.of(sample.design)[sample.given.group], self.design.unit
+            level, unit = levels.of(sample.design)[sample.whole.rows.group], self.design.unit
             if len(np.unique(unit * (levels.count + 1) + level)) == levels.count:
                 return self.score_variance(problem, theta)
-        summand = problem.profile_summand(theta, factor.regression)
-        alone = summand.gram(sample.reduced(problem.layout).scaled(sample.group_scale**-2))
-        return factor.information + self.variance(problem, summand) - alone
+        profile, part = (
+            partial(problem.scores(theta).profile, factor.regression),
+            sample.part(problem.layout),
+        )
+        alone = profile(part).gram(part.rows.scaled(1 / sample.group_scale))
+        return factor.information + self.variance(problem, profile) - alone
 
-    def variance(self, problem: Problem, summand: Summand) -> np.ndarray:
+    def variance(self, problem: Problem, summand: Summands) -> np.ndarray:
         """Return the variance of a weighted sum of a smooth function of the rows."""
         if self.design is None:
-            return summand.gram(problem.sample.reduced_as_given(problem.layout, self.power))
-        assert isinstance(problem.sample.given, Rows)
-        return self.design.covariance(summand, problem.sample.given)
+            part = problem.sample.part(problem.layout, self.power)
+            return summand(part).gram(part.rows)
+        return self.under_design(problem.sample, summand)
 
-    def with_score(
-        self, problem: Problem, theta: np.ndarray, values: np.ndarray, cells: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return `joint_variance` for the likelihood's score."""
-        sample = problem.sample
-
-        def rows() -> Rows:
-            assert isinstance(sample.given, Rows)
-            return sample.given
-
-        merged = partial(sample.reduced_as_given, problem.layout, self.power)
-        summand = replace(problem.summand(theta), values=values, cells=cells)
-        variance, cross = self.joint_variance(summand, rows, merged)
-        return variance, cross * self.is_survey
+    def under_design(self, sample: Sample, summand: Summands, first: int = 0) -> np.ndarray:
+        """Return the design's covariance of a sum over all rows, with its entries from `first`."""
+        assert self.design is not None
+        if isinstance(self.design, Partitioned):
+            return self.design.covariance(summand, first)
+        return self.design.covariance(summand(sample.whole), sample.whole.rows, first)
 
     def joint_variance(
-        self, summand: Summand, rows: Callable[[], Rows], merged: Callable[[], Rows]
+        self,
+        sample: Sample,
+        summand: Summands,
+        size: int,
+        values: Values,
+        merged: Callable[[], Part],
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the variance of the sum of the summand's values, and its covariance with the rest.
+        """Return the variance of the sum of `values`, and its covariance with the `summand`.
 
-        `merged` gives fewer rows that stand for independent `rows`, with variances as weights.
+        `merged` gives fewer rows that stand for independent ones, with variances as weights.
         """
-        values, size = summand.values, summand.n_scores
-        assert values is not None
+
+        def joined(part: Part) -> Summand:
+            return replace(summand(part), values=values.of(part), cells=values.cells)
+
         if self.design is not None:
-            joint = self.design.covariance(summand, rows(), size)
+            joint = self.under_design(sample, joined, size)
             return joint[size:], joint[:size]
-        each = merged() if summand.cells is None else rows().powered(self.power)
-        cells = (each.group if summand.cells is None else summand.cells).astype(np.intp)
-        cross = np.zeros((size, values.shape[1]))
-        for units, sums in replace(summand, values=None).by_unit(each, cells):
-            cross += sums.T @ values[units]
-        return (values.T * np.bincount(cells, each.weights, len(values))) @ values, cross
+        if values.cells is not None:
+            part = replace(sample.whole, rows=sample.whole.powered(self.power))
+        elif sample.sketch is None:
+            part = merged()
+        else:
+            part = sample.sketch.thinner if callable(values.table) else sample.whole
+            part = replace(part, rows=part.powered(self.power))
+        rows, table = part.rows, values.of(part)
+        cells = (rows.group if values.cells is None else values.cells).astype(np.intp)
+        cross = np.zeros((size, table.shape[1]))
+        for units, sums in summand(part).by_unit(rows, cells):
+            cross += sums.T @ table[units]
+        return (table.T * np.bincount(cells, rows.weights, len(table))) @ table, cross
 
     def without_rows(self) -> Sampling:
         """Return a copy that holds nothing whose size grows with the number of rows."""
@@ -144,3 +155,15 @@ class Sampling:
             df=state["df"],
             facts=state["facts"],
         )
+
+
+def lazy_clusters(data: ModelData, cov_type: str, labels: list[Any]) -> Sampling:
+    """Return the design of the clusters in one column of a Dask frame."""
+    from ..._data.dask.reading import clustered_parts
+    from ..._data.dask.sources import MAX_CLUSTERS
+
+    design = Partitioned(*clustered_parts(data, labels[0] if len(labels) == 1 else labels))
+    if design.count < 2:
+        raise DataError("groups has only one cluster; a clustered covariance needs several.")
+    facts = {"Clusters" if design.count < MAX_CLUSTERS else "Sets of clusters": [design.count]}
+    return Sampling(cov_type, data.weight_kind == "sampling", design, design.df, facts)

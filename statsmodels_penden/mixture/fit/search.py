@@ -13,8 +13,9 @@ from .arrow import ArrowFactor, dense_part
 from .classic import select_global
 from .dispersion import Dispersion, Noise
 from .estimate import Estimate, LevelEffects
+from .frugal import Frugal
 from .growth import Growth
-from .newton import Optimum, maximize
+from .newton import Optimum, settle
 from .penalty import Penalty
 from .problem import Problem
 from .sampling import Sampling
@@ -23,7 +24,7 @@ from .smoothing import Prior, Report, Smoothed, Update, probe_rougher, select_ad
 # Stands in for an infinite lam.
 _LARGEST_LAM = 1e20
 # Times `tol`. So small a gain moves a regression by under a fiftieth of a standard error.
-_REGRESSION_TOLERANCE = 30
+_REGRESSION_TOLERANCE = 100
 
 
 def read_lam(lam: Any, penalty: Penalty) -> np.ndarray:
@@ -110,12 +111,17 @@ def _select(
     prior = Prior.of(penalty, size, None if regression is None else regression.centres(penalty))
     lam = np.exp(prior.log_lam)
     lam = np.array([known.get(name, own) for name, own in zip(penalty.names, lam, strict=True)])
+    if not known and isinstance(likelihood, Frugal):
+        theta = problem.approach(theta, np.where(penalty.is_trend, 0, lam))
     variances = None
     if not sampling.is_independent:
-        theta = maximize(likelihood, penalty.diagonal(lam), theta, 0.1).theta
+        theta = settle(likelihood, penalty.diagonal(lam), theta, 0.1, is_final=False).theta
         clustered = sampling.score_variance(problem, theta)
         assert clustered is not None
-        variances = clustered, dense_part(likelihood.curvature(theta, "outer"))
+        alone = (
+            likelihood.whole_curvature if isinstance(likelihood, Frugal) else likelihood.curvature
+        )
+        variances = clustered, dense_part(alone(theta, "outer"))
     noise = Noise(problem.layout.ties, variances)
     # With thousands of parameters, a fixed tolerance costs many updates that move nothing.
     tol *= max(1.0, len(penalty) / 100) ** 2 if penalty.is_complete else _REGRESSION_TOLERANCE
@@ -153,7 +159,7 @@ def solve(
         problem, penalty = growth.problem, growth.problem.penalty
         diagonal = penalty.diagonal(lam)
         tol = control.tol / (1e6 if penalty.is_complete else 1e2)
-        optimum = maximize(problem.likelihood, diagonal, growth.theta, tol, information, max_steps)
+        optimum = settle(problem.likelihood, diagonal, growth.theta, tol, information, max_steps)
         is_chosen = given is None and control.smoothness >= 1
         if is_chosen or max_steps == 0 or (wider := growth.widened(optimum, lam)) is None:
             break

@@ -11,7 +11,7 @@ import numpy as np
 from .. import tuning
 from .dispersion import Dispersion, Noise
 from .likelihood import Likelihood
-from .newton import Optimum, maximize
+from .newton import Optimum, maximize, settle
 from .penalty import RIDGE, Penalty
 
 _MAX_MOVE = 3.0
@@ -180,7 +180,9 @@ def select_adaptive(
     while True:
         diagonal = penalty.diagonal(lam := np.exp(climber.log_lam))
         precision = (min(gain, 1 + len(theta) / 10) + tol) / 100
-        optimum = maximize(likelihood, diagonal, theta, precision, information, is_near=is_near)
+        optimum = settle(
+            likelihood, diagonal, theta, precision, information, is_final=False, is_near=is_near
+        )
         theta, information = optimum.theta, optimum.information
         covariance = optimum.factor.inverse()
         history.append(record(optimum, lam, len(theta) - diagonal @ covariance.diagonal(), report))

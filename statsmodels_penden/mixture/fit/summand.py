@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..._data.parts import Part
 from ..._data.rows import Rows
 from .likelihood import row_kron
 
@@ -93,3 +94,19 @@ class Summand:
             cells = rows.group if self.cells is None else self.cells[positions]
             table = sparse.csr_matrix((weights, (unit, cells)), (len(sums), len(self.values)))
             sums[:, self.n_scores :] += table @ self.values
+
+
+#: Gives any part of the rows its summand.
+Summands = Callable[[Part], Summand]
+
+
+@dataclass(frozen=True)
+class Values:
+    """A `Summand`'s values: a table by group or by the rows' `cells`, or one for any part."""
+
+    table: np.ndarray | Callable[[Part], np.ndarray]
+    cells: np.ndarray | None = None
+
+    def of(self, part: Part) -> np.ndarray:
+        """Return the table for a part."""
+        return self.table(part) if callable(self.table) else self.table

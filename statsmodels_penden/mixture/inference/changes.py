@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._data import ModelData
+from ..._data.formula.design import UndeterminedError
 from ..._data.formula.thresholds import Steps, find_steps
 from ..._data.model_data import MAX_KEPT_VALUES
 from ...exceptions import DataError
-from .populations import Population, require_groups
+from .populations import Population, Recipe, made_population, require_groups, whole_population
+from .record import Fit
 
 PER_UNIT = "per unit"
 # In standard deviations: the step along a smooth curve, and that which must also cross thresholds.
@@ -33,7 +36,7 @@ def label_of(variable: str, level: Any, pattern: str = "{}[{}]") -> str:
 class Change:
     """A covariate's `values` for all rows: the reference, then each of its other `levels`.
 
-    A numeric covariate has two arrays, which are `step` apart on average.
+    A numeric covariate has two functions of its values, which are `step` apart on average.
     """
 
     variable: str
@@ -46,16 +49,13 @@ class Change:
         """Each level less the reference."""
         return np.column_stack([-np.ones(len(self.levels)), np.eye(len(self.levels))])
 
-    def populations(self, data: ModelData) -> list[Population]:
-        """Return the sample under each of the values."""
-        frames = (data.groups.assign(**{self.variable: value}) for value in self.values)
-        cells = np.arange(len(data.groups))
+    def populations(self, fit: Fit, whole: bool = False) -> list[Population]:
+        """Return the sample under each of the values; if `whole`, never as a sketch."""
+        make = partial(whole_population, fit.data) if whole else partial(made_population, fit)
+        recipes = [Recipe(fit.data.design, {self.variable: value}) for value in self.values]
         try:
-            return [
-                Population(each, data.design.matrix(each), data.group_weights, "groups", cells)
-                for each in frames
-            ]
-        except DataError as error:
+            return [make(recipe) for recipe in recipes]
+        except UndeterminedError as error:
             raise DataError(
                 f"{self.variable!r} has no effect of its own, because it cannot be changed in "
                 f"every row while the other covariates stay. {error}"
@@ -100,12 +100,20 @@ def _per_unit(data: ModelData, name: str, steps: Steps) -> Change:
             max(_WIDE_STEP * sd / 2, np.median(np.diff(seen))),
             seen[:-1] / 2 + seen[1:] / 2,
         )
-        low, high = (seen[np.searchsorted(middles, x + side * reach)] for side in (-1, 1))
-        return Change(name, [PER_UNIT], [low, high], float(shares @ (high - low)))
+        moves = [partial(_nearest, seen, middles, side * reach) for side in (-1, 1)]
+        return Change(name, [PER_UNIT], moves, float(shares @ (moves[1](x) - moves[0](x))))
     step = max(_STEP * sd, 1e-6 * np.ptp(x))
     # A spline is undefined beyond the data, so the rows at the ends step inwards.
-    low = np.maximum(np.minimum(x - step / 2, x.max() - step), x.min())
-    return Change(name, [PER_UNIT], [low, np.minimum(low + step, x.max())], step)
+    ends = [(-step / 2, x.min(), x.max() - step), (step / 2, x.min() + step, x.max())]
+    return Change(name, [PER_UNIT], [partial(_moved, *each) for each in ends], step)
+
+
+def _nearest(seen: np.ndarray, middles: np.ndarray, move: float, x: np.ndarray) -> np.ndarray:
+    return seen[np.searchsorted(middles, x + move)]
+
+
+def _moved(move: float, low: float, high: float, x: np.ndarray) -> np.ndarray:
+    return np.clip(x + move, low, high)
 
 
 def _between_classes(data: ModelData, name: str, classes: np.ndarray) -> Change:

@@ -14,6 +14,7 @@ from ..._data.rows import Rows
 from ..covariates import Covariates
 from ..fit.likelihood import row_kron
 from ..fit.summand import Summand
+from ..fit.terms import free_whitening
 from .cautions import Cautions
 from .curves import Curves, Request
 from .row_statistics import RowStatistics
@@ -32,7 +33,8 @@ class ConditionalCurves(Curves):
         """The values, (curves, points), and each curve's covariance."""
         request, fit, populations = self.request, self.request.fit, self.request.targets
         assert not isinstance(populations, Covariates)
-        problem, relaxed, shares = fit.problem, fit.relaxed, populations[0].shares
+        relaxed, shares = fit.relaxed, populations[0].shares
+        problem = fit.spec.unsketched.problem.with_penalty(relaxed.penalty)
         total, design = populations[0].totals.sum(), fit.data.group_design
         parts = [self._own.values(each.design, shares[None]) for each in populations]
         values, jacobians = (np.array(each) for each in zip(*parts, strict=True))
@@ -44,7 +46,7 @@ class ConditionalCurves(Curves):
         changes -= means
 
         # Each row's weight in a regression's estimate of each change. Intervals have no residuals.
-        whitening = fit.reweighting.start.whitening
+        whitening = free_whitening(design, shares, problem.sample.terms)
         moves = request.signs @ [shares @ each.design for each in populations] @ whitening
         pulls = design @ whitening @ moves.T
         is_exact = fit.options.rounding is None and fit.spec.pooled.intervals is None
@@ -52,10 +54,11 @@ class ConditionalCurves(Curves):
             rows = problem.sample.reduced_as_given(problem.layout)
             means += (pulls[rows.group].T * rows.each_weight / total) @ self._own.residuals(rows)
             jacobian -= self._own.values(design, pulls.T * shares)[1]
+        part = problem.sample.part(problem.layout)
         jacobian, size = jacobian.reshape(means.size, -1), len(relaxed.theta)
         through, scores = (
             jacobian[:, :size] @ relaxed.posterior_covariance,
-            problem.summand(relaxed.all_theta),
+            problem.scores(relaxed.all_theta)(part),
         )
 
         def influences(rows: Rows) -> np.ndarray:
@@ -65,7 +68,7 @@ class ConditionalCurves(Curves):
             return own / total + scores.products(scores.scores(rows), rows.group) @ through.T
 
         variance = fit.sampling.variance(
-            problem, Summand(influences, means.size, np.ones((len(design), 1)))
+            problem, lambda _: Summand(influences, means.size, np.ones((len(design), 1)))
         )
         variance += through * relaxed.prior_precision @ through.T
         variance += jacobian[:, size:] @ jacobian[:, size:].T

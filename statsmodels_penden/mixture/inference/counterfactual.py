@@ -55,7 +55,7 @@ def counterfactual(
         return Counterfactual(fit, given_population(sample, data, assign, weights, clustered))
     if weights is not None:
         raise TypeError("weights are for the rows of data; the sample keeps its own.")
-    return Counterfactual(fit, sample_population(sample, assign))
+    return Counterfactual(fit, sample_population(fit, assign))
 
 
 def contrast(

@@ -12,7 +12,7 @@ from ..._data import ModelData
 from ...exceptions import DataError
 from ..covariates import require_covariate
 from .bands import Prediction
-from .populations import Population, require_groups, sample_population
+from .populations import Population, require_groups, sample_population, whole_population
 from .prediction import answer, population_request
 from .question import read_question
 from .record import Fit
@@ -26,15 +26,20 @@ def decompose(
     """Return the total gap, its two parts and, with `detail`, the composition effect by term."""
     data, question = fit.data, read_question(fit, at, which, transform)
     level = _read_baseline(data, by, baseline)
-    in_first = (data.groups[by] == level).to_numpy(bool)
-    first, second = sample_population(data, {}, in_first), sample_population(data, {}, ~in_first)
-    between = sample_population(data, {by: level}, ~in_first)
+    first, second = (
+        sample_population(fit, {}, (by, level, is_equal)) for is_equal in (True, False)
+    )
+    between = sample_population(fit, {by: level}, (by, level, False))
     names, requests = (
         ["total", "composition", "structure"],
         [population_request(fit, [first, between, second], _SIGNS, question)],
     )
     if detail:
-        moved = _move_each_term(data, by, in_first, first, between)
+        first, between = (
+            each if each.recipe is None else whole_population(data, each.recipe)
+            for each in (first, between)
+        )
+        moved = _move_each_term(data, by, first.cells >= 0, first, between)
         names += [f"composition: {name}" for name in (*moved, "remainder")]
         # A term's small move would not stir a quantile from its heap, so those are blurred.
         count = len(moved)
@@ -147,7 +152,7 @@ def _term_blocks(data: ModelData, by: str, design: np.ndarray) -> dict[str, np.n
     """
     sets: dict[frozenset[str], list[str]] = {}
     for term, used in data.design.term_variables.items():
-        if used - {by}:
+        if used - {by} and data.design.kinds.get(term) != "codes":
             sets.setdefault(frozenset(used - {by}), []).append(term)
     root = np.sqrt(data.group_weights / data.group_weights.sum())[:, None]
 

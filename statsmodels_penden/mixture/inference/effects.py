@@ -116,9 +116,9 @@ def _coefficient_name(fit: Fit, variable: str, level: Any) -> str:
     return label_of(variable, level)
 
 
-def change_request(fit: Fit, change: Change, question: Question) -> Request:
+def change_request(fit: Fit, change: Change, question: Question, whole: bool = False) -> Request:
     """Return the request for one covariate's effects."""
-    populations, step = change.populations(fit.data), change.step
+    populations, step = change.populations(fit, whole), change.step
     blurred = None if step is None else np.ones(2, bool)
     return population_request(fit, populations, change.signs, question, blurred, 1 / (step or 1))
 
@@ -133,7 +133,7 @@ def effects(
     fit: Fit, at: Any, which: str, conditional: bool, transform: Any, variables: Any = None
 ) -> Effects:
     """Return the effects of the covariates `variables`, or of all."""
-    question, changes = read_question(fit, at, which, transform), list_changes(fit.data)
+    question, changes = read_question(fit, at, which, transform), list_changes(fit.working)
     if variables is not None:
         names = [variables] if isinstance(variables, str) else list(variables)
         for name in names:
@@ -141,15 +141,14 @@ def effects(
         changes = [change for change in changes if change.variable in names]
     if not changes:
         raise DataError("No covariate varies, so there are no effects.")
-    requests = [change_request(fit, change, question) for change in changes]
+    # A share or a density of the whole sample is the average of its rows' own.
+    is_own, data = flag("conditional", conditional) and bool(question.statistics), fit.working
+    requests = [change_request(fit, change, question, is_own) for change in changes]
     for change in changes:
         for value in change.values if change.step is None else ():
             assign = {change.variable: value}
-            warn_if_no_overlap(
-                fit.data, fit.data.groups.assign(**assign), fit.data.group_weights, assign
-            )
-    # A share or a density of the whole sample is the average of its rows' own.
-    if not (flag("conditional", conditional) and question.statistics):
+            warn_if_no_overlap(data, data.groups.assign(**assign), data.group_weights, assign)
+    if not is_own:
         return Effects(answer(requests, as_published=False), labels_of(changes))
     if any(each.uses_sample for each in question.statistics):
         raise ValueError("A poverty index is an average over rows already; leave out conditional.")

@@ -3,22 +3,58 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._data import ModelData, Rows
+from ..._data import Design, ModelData, Rows
+from ..._data.parts import Part, PartSource
 from ..._data.selection import Selection
 from ..._warn import warn
 from ...exceptions import DataError, DensityWarning
 from ..covariates import Covariates
 from ..fit.estimate import Estimate
+from ..fit.summand import Values
 from ..fit.tangent import Tangent, covariance_of
 from .delta import Mixtures
 from .overlap import warn_if_no_overlap
 from .record import Fit, Source
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The sample with some covariates set, each to a value or to a function of its own values.
+
+    With `chosen`, (covariate, level, whether equal), only such rows are taken.
+    """
+
+    design: Design
+    assign: Mapping[str, Any]
+    chosen: tuple[str, Any, bool] | None = None
+
+    def __call__(
+        self, frame: pd.DataFrame, matrix: np.ndarray
+    ) -> tuple[Any, pd.DataFrame, np.ndarray]:
+        """Return which groups are taken, and their new covariates and design."""
+        taken: Any = slice(None)
+        if self.chosen is not None:
+            name, level, is_equal = self.chosen
+            taken = (frame[name] == level).to_numpy(bool) == is_equal
+        frame, matrix = frame[taken], matrix[taken]
+        if self.assign and len(frame):
+            frame = frame.copy(deep=False)
+            for name, value in self.assign.items():
+                frame[name] = value(frame[name].to_numpy(float)) if callable(value) else value
+            matrix = self.design.changed(matrix, frame, self.assign)
+        return taken, frame, matrix
+
+    def on(self, frame: pd.DataFrame, matrix: np.ndarray, totals: np.ndarray) -> Population:
+        """Return the population made of some groups."""
+        (taken, own, design), cells = self(frame, matrix), np.full(len(frame), -1)
+        cells[taken] = np.arange(len(own))
+        return Population(own, design, totals[taken], "groups", cells)
 
 
 @dataclass(frozen=True)
@@ -35,6 +71,8 @@ class Population:
         For an independent sample, the variance of each row's weight in a total.
     identity : ndarray
         For an independent sample, its rows' labels: equal ones mean the same sample.
+    recipe, whole : Recipe and PartSource, or None
+        If the rows are a sketch's: how they were made, and what they stand for.
     """
 
     frame: pd.DataFrame
@@ -44,6 +82,8 @@ class Population:
     cells: Any = None
     variances: Any = None
     identity: Any = None
+    recipe: Recipe | None = field(default=None, kw_only=True)
+    whole: PartSource | None = field(default=None, kw_only=True)
 
     @classmethod
     def of_row(cls, row: Covariates) -> Population:
@@ -57,12 +97,37 @@ class Population:
 
     def weights(self, estimate: Estimate) -> np.ndarray:
         """Return the average mixture weights."""
-        return self.shares @ estimate.weights(self.design)
+        return self.mean(lambda design, weights: weights @ estimate.weights(design))
+
+    def mean(self, total: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return the mean of what `total(design, weights)` sums."""
+        return means_of([self], total)[0]
 
     def influence(self, values: np.ndarray) -> np.ndarray:
         """Return what a unit of weight in each row adds to the mean of `values`; then zeros."""
         change = (values - self.shares @ values) / self.totals.sum()
         return np.vstack([change, np.zeros(values.shape[1])])
+
+
+def means_of(
+    populations: Sequence[Population], total: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> list[np.ndarray]:
+    """Return each one's `Population.mean`, in one pass over the rows of any that are sketched."""
+    recipes = [each.recipe for each in populations if each.recipe is not None]
+
+    def sums(part: Part) -> list[tuple[np.ndarray, float]]:
+        made = (recipe(part.frame, part.design) for recipe in recipes)
+        return [
+            (total(design, part.totals[taken]), part.totals[taken].sum())
+            for taken, _, design in made
+        ]
+
+    whole = next((each.whole for each in populations if each.whole is not None), None)
+    exact = iter([] if whole is None else whole.reduce(sums))
+    return [
+        total(each.design, each.shares) if each.recipe is None else np.divide(*next(exact))
+        for each in populations
+    ]
 
 
 def joint_mixtures(
@@ -78,9 +143,9 @@ def joint_mixtures(
     source: Source = "estimate" if estimate is fit.estimate else "relaxed"
     slope = jacobian[:, : len(covariance)] @ estimate.posterior_covariance
     total = covariance_of(jacobian, covariance)
-    total += covariate_error(fit, populations, source, estimate.weights, slope)
-    weights = np.array([[population.weights(estimate) for population in populations]])
-    return Mixtures(estimate.layout.basis, weights, total[None])
+    weights = np.array(means_of(populations, lambda design, own: own @ estimate.weights(design)))
+    total += covariate_error(fit, populations, source, estimate.weights, weights, slope)
+    return Mixtures(estimate.layout.basis, weights[None], total[None])
 
 
 def covariate_error(
@@ -88,9 +153,10 @@ def covariate_error(
     populations: Sequence[Population],
     source: Source,
     of_rows: Callable[[np.ndarray], np.ndarray],
+    means: np.ndarray,
     slope: np.ndarray,
 ) -> np.ndarray:
-    """Return what sampling the covariates adds to the covariance of the stacked means of `of_rows`.
+    """Return what sampling the covariates adds to the covariance of the `means` of `of_rows`.
 
     `slope` is that of those means in what `Fit.total_variance` gives a covariance with.
     """
@@ -104,23 +170,57 @@ def covariate_error(
     for key, numbers in samples.items():
         members = [populations[number] for number in numbers]
         place = (np.array(numbers)[:, None] * size + np.arange(size)).ravel()
-        cells, unit_cells = [member.cells for member in members], None
-        if key is not None:
-            cells, unit_cells = _refine(cells)
-        elif any(member.origin == "rows" for member in members):
-            group = fit.spec.rows.group
-            by_row = [m.cells if m.origin == "rows" else m.cells[group] for m in members]
-            (*cells, _), unit_cells = _refine([*by_row, group])
-        pairs = zip(members, cells, strict=True)
-        values = np.hstack([member.influence(of_rows(member.design))[own] for member, own in pairs])
-        if unit_cells is not None and key is not None:
-            variance = (values.T * np.bincount(unit_cells, members[0].variances)) @ values
-        else:
-            variance, cross = fit.total_variance(source, values, unit_cells)
+        if key is None:
+            values = _sample_influences(fit, members, of_rows, means[numbers])
+            variance, cross = fit.total_variance(source, values)
             total[:, place] += (linked := slope @ cross)
             total[place] += linked.T
+        else:
+            cells, unit_cells = _refine([member.cells for member in members])
+            table = _influences(members, cells, of_rows)
+            variance = (table.T * np.bincount(unit_cells, members[0].variances)) @ table
         total[np.ix_(place, place)] += variance
     return total
+
+
+def _influences(
+    members: list[Population], cells: list[np.ndarray], of_rows: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    pairs = zip(members, cells, strict=True)
+    return np.hstack([member.influence(of_rows(member.design))[own] for member, own in pairs])
+
+
+def _sample_influences(
+    fit: Fit,
+    members: list[Population],
+    of_rows: Callable[[np.ndarray], np.ndarray],
+    means: np.ndarray,
+) -> Values:
+    """Return what a unit of weight in the sample adds to each member's mean."""
+    if all(member.recipe is not None for member in members):
+        made = [
+            (each.recipe, mean, each.totals.sum())
+            for each, mean in zip(members, means, strict=True)
+        ]
+
+        def of_part(part: Part) -> np.ndarray:
+            table = np.zeros((len(part.design), len(made), len(made[0][1])))
+            for number, (recipe, mean, total) in enumerate(made):
+                assert recipe is not None
+                taken, _, design = recipe(part.frame, part.design)
+                table[taken, number] = (of_rows(design) - mean) / total
+            return table.reshape(len(table), -1)
+
+        return Values(of_part)
+    members = [
+        each if each.recipe is None else whole_population(fit.data, each.recipe) for each in members
+    ]
+    cells, unit_cells = [member.cells for member in members], None
+    if any(member.origin == "rows" for member in members):
+        group = fit.spec.rows.group
+        by_row = [m.cells if m.origin == "rows" else m.cells[group] for m in members]
+        (*cells, _), unit_cells = _refine([*by_row, group])
+    return Values(_influences(members, cells, of_rows), unit_cells)
 
 
 def _refine(partitions: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
@@ -132,18 +232,34 @@ def _refine(partitions: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]
     return [cells[first] for cells in partitions], code
 
 
+def whole_population(data: ModelData, recipe: Recipe) -> Population:
+    """Return the population of all the groups."""
+    if data.sketch is not None:
+        raise DataError(
+            "This needs every row's covariates, which stay on the workers of a Dask frame. Call "
+            ".compute() on it first."
+        )
+    return recipe.on(require_groups(data), data.group_design, data.group_weights)
+
+
+def made_population(fit: Fit, recipe: Recipe) -> Population:
+    """Return the same, as a sketch if the fit has one."""
+    if (sketch := fit.sketch) is None:
+        return whole_population(fit.data, recipe)
+    part = sketch.thinner
+    return replace(
+        recipe.on(part.frame, part.design, part.totals), recipe=recipe, whole=sketch.whole
+    )
+
+
 def sample_population(
-    data: ModelData, assign: Mapping[str, Any], chosen: np.ndarray | None = None
+    fit: Fit, assign: Mapping[str, Any], chosen: tuple[str, Any, bool] | None = None
 ) -> Population:
     """Return the sample's groups, or the `chosen` ones, with the columns in `assign` set."""
-    groups = require_groups(data)
-    chosen = np.ones(len(groups), bool) if chosen is None else chosen
-    totals, design = data.group_weights[chosen], data.group_design[chosen]
-    frame = groups[chosen].assign(**assign)
+    population = made_population(fit, Recipe(fit.data.design, assign, chosen))
     if assign:
-        design = data.design.matrix(frame)
-        warn_if_no_overlap(data, frame, totals, assign)
-    return Population(frame, design, totals, "groups", np.where(chosen, np.cumsum(chosen) - 1, -1))
+        warn_if_no_overlap(fit.working, population.frame, population.totals, assign)
+    return population
 
 
 def require_groups(data: ModelData) -> pd.DataFrame:

@@ -39,7 +39,7 @@ def population_request(
     """Return the request for combinations of populations, with the whole sample if it is needed."""
     if any(each.uses_sample for each in question.statistics):
         populations, signs = (
-            [*populations, sample_population(fit.data, {})],
+            [*populations, sample_population(fit, {})],
             np.pad(signs, ((0, 0), (0, 1))),
         )
         blurred = None if blurred is None else np.append(blurred, False)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 
 from ..._data import ModelData, Rows
+from ..._data.sketch import Sketch
 from ..._warn import warn
 from ...exceptions import DataError, ResolutionWarning
 from ..basis import Basis
@@ -17,6 +18,7 @@ from ..fit.estimate import Estimate
 from ..fit.problem import Problem
 from ..fit.sampling import Sampling
 from ..fit.smoothing import Update
+from ..fit.summand import Values
 from ..options import Options
 from ..recorded.equations import Equations
 from ..recorded.misfit import Misfit, find_misfit
@@ -58,6 +60,16 @@ class Fit:
     def data(self) -> ModelData:
         """The rows, their groups and the design."""
         return self.spec.data
+
+    @property
+    def sketch(self) -> Sketch | None:
+        """What stands for the rows, if they are at hand and their groups are very many."""
+        return None if self.data.rows is None else self.spec.sample.sketch
+
+    @property
+    def working(self) -> ModelData:
+        """The data of any sketch, and otherwise all."""
+        return self.data if self.sketch is None else self.spec.working
 
     @property
     def options(self) -> Options:
@@ -162,7 +174,11 @@ class Fit:
     @cached_property
     def censoring(self) -> Censoring:
         """The top and bottom codes."""
-        return self.digest.censoring if self.digest else Censoring.of(self.data)
+        return (
+            self.digest.censoring
+            if self.digest
+            else Censoring.of(self.working if self.data.sketch else self.data)
+        )
 
     @cached_property
     def nonnegative(self) -> bool:
@@ -194,27 +210,33 @@ class Fit:
                 ResolutionWarning,
             )
 
-    def total_variance(
-        self, source: Source, values: np.ndarray, cells: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def total_variance(self, source: Source, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """Return the variance of the weighted sum of `values`, and its covariance with `source`.
 
-        That is with the step of the reweighting, or with the score of one of the fits.
-        `values` has a row per group or, given each sample row's `cells`, per cell. Without a
+        That is with the step of the reweighting, or with the score of one of the fits. Without a
         survey, the model says that the score is uncorrelated with any function of the covariates.
         """
-        if cells is None and not self.sampling.is_survey:
-            variance = (values.T * self.data.group_weights) @ values
-            if source != "recorded":
-                return variance, np.zeros((len(self.estimate.theta), values.shape[1]))
-        elif self.digest:
-            variance = values.T @ self.digest.group_moments["variance"] @ values
-        if self.digest:
-            return variance, self.digest.group_moments[source] @ values
+        table, size, sampling = values.table, len(self.estimate.theta), self.sampling
+        if not callable(table) and values.cells is None:
+            if not sampling.is_survey:
+                variance = (table.T * self.data.group_weights) @ table
+                if source != "recorded":
+                    return variance, np.zeros((size, table.shape[1]))
+            elif self.digest:
+                variance = table.T @ self.digest.group_moments["variance"] @ table
+            if self.digest:
+                return variance, self.digest.group_moments[source] @ table
         if source == "recorded":
-            return self._equations.joint_variance(values, cells)
-        estimate = self.relaxed if source == "relaxed" else self.estimate
-        return self.sampling.with_score(self.problem, estimate.all_theta, values, cells)
+            return self._equations.joint_variance(values)
+        problem, theta = (
+            self.problem,
+            (self.relaxed if source == "relaxed" else self.estimate).all_theta,
+        )
+        merged = partial(problem.sample.part, problem.layout, sampling.power)
+        variance, cross = sampling.joint_variance(
+            problem.sample, problem.scores(theta), size, values, merged
+        )
+        return variance, cross * sampling.is_survey
 
     def _digested(self) -> Digest:
         if self.digest:
@@ -223,7 +245,7 @@ class Fit:
         sources: list[Source] = ["estimate", "relaxed"] if self.sampling.is_survey else []
         sources += ["recorded"] if self.reweights else []
         for source in sources if groups is not None else ():
-            variance, moments[source] = self.total_variance(source, np.eye(len(groups)))
+            variance, moments[source] = self.total_variance(source, Values(np.eye(len(groups))))
             if source == "estimate":
                 moments["variance"] = variance
         recorded = (self.reweighting, self.misfit) if self.reweights else (None, None)

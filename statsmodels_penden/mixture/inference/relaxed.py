@@ -17,7 +17,8 @@ from ..._warn import warn
 from ...exceptions import ConvergenceWarning
 from .. import tuning
 from ..fit.estimate import Estimate
-from ..fit.newton import maximize
+from ..fit.frugal import Frugal
+from ..fit.newton import settle
 from ..fit.penalty import BASELINE, TREND, Penalty
 from ..fit.problem import Problem
 from ..fit.regression_penalty import SCALE
@@ -57,12 +58,17 @@ def relax(
 
     With `hold_trends`, trends that the fit leaves free get a weak penalty.
     """
-    lam = _relaxed_lam(estimate)
+    lam, problem = _relaxed_lam(estimate), problem.with_penalty(estimate.penalty)
     if hold_trends:
         lam[estimate.penalty.is_trend] = _TREND_LAM
     diagonal = estimate.penalty.diagonal(lam)
-    tol = 1e-9 if estimate.penalty.is_complete else 1e-4
-    optimum = maximize(problem.likelihood, diagonal, estimate.all_theta, tol, max_steps=_MAX_STEPS)
+    tol, is_near = (1e-9, False) if estimate.penalty.is_complete else (1e-4, True)
+    known = estimate.information if is_near and estimate.levels is None else None
+    if known is not None and isinstance(problem.likelihood, Frugal):
+        problem.likelihood.keep(estimate.theta, known)
+    optimum = settle(
+        problem.likelihood, diagonal, estimate.all_theta, tol, known, _MAX_STEPS, is_near=is_near
+    )
     if optimum.steps >= _MAX_STEPS:
         warn(
             f"The less smoothed fit behind bands and tests did not converge in {_MAX_STEPS} "

@@ -15,7 +15,7 @@ from ..fit.tangent import Tangent, covariance_of
 from ..recorded.histograms import Histograms
 from ..transform import Transform
 from .delta import by_column_pairs
-from .populations import Population, covariate_error
+from .populations import Population, covariate_error, means_of
 from .record import Fit
 
 #: Covariate rows, each a set of its own; or populations that form one set.
@@ -72,24 +72,26 @@ def _joint(fit: Fit, populations: Sequence[Population]) -> Histograms:
     reweighting, mending = fit.reweighting, fit.misfit.mending
     start, (size, p), count = reweighting.start, reweighting.step.shape, len(populations)
     stepped = partial(start.stepped, step=reweighting.step)
-    shares, drift = np.zeros((2, count, size))
-    moments, jacobian = np.zeros((count, size, p)), np.zeros((count, size, size * p))
+    sums = np.array(means_of(populations, partial(start.totals, step=reweighting.step)))
+    shares, moments = sums[:, :, 0], sums[:, :, 1:]
+    drift, jacobian = np.zeros((count, size)), np.zeros((count, size, size, p))
     for number, population in enumerate(populations):
         for part in chunks(len(population.design), size * p):
             design, own = population.design[part], population.shares[part]
             before, white = start.probabilities(design), design @ start.whitening
-            shares[number] += own @ stepped(design)
-            moments[number] += (before.T * own) @ white
-            jacobian[number] -= (before.T * own) @ row_kron(before, white)
+            weighted = before.T * own
+            jacobian[number] -= (weighted @ row_kron(before, white)).reshape(size, size, p)
+            jacobian[number, np.arange(size), np.arange(size)] += weighted @ white
             if mending is not None:
                 drift[number] += own @ mending.drift(start, design, population.frame.iloc[part])
-        jacobian[number] += row_kron(np.eye(size), moments[number])
     slope, shape = jacobian.reshape(count * size, -1), (count, size, count, size)
     of_rows = slope @ reweighting.covariance @ slope.T
-    covariance = of_rows + covariate_error(fit, populations, "recorded", stepped, slope)
+    covariance = of_rows + covariate_error(fit, populations, "recorded", stepped, shares, slope)
     if reweighting.undone is not None:
-        sums = [Tangent(start.estimate, p.design).summed(p.shares[:, None])[0] for p in populations]
-        left = np.vstack(start.components.T @ sums) - slope @ reweighting.undone
+        fitted = [
+            Tangent(start.estimate, p.design).summed(p.shares[:, None])[0] for p in populations
+        ]
+        left = np.vstack(start.components.T @ fitted) - slope @ reweighting.undone
         covariance += covariance_of(left, fit.smooth_covariance)
     masses, leans = reweighting.bins(shares, moments)
     means = moments.sum(axis=1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ..._data import ModelData, Rows
+from ..._data import ModelData
 from ..fit.cholesky import Cholesky
 from ..fit.estimate import Estimate
 from ..fit.likelihood import kron_congruence, row_kron
@@ -98,10 +98,10 @@ def regression_term_table(
 
 def _test_levels(problem: Problem, fit: Estimate) -> list[float]:
     """Test that rows of one level have uncorrelated scores, where no level has an effect."""
-    levels, rows = fit.penalty.levels, problem.sample.given
-    assert levels is not None and isinstance(rows, Rows)
+    levels, rows = fit.penalty.levels, problem.sample.whole.rows
+    assert levels is not None
     level, weights = levels.of(problem.sample.design)[rows.group], rows.each_weight
-    summand = problem.summand(np.append(fit.theta, np.zeros(len(levels))))
+    summand = problem.scores(np.append(fit.theta, np.zeros(len(levels))))(problem.sample.whole)
     scores = np.vstack([summand.scores(part)[:, levels.directions] for part in rows.chunks(2**13)])
     scores -= weights @ scores / weights.sum()
     values, vectors = np.linalg.eigh((scores.T * weights) @ scores)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from scipy import sparse
 
+from ..._data.parts import Part
 from ..._data.rows import Rows
 from ..fit.binning import concatenate
 from ..fit.blocks import Reading
@@ -14,6 +17,7 @@ from ..layout import Layout
 
 # The spread of fewer rows is too uncertain to act on.
 _FEWEST_ROWS = 20
+# Keeps the waves of a smooth from following single rows.
 _RIDGE = 0.1
 
 
@@ -23,68 +27,109 @@ class Spread:
 
     Attributes
     ----------
-    group : int or None
-        The narrowest group, unless the residuals are clearly narrower.
+    group : Part or None
+        The narrowest group's covariates, unless the residuals are clearly narrower.
     place : (float, float) or None
         Its mean and standard deviation, in the response's units.
     """
 
     narrowest: float
-    group: int | None
+    group: Part | None
     place: tuple[float, float] | None
 
     @classmethod
     def of(cls, sample: Sample, layout: Layout) -> Spread:
         """Measure the continuous part of the rows. A group with only one value has no spread."""
-        design, unknown = sample.design, cls(np.inf, None, None)
-        if design.shape[1] == 1 or sample.count < _FEWEST_ROWS + design.shape[1]:
+        design, terms, unknown = sample.design, sample.terms, cls(np.inf, None, None)
+        if design.shape[1] == 1 or sample.count < _FEWEST_ROWS + terms.free(design.shape[1]).sum():
             return unknown
-        rows = sample.reduced(layout)
-        if len(rows := rows[~rows.at(layout.basis.masses)]) == 0:
+        coded = [terms.columns[term][0] for term, kind in terms.kinds.items() if kind == "codes"]
+        measure = partial(
+            _Sums.of, Reading(layout, sample.rounding), design[0], coded, sample.count
+        )
+        sums = sample.over_all_rows(layout, measure)
+        if sums.gram[0, 0] == 0:
             return unknown
-        varies = _varies(rows, len(design))
-        rows = concatenate(Reading(layout, sample.rounding).intervals(rows))
-        assert rows.upper is not None and rows.weights is not None
-        edges = layout.basis.edges
+        roughness = np.zeros(design.shape[1]) if terms.roughness is None else terms.roughness
+        residual = sums.residual_variance(_RIDGE * roughness)
+        if sums.spread.narrowest**2 > 2 * residual:
+            return cls(float(np.sqrt(max(residual, 1e-12))), None, None)
+        return sums.spread
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """What some rows say of the spread.
+
+    Attributes
+    ----------
+    gram, by_spacing : ndarray
+        Of a constant, the design, and the groups' means in knots and in the response's units. The
+        second is weighted by the knots' inverse squared spacing too.
+    within : ndarray
+        The squares about the groups' means, in both ways.
+    """
+
+    gram: np.ndarray
+    by_spacing: np.ndarray
+    within: np.ndarray
+    spread: Spread
+
+    @classmethod
+    def of(
+        cls, reading: Reading, origin: np.ndarray, coded: list[int], count: float, part: Part
+    ) -> _Sums:
+        layout, design, spread = reading.layout, part.design, Spread(np.inf, None, None)
+        rows = part.rows[~part.rows.at(layout.basis.masses)]
+        varies, edges = _varies(rows, len(design)), layout.basis.edges
+        rows = concatenate(reading.intervals(rows))
+        assert rows.upper is not None
         ends = np.clip([rows.y, rows.upper], edges[0], edges[-1])
         in_knots = np.interp(ends, edges, np.arange(len(edges)))
         totals, centres, variances = _moments(rows, in_knots, len(design))
         _, means, own_variances = _moments(rows, ends, len(design))
-        # A covariate may move the response evenly along the knots, or evenly in its own units.
-        along_knots = variances + _residuals(centres, sample, totals) ** 2
-        in_units = own_variances + _residuals(means, sample, totals) ** 2
-        in_units /= layout.spacing(means) ** 2
-        residual = min(totals @ along_knots, totals @ in_units) / totals.sum()
-        variances = np.where((totals >= _FEWEST_ROWS) & varies, variances, np.inf)
-        group = int(variances.argmin())
-        if variances[group] > 2 * residual:
-            return cls(float(np.sqrt(max(residual, 1e-12))), None, None)
-        mean, variance = means[group], own_variances[group]
-        # Binning merges a group that is far narrower than a bin; the next round finds its spread.
-        sd = max(np.sqrt(variance), 1e-5 * layout.spacing(mean))
-        return cls(float(np.sqrt(max(variances[group], 1e-12))), group, (float(mean), float(sd)))
-
-
-def _residuals(values: np.ndarray, sample: Sample, weights: np.ndarray) -> np.ndarray:
-    """Return those of a regression, in which the columns of an `s()` are held back a little."""
-    design, terms = sample.design, sample.terms
-    coded = [terms.columns[term][0] for term, kind in terms.kinds.items() if kind == "codes"]
-    ridge = np.zeros(design.shape[1]) if terms.roughness is None else _RIDGE * terms.roughness
-    standard = np.delete(design - weights @ design / weights.sum(), coded, axis=1)
-    values, weighted = values - weights @ values / weights.sum(), standard.T * weights
-    gram = weighted @ standard + np.diag(np.delete(ridge, coded))
-    sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
-    slopes = np.linalg.lstsq(gram / np.outer(sizes, sizes), weighted @ values / sizes, rcond=1e-13)[
-        0
-    ]
-    residuals = values - standard @ (slopes / sizes)
-    for level in design[:, coded].T.astype(np.intp):
-        totals = np.bincount(level, weights)
-        residuals -= np.bincount(level, weights * residuals)[level] / np.maximum(
-            totals[level], 1e-300
+        columns = np.column_stack(
+            [np.ones(len(design)), design - origin, centres, means - np.median(edges)]
         )
-        residuals /= np.sqrt(max(1 - np.count_nonzero(totals) / sample.count, 0.05))
-    return residuals
+        for level in design[:, coded].T.astype(np.intp):
+            members = sparse.csr_matrix((totals, (level, np.arange(len(level)))))
+            sums = members @ columns
+            columns[:, 1:] -= (sums[:, 1:] / np.maximum(sums[:, :1], 1e-300))[level]
+            columns[:, 1:] /= np.sqrt(max(1 - np.count_nonzero(sums[:, 0]) / count, 0.05))
+            columns[:, 1 + coded[0]] = 0
+        scaled = totals / layout.spacing(means) ** 2
+        within = np.array([totals @ variances, scaled @ own_variances])
+        variances = np.where((totals >= _FEWEST_ROWS) & varies, variances, np.inf)
+        if np.isfinite(variances[group := int(variances.argmin())]):
+            # Binning merges a group far narrower than a bin; the next round finds its spread.
+            sd = max(np.sqrt(own_variances[group]), 1e-5 * layout.spacing(means[group]))
+            alone = Part(rows[:0], design[[group]], part.frame.iloc[[group]])
+            spread = Spread(
+                float(np.sqrt(max(variances[group], 1e-12))),
+                alone,
+                (float(means[group]), float(sd)),
+            )
+        return cls((columns.T * totals) @ columns, (columns.T * scaled) @ columns, within, spread)
+
+    def __add__(self, other: _Sums) -> _Sums:
+        spread = min(self.spread, other.spread, key=lambda each: each.narrowest)
+        sums = (
+            self.gram + other.gram,
+            self.by_spacing + other.by_spacing,
+            self.within + other.within,
+        )
+        return _Sums(*sums, spread)
+
+    def residual_variance(self, ridge: np.ndarray) -> float:
+        """Return that of a regression, in knots: along them, or in the response's units if less."""
+        gram = self.gram[:-2, :-2] + np.diag(np.append(0, ridge))
+        sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))[:, None]
+        slopes = np.linalg.lstsq(gram / sizes / sizes.T, self.gram[:-2, -2:] / sizes, rcond=1e-13)[
+            0
+        ]
+        in_knots, in_units = np.vstack([-slopes / sizes, np.eye(2)]).T
+        squares = in_knots @ self.gram @ in_knots, in_units @ self.by_spacing @ in_units
+        return float(min(self.within + squares) / self.gram[0, 0])
 
 
 def _varies(rows: Rows, n_groups: int) -> np.ndarray:

@@ -17,6 +17,8 @@ _BINS = 1024
 # fraction of its standard error.
 _TIES_PER_ROOT, _TIE_LIMITS = 4, (256, 4096)
 _FEWEST_CELLS = 20
+# A regression needs no more than this many in a standard deviation of its residuals.
+_CELLS_PER_SD = 1.2
 # Within a cell the design effect is approximate, so a survey gets up to this many cells times
 # columns. On skewed data in 32 clusters, that cuts the error of a mean's se from 3% to 0.2%.
 _SURVEY_SIZE = 256
@@ -104,6 +106,8 @@ def choose_cells(spec: Specification, is_survey: bool) -> Cells:
         ends = np.concatenate([ends, basis.edges])
     low, high = ends.min(), ends.max()
     count = max(basis.continuous.size, _FEWEST_CELLS)
+    if spec.options.smoothing == "adaptive" and spec.sample.is_regression:
+        count = max(int(count / max(spec.spread.narrowest / _CELLS_PER_SD, 1)), _FEWEST_CELLS)
     if is_survey:
         count = int(np.clip(_SURVEY_SIZE // spec.data.group_design.shape[1], count, 3 * count))
 
@@ -149,9 +153,7 @@ def _sharp_edges(spec: Specification) -> np.ndarray:
     tally, most = pooled.tally, int(np.clip(_TIES_PER_ROOT * pooled.size**0.5, *_TIE_LIMITS))
     ties = np.flatnonzero(tally.is_tie & (tally.tied > tally.weights / 2) & (tally.repeats > 1))
     ties = ties[_heaviest(tally.tied[ties], most)]
-    values = heaviest_values(
-        tally, spec.sample.source, tally.borders[ties], tally.borders[ties + 1]
-    )
+    values = heaviest_values(tally, spec.source, tally.borders[ties], tally.borders[ties + 1])
     values = values[~np.isnan(values)]
     edges = [masses, above(masses)]
     edges += [values - rounding / 2, values + rounding / 2] if rounding else [values, above(values)]

@@ -5,11 +5,12 @@ from __future__ import annotations
 import operator
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ..._data.parts import Part
 from ..._data.rows import Rows, RowSource
 from ..fit.binning import concatenate, merge_intervals
 from ..fit.blocks import with_rounding
@@ -57,10 +58,9 @@ class Counts:
 
 @dataclass(frozen=True)
 class Counter:
-    """Counts rows. `design` is orthonormal under weights that are divided by `total`."""
+    """Counts rows, whose weights it divides by their `total`."""
 
     cells: Cells
-    design: np.ndarray
     total: float
     rounding: float | None
     masses: np.ndarray
@@ -76,23 +76,32 @@ class Counter:
             y, upper = np.where(narrow, middle, y), np.where(narrow, middle, upper)
         return Rows(y, rows.group, rows.each_weight / self.total, upper)
 
-    def _weighted(self, rows: Rows) -> list[Rows]:
+    def _weighted(self, rows: Rows, lengths: np.ndarray, inclusion: Any) -> list[Rows]:
         """Return read rows with each kind of `Weights`."""
-        single = rows.each_weight if self.sampling_weights else 1 / self.total
+        single = rows.each_weight * inclusion if self.sampling_weights else 1 / self.total
         variances = single * rows.each_weight
-        leverage = np.minimum(single * self._lengths[rows.group], _MOST_LEVERAGE)
+        leverage = np.minimum(single * lengths[rows.group], _MOST_LEVERAGE)
         return [rows, *(replace(rows, weights=w) for w in (variances, variances / (1 - leverage)))]
 
-    @cached_property
-    def _lengths(self) -> np.ndarray:
-        return np.einsum("gp,gp->g", self.design, self.design)
+    def count(self, source: RowSource, white: np.ndarray) -> Counts:
+        """Read every row once. The groups' design, `white`, is orthonormal."""
+        lengths = np.einsum("gp,gp->g", white, white)
+        return source.reduce(
+            lambda rows: self._tabulate(self._weighted(self.read(rows), lengths, 1), white),
+            operator.add,
+        )
 
-    def count(self, source: RowSource) -> Counts:
-        """Read every row once."""
-        return source.reduce(self._tabulate, operator.add)
+    def count_sketch(self, part: Part, white: np.ndarray) -> Counts:
+        """Do the same for a sketch."""
+        lengths = np.einsum("gp,gp->g", white, white)
+        return self._tabulate(self._weighted(self.read(part.rows), lengths, part.inclusion), white)
 
-    def _tabulate(self, rows: Rows) -> Counts:
-        kinds, cells = self._weighted(self.read(rows)), self.cells
+    def count_bins(self, rows: Rows, white: np.ndarray) -> Counts:
+        """Return only what the estimate needs."""
+        return self._tabulate([self.read(rows)], white)
+
+    def _tabulate(self, kinds: list[Rows], white: np.ndarray) -> Counts:
+        cells = self.cells
         intervals: list[Rows | None] = [None] * len(kinds)
         if not (exact := kinds[0].is_exact).all():
             intervals = [merge_intervals(each[~exact]) for each in kinds]
@@ -100,12 +109,12 @@ class Counter:
         y, group, weights = kinds[0].y, kinds[0].group.astype(np.intp), kinds[0].each_weight
         bins, shape = cells.locate(y), (cells.n_bins, len(y))
         position = (y - cells.edges[bins]) / cells.widths[bins]
-        design = np.column_stack([np.ones(len(y)), self.design[group]])
+        design = np.column_stack([np.ones(len(y)), white[group]])
         by_bin = [
             sparse.csc_matrix((each, bins, np.arange(len(y) + 1)), shape) @ design
             for each in (weights, weights * position)
         ]
-        shape = (len(self.design), len(cells))
+        shape = (len(white), len(cells))
         by_cell = [_table(group, cells.of_bin[bins], each.each_weight, shape) for each in kinds]
         return Counts(np.array(by_bin), by_cell, intervals)
 

@@ -4,56 +4,61 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg, special
 
-from ..._data.rows import Rows
+from ..._data.parts import Part
 from ..fit.cholesky import Cholesky
 from ..fit.designs import TwoWay
 from ..fit.estimate import Estimate
 from ..fit.likelihood import row_kron
 from ..fit.sampling import Sampling
-from ..fit.summand import Summand, chunks
+from ..fit.summand import Summand, Summands, Values, chunks
 from ..fit.tangent import Tangent
 from ..fit.terms import free_whitening
 from ..specification import Specification
-from .cells import below, choose_cells, shares_below
+from .cells import choose_cells
 from .counts import Counter, Weights
+from .residuals import SLOPE, Residuals
 from .reweighting import Reweighting, Start
 
-# Gives every bin some probability, so that an interval far in a tail can be shared among its bins.
-_SLOPE = 1e-13
+# The step on a sketch is refined until it moves by less than this, in standard errors. What is
+# then left is a few hundredths of that.
+_REFINED, _MOST_REFINEMENTS = 0.3, 20
 
 
 class Equations:
     """Sum of weight times kron(a row's cell - its probabilities, z) = 0; the weights sum to 1.
 
-    An interval is shared among the bins that it covers, as the fit would have it.
+    If the sample is a sketch, the sums that give the estimate are taken over its whole.
     """
 
     def __init__(self, spec: Specification, sampling: Sampling, estimate: Estimate) -> None:
-        data, self.spec, self.sampling = spec.data, spec, sampling
-        self.design, total = spec.sample.design, float(data.group_weights.sum())
+        data, sample, self.spec, self.sampling = spec.working, spec.sample, spec, sampling
+        self.design, total = sample.design, float(data.group_weights.sum())
         self.shares, self.cells = data.group_weights / total, choose_cells(spec, sampling.is_survey)
-        whitening = free_whitening(self.design, self.shares, spec.sample.terms)
-        self.start = Start(estimate, self.cells, whitening)
-        self.white = self.design @ self.start.whitening
+        whitening = free_whitening(self.design, self.shares, sample.terms)
+        self.start, self.white = Start(estimate, self.cells, whitening), self.design @ whitening
         masses, rounding = spec.layout.basis.masses, spec.options.rounding
-        self._counter = Counter(
-            self.cells, self.white, total, rounding, masses, sampling.sampling_weights
-        )
-        self._counts = self._counter.count(spec.sample.given)
+        counter = Counter(self.cells, total, rounding, masses, sampling.sampling_weights)
+        if sample.sketch is None:
+            self._counts = counter.count(sample.given, self.white)
+        else:
+            self._counts = counter.count_sketch(sample.sketch.part, self.white)
         self.size = len(self.cells) * self.white.shape[1]
+        self._unstepped = Residuals(
+            self.start, counter, np.zeros((len(self.cells), self.white.shape[1]))
+        )
 
     def groups(self) -> Iterator[slice]:
         """Yield runs of groups whose arrays stay small."""
         return chunks(len(self.design), max(self.size, self.white.shape[1] ** 2))
 
-    def merged(self, kind: Weights) -> Rows:
-        """Return few rows that stand for all, with one kind of weights."""
-        return self._counts.merged(self.cells, kind)
+    def merged(self, kind: Weights) -> Part:
+        """Return few read rows that stand for all, with one kind of weights."""
+        return Part(self._counts.merged(self.cells, kind), self.design, self.spec.sample.frame)
 
     # The estimate
 
@@ -79,21 +84,46 @@ class Equations:
         return Cholesky.forced(information, np.zeros(self.size)).inverse()
 
     @cached_property
+    def _seen_and_expected(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sums of 1 and z by bin, as in `Counts`; and the expected z and z z' by cell."""
+        residuals, sketch = self._unstepped, self.spec.sample.sketch
+        if sketch is None:
+            return residuals.by_bin(self._counts, self.design), *self._sums[:2]
+
+        def sums(part: Part) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            counts = residuals.counter.count_bins(
+                part.rows, part.design @ residuals.start.whitening
+            )
+            return residuals.by_bin(counts, part.design), *residuals.moments(part)
+
+        return sketch.whole.reduce(sums)
+
+    @property
     def _by_bin(self) -> np.ndarray:
-        sums, intervals = self._counts.by_bin.copy(), self._counts.intervals[Weights.PLAIN]
-        if intervals is not None:
-            for part in chunks(len(intervals), self.cells.n_bins):
-                rows = intervals[part]
-                design = np.column_stack([np.ones(len(rows)), self.white[rows.group]])
-                spread = (self._shared_out(rows, fine=True).T * rows.each_weight) @ design
-                sums += np.multiply.outer([1, 0.5], spread)
-        return sums
+        return self._seen_and_expected[0]
 
     @cached_property
+    def residuals(self) -> Residuals:
+        """Those after the step."""
+        seen, expected = self.cells.sums(self._by_bin[0, :, 1:], axis=0), self._seen_and_expected[1]
+        residuals, sketch = self._unstepped, self.spec.sample.sketch
+        for count in range(_MOST_REFINEMENTS):
+            change = self.inverse @ (gap := (seen - expected).ravel())
+            residuals = replace(residuals, step=residuals.step + change.reshape(seen.shape))
+            if sketch is None or (count and change @ gap < _REFINED**2 * self.size * self.row):
+                break
+            expected = sketch.whole.reduce(residuals.expected)
+        return residuals
+
+    @property
     def step(self) -> np.ndarray:
         """The change in the logits' coefficients, (cells, p)."""
-        residual = self.cells.sums(self._by_bin[0, :, 1:], axis=0) - self._sums[0]
-        return (self.inverse @ residual.ravel()).reshape(residual.shape)
+        return self.residuals.step
+
+    @cached_property
+    def row(self) -> float:
+        """One over the effective number of rows, were they independent."""
+        return float(self.merged(Weights.VARIANCE).rows.each_weight.sum())
 
     def solve(self) -> Reweighting:
         """Return the estimate with its covariance."""
@@ -101,12 +131,12 @@ class Equations:
         totals = cells.sums(sums[0], axis=0)[cells.of_bin]
         split = sums[:, :, 0] / np.where(totals[:, 0] > 0, totals[:, 0], np.inf)
         slopes = sums[:, :, 1:] - split[:, :, None] * totals[:, 1:]
-        for cell, block in enumerate(self._sums[1]):
+        for cell, block in enumerate(self._seen_and_expected[2]):
             own = cells.of_bin == cell
             slopes[:, own] = slopes[:, own] @ Cholesky.forced(block, np.zeros(len(block))).inverse()
         bread, bias = self._sensitivity
         covariance = bread @ (self._meat() + self._taken_by_levels()) @ bread.T + bias @ bias.T
-        merged = self.merged(Weights.RAISED)
+        merged = self.merged(Weights.RAISED).rows
         variances = np.bincount(merged.group, merged.weights, len(self.white))
         leverage = (self.white.T * variances) @ self.white
         return Reweighting(
@@ -128,106 +158,77 @@ class Equations:
         # Alternating signs keep the levels of one cluster from adding up.
         signs = 1 - 2 * (levels.of(self.design) % 2)[:, None, None]
         errors = signs * self.start.components.T @ Tangent(estimate, self.design).own_errors()
-        summands = (
-            Summand(lambda rows, own=own: own[rows.group], len(self.cells), self.white)  # type: ignore[misc]
-            for own in np.moveaxis(errors, 2, 0)
-        )
-        return sum(map(self.variance, summands))
+
+        def summand(own: np.ndarray, _: Part) -> Summand:
+            return Summand(lambda rows: own[rows.group], len(self.cells), self.white)
+
+        return sum(self.variance(partial(summand, own)) for own in np.moveaxis(errors, 2, 0))
 
     def gap_to(self, estimate: Estimate) -> float:
         """Return an upper limit for the root mean square of a fit's relative error in the cells."""
         seen = self.cells.sums(self._by_bin[0, :, 0])
-        fitted = np.maximum(self._mean_weights(estimate) @ self.start.components, _SLOPE)
+        fitted = np.maximum(self._mean_weights(estimate) @ self.start.components, SLOPE)
         # The rows' noise adds a chi-square, which is taken at its 0.1% quantile.
-        df, row = len(seen) - 1, self.merged(Weights.VARIANCE).each_weight.sum()
+        df, row = len(seen) - 1, self.row
         chance = special.chdtri(max(df, 1), 0.999) * row
-        squares = seen @ np.log(np.maximum(seen, _SLOPE) / fitted) ** 2
+        squares = seen @ np.log(np.maximum(seen, SLOPE) / fitted) ** 2
         return float(np.sqrt(max(squares - chance, 0)))
 
     def _mean_weights(self, estimate: Estimate) -> np.ndarray:
         return np.sum([self.shares[g] @ estimate.weights(self.design[g]) for g in self.groups()], 0)
 
-    @cached_property
-    def _below_edges(self) -> dict[bool, np.ndarray]:
-        shares = shares_below(self.spec.layout.basis, self.cells.edges).T
-        return {True: shares, False: shares[:, np.append(self.cells.starts, -1)]}
-
-    def _shared_out(self, intervals: Rows, fine: bool) -> np.ndarray:
-        """Return each interval's share in each bin, or in each cell."""
-        assert intervals.upper is not None
-        basis, cells = self.spec.layout.basis, self.cells
-        weights, ranks = (
-            self.start.estimate.weights(self.design[intervals.group]),
-            np.arange(len(cells.edges)),
-        )
-        reach = below(cells.edges[0]), cells.edges[-1]
-        low, high = (
-            np.einsum("ik,ik->i", basis.cdf(end), weights) + _SLOPE * (cells.locate(end) + side)
-            for side, end in enumerate(np.clip([intervals.y, below(intervals.upper)], *reach))
-        )
-        ranks = ranks if fine else ranks[np.append(cells.starts, -1)]
-        passed = weights @ self._below_edges[fine] + _SLOPE * ranks
-        shares = np.maximum(np.diff(np.clip(passed, low[:, None], high[:, None])), 0)
-        return shares / shares.sum(axis=1, keepdims=True)
-
     # Its variance
 
-    def residuals(self, rows: Rows) -> np.ndarray:
-        """Return each row's cell less its probabilities after the step, (rows, cells)."""
-        seen, exact = np.zeros((len(rows), len(self.cells))), rows.is_exact
-        seen[exact, self.cells.of_bin[self.cells.locate(rows.y[exact])]] = 1
-        if not exact.all():
-            seen[~exact] = self._shared_out(rows[~exact], fine=False)
-        return seen - self.start.stepped(self.design[rows.group], self.step)
-
-    @property
-    def summand(self) -> Summand:
-        """The rows' terms of the equations."""
-        return Summand(self.residuals, len(self.cells), self.white)
-
-    def variance(self, summand: Summand) -> np.ndarray:
-        """Return the variance of a weighted sum over the rows, under the design."""
-        if self.sampling.design is not None:
-            return self.sampling.design.covariance(summand, self._rows()) / self._counter.total**2
-        return summand.gram(self.merged(Weights.RAISED))
-
-    def joint_variance(
-        self, values: np.ndarray, cells: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the variance of the sum of `values`, and its covariance with the step.
-
-        `values` is as in `Summand`, per unit of the data's own weights.
-        """
-        total = self._counter.total
-        summand = Summand(
-            lambda rows: self.residuals(rows) / total, len(self.cells), self.white, values, cells
+    def variance(self, summand: Summands) -> np.ndarray:
+        """Return the variance of a weighted sum over the read rows, under the design."""
+        if self.sampling.design is None:
+            part = self.merged(Weights.RAISED)
+            return summand(part).gram(part.rows)
+        residuals = self.residuals
+        return self.sampling.under_design(
+            self.spec.sample, lambda part: residuals.as_given(summand(part))
         )
 
-        def merged() -> Rows:
-            rows = self.merged(Weights.VARIANCE)
-            return replace(rows, weights=rows.each_weight * total**2)
+    def joint_variance(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """Return the variance of the sum of `values`, and its covariance with the step.
 
-        variance, cross = self.sampling.joint_variance(summand, self._rows, merged)
+        They are per unit of the data's own weights.
+        """
+        residuals, sample, total = self.residuals, self.spec.sample, self.residuals.counter.total
+        is_merged = self.sampling.design is None and values.cells is None and sample.sketch is None
+
+        def summand(part: Part) -> Summand:
+            own = residuals(part)
+            if is_merged:
+                return replace(own, scores=lambda rows: own.scores(rows) / total)
+            return residuals.as_given(own)
+
+        def merged() -> Part:
+            part = self.merged(Weights.VARIANCE)
+            return replace(part, rows=replace(part.rows, weights=part.rows.each_weight * total**2))
+
+        variance, cross = self.sampling.joint_variance(sample, summand, self.size, values, merged)
         return variance, self._sensitivity[0] @ cross
-
-    def _rows(self) -> Rows:
-        """Return the rows as they are counted, but with the data's weights."""
-        given = self.spec.sample.given
-        assert isinstance(given, Rows)
-        return replace(self._counter.read(given), weights=given.weights)
 
     def _meat(self) -> np.ndarray:
         if isinstance(self.sampling.design, TwoWay):
             # Raising the many negative eigenvalues here would add a third to each standard error.
-            ways, both = self.sampling.design.parts(self.summand, self._rows())
-            return (ways - both) / self._counter.total**2
+            whole = self.spec.sample.whole
+            ways, both = self.sampling.design.parts(
+                self.residuals.as_given(self.residuals(whole)), whole.rows
+            )
+            return ways - both
         if self.sampling.design is not None:
-            return self.variance(self.summand)
+            return self.variance(self.residuals)
         table, intervals = (
             self._counts.by_cell[Weights.RAISED],
             self._counts.intervals[Weights.RAISED],
         )
-        meat = np.zeros((self.size,) * 2) if intervals is None else self.summand.gram(intervals)
+        meat = (
+            np.zeros((self.size,) * 2)
+            if intervals is None
+            else self.residuals(self.merged(Weights.RAISED)).gram(intervals)
+        )
         # A group's rows scatter about their own mean, which lies off its probabilities.
         for groups in self.groups():
             counts, white = table[groups].toarray(), self.white[groups]
@@ -251,16 +252,19 @@ class Equations:
         hidden = np.zeros((self.size,) * 2)
         for part in chunks(len(intervals), max(self.size, self.white.shape[1] ** 2)):
             rows = intervals[part]
-            shares, white = self._shared_out(rows, fine=False), self.white[rows.group]
+            shares, white = (
+                self.residuals.shared_out(rows, self.design, fine=False),
+                self.white[rows.group],
+            )
             hidden += linalg.block_diag(*_blocks(shares * rows.each_weight[:, None], white))
             hidden -= _gram(shares, rows.each_weight, white)
         penalty, components = estimate.penalty, self.start.components
-        joint = components.T * (self._mean_weights(estimate) + _SLOPE)
+        joint = components.T * (self._mean_weights(estimate) + SLOPE)
         logits = joint / np.maximum(joint.sum(axis=1, keepdims=True), 1e-300) @ penalty.directions
         means = np.column_stack([logits, np.zeros(len(logits))])[:, penalty.direction]
         of_columns = (self.white.T * self.shares) @ self.design @ penalty.whitening
         to_logits = (means[:, None] * of_columns[:, penalty.column]).reshape(self.size, -1)
-        weights = self.spec.data.group_weights * self.spec.sample.group_scale
+        weights = self.spec.working.group_weights * self.spec.sample.group_scale
         of_columns = (self.white.T * weights) @ self.design @ penalty.whitening
         to_score = (means[:, None] * of_columns[:, penalty.column]).reshape(self.size, -1).T
         through = self.inverse @ hidden @ to_logits @ estimate.posterior_covariance

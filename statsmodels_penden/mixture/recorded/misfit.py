@@ -8,19 +8,22 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..._data.parts import Part
 from ..._data.rows import Rows
 from ..fit.likelihood import row_kron
-from ..fit.summand import Summand
+from ..fit.summand import Summand, chunks
 from ..null_distributions import quadratic_pvalue
 from .counts import Weights
 from .equations import Equations
-from .probes import Probe, directions
+from .probes import Probe, directions, summed_directions
+from .residuals import Residuals
 from .reweighting import Start, response
 
 #: Below this p-value a formula is clearly rejected.
@@ -28,7 +31,7 @@ CLEAR = 1e-3
 ASPECTS = ("location", "spread")
 # A direction is in the formula already if less than this share of its variance lies outside it.
 _NEW_SHARE = 0.02
-_LARGEST_SCORE = 3.0
+_NORMAL_SCORES = np.clip(special.ndtri((np.arange(2**14) + 0.5) / 2**14), -3, 3)
 
 
 @dataclass(frozen=True)
@@ -112,14 +115,17 @@ def smallest_pvalue(checks: list[Check]) -> float:
 
 def _scores(probabilities: np.ndarray) -> np.ndarray:
     """Return each cell's normal score and its square, centred, (aspects, rows, cells)."""
-    ranks = np.clip(np.cumsum(probabilities, axis=1) - probabilities / 2, 0, 1)
-    scores = np.clip(special.ndtri(ranks), -_LARGEST_SCORE, _LARGEST_SCORE)
-    both = np.array([scores, scores**2])
-    return both - np.sum(both * probabilities, axis=2, keepdims=True)
+    size = probabilities.shape[1]
+    ranks = probabilities @ ((np.tri(size).T - np.eye(size) / 2) * len(_NORMAL_SCORES))
+    both = np.empty((2, *probabilities.shape))
+    _NORMAL_SCORES.take(ranks.astype(np.intp), out=both[0], mode="clip")
+    np.square(both[0], out=both[1])
+    both -= np.einsum("aij,ij->ai", both, probabilities)[:, :, None]
+    return both
 
 
 def _choose_probes(equations: Equations) -> dict[str, Probe]:
-    data, start = equations.spec.data, equations.start
+    data, start = equations.spec.working, equations.start
     ranks = np.arange(len(start.cells))
     scores = np.concatenate(
         [start.probabilities(equations.design[g]) @ ranks for g in equations.groups()]
@@ -131,47 +137,84 @@ def _choose_probes(equations: Equations) -> dict[str, Probe]:
     }
 
 
+@dataclass(frozen=True)
+class _Tests:
+    """The tested directions, for any part of the rows."""
+
+    residuals: Residuals
+    probes: dict[str, Probe]
+    sets: list[list[str]]
+
+    def along(self, frame: pd.DataFrame) -> np.ndarray:
+        return np.hstack(directions(self.probes, self.sets, frame))
+
+    def _scored(self, rows: Rows, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows' residuals in the cells, and in each aspect."""
+        before = self.residuals.start.probabilities(design[rows.group])
+        residuals = self.residuals.of(rows, design, before)
+        return residuals, np.einsum("aij,ij->ia", _scores(before), residuals)
+
+    def totals(self, rows: Rows, part: Part) -> np.ndarray:
+        """Return the scores' weighted sums. The step has left none in the formula's own columns."""
+        sums = np.zeros((len(ASPECTS), len(part.design)))
+        for chunk in rows.chunks(2**11):
+            scored = self._scored(chunk, part.design)[1] * chunk.each_weight[:, None]
+            for total, each in zip(sums, scored.T, strict=True):
+                np.add.at(total, chunk.group, each)
+        return summed_directions(self.probes, self.sets, part.frame, sums).ravel()
+
+    def influences(self, regression: np.ndarray, part: Part) -> Summand:
+        """Return the rows' scores, less their `regression` on those of the formula."""
+
+        def scores(rows: Rows) -> np.ndarray:
+            residuals, scored = self._scored(rows, part.design)
+            white = part.design[rows.group] @ self.residuals.start.whitening
+            direct = row_kron(scored, self.along(part.frame.iloc[rows.group]))
+            return direct - row_kron(residuals, white) @ regression
+
+        return Summand(scores, regression.shape[1], np.ones((len(part.design), 1)))
+
+
+def _information(equations: Equations, tests: _Tests, part: Part) -> tuple[np.ndarray, np.ndarray]:
+    """Return that in the directions, and between them and the formula's own coefficients."""
+    own, shared, start, shares = 0.0, 0.0, equations.start, part.totals / part.totals.sum()
+    for run in chunks(len(part.design), equations.size):
+        values, probabilities = (
+            tests.along(part.frame.iloc[run]),
+            start.probabilities(part.design[run]),
+        )
+        weighted, scores = values.T * shares[run], _scores(probabilities)
+        products, white = (
+            np.einsum("aij,bij->abi", scores * probabilities, scores),
+            part.design[run] @ start.whitening,
+        )
+        own = own + np.block([[weighted * each @ values for each in row] for row in products])
+        shared = shared + np.vstack(
+            [weighted @ row_kron(each * probabilities, white) for each in scores]
+        )
+    return np.asarray(own), np.asarray(shared)
+
+
 def find_misfit(equations: Equations) -> Misfit:
     """Run every test that the covariates allow."""
-    probes, groups = _choose_probes(equations), equations.spec.data.groups
+    probes, sketch = _choose_probes(equations), equations.spec.sample.sketch
     sets = [[name] for name, probe in probes.items() if probe.can_curve]
     sets += map(list, itertools.combinations(probes, 2))
     if not sets:
         return Misfit([], None)
-    widths = [each.shape[1] for each in directions(probes, sets, groups[:1])]
+    tests, merged = _Tests(equations.residuals, probes, sets), equations.merged(Weights.PLAIN)
+    widths = [each.shape[1] for each in directions(probes, sets, merged.frame[:1])]
     owner = np.repeat(np.arange(len(ASPECTS) * len(sets)), widths * len(ASPECTS))
-
-    def along(which: Any) -> np.ndarray:
-        return np.hstack(directions(probes, sets, groups.iloc[which]))
-
-    # The information in the directions, and between them and the formula's own coefficients.
-    own, shared = np.zeros((len(owner),) * 2), np.zeros((len(owner), equations.size))
-    for part in equations.groups():
-        values, probabilities = along(part), equations.start.probabilities(equations.design[part])
-        weighted, scores = values.T * equations.shares[part], _scores(probabilities)
-        products = np.einsum("aij,bij->abi", scores * probabilities, scores)
-        own += np.block([[weighted * each @ values for each in row] for row in products])
-        shared += np.vstack(
-            [weighted @ row_kron(each * probabilities, equations.white[part]) for each in scores]
-        )
+    own, shared = _information(equations, tests, merged)
     regression = equations.inverse @ shared.T
     information = own - shared @ regression
-
-    def influences(rows: Rows) -> np.ndarray:
-        residuals, values = equations.residuals(rows), along(rows.group)
-        scores = _scores(equations.start.probabilities(equations.design[rows.group]))
-        direct = row_kron(np.einsum("aij,ij->ia", scores, residuals), values)
-        return direct - row_kron(residuals, equations.white[rows.group]) @ regression
-
-    summand, merged = (
-        Summand(influences, len(owner), np.ones((len(groups), 1))),
-        equations.merged(Weights.PLAIN),
-    )
-    [(_, [totals])] = summand.by_unit(merged, np.zeros(len(merged), np.intp))
-    variance, row = (
-        equations.variance(summand),
-        equations.merged(Weights.VARIANCE).each_weight.sum(),
-    )
+    if sketch is None:
+        totals = tests.totals(merged.rows, merged)
+    else:
+        totals = sketch.whole.reduce(
+            lambda part: tests.totals(tests.residuals.counter.read(part.rows), part)
+        )
+    variance, row = equations.variance(partial(tests.influences, regression)), equations.row
 
     checks, bases = [], []
     for number, (aspect, names) in enumerate(itertools.product(ASPECTS, sets)):
@@ -194,9 +237,11 @@ def find_misfit(equations: Equations) -> Misfit:
     coefficients = basis @ (totals @ basis)
     step = (regression @ coefficients).reshape(equations.step.shape)
     explained = min(max(check.statistic for check in checks) * row, 1.0)
-    return Misfit(
-        checks, Mending(probes, sets, coefficients.reshape(len(ASPECTS), -1), step, explained)
-    )
+    used = np.unique(np.array(clear) % len(sets))
+    coefficients = coefficients.reshape(len(ASPECTS), -1)[:, np.isin(owner[: sum(widths)], used)]
+    sets = [sets[number] for number in used]
+    probes = {name: probes[name] for names in sets for name in names}
+    return Misfit(checks, Mending(probes, sets, coefficients, step, explained))
 
 
 def _new_directions(own: np.ndarray, information: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -68,8 +68,10 @@ class Probe:
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """Return the functions at some covariate rows."""
         if self.is_numeric:
-            x = _numbers(frame[self.name])
-            return np.column_stack([np.interp(x, self.at, each) for each in self.table.T])
+            place = np.interp(_numbers(frame[self.name]), self.at, np.arange(len(self.at)))
+            left = np.nan_to_num(place).astype(np.intp)
+            steps = np.diff(self.table, axis=0, append=0)
+            return self.table.take(left, 0) + (place - left)[:, None] * steps.take(left, 0)
         known = self.at.astype(object).get_indexer(pd.Index(frame[self.name], dtype=object))
         return np.vstack([self.table, np.zeros(self.table.shape[1])])[known]
 
@@ -109,3 +111,25 @@ def directions(
             one, other = (values[name][:, : probes[name].n_crossed] for name in names)
             found.append((one[:, :, None] * other[:, None]).reshape(len(frame), -1))
     return found
+
+
+def summed_directions(
+    probes: dict[str, Probe], sets: list[list[str]], frame: pd.DataFrame, weights: np.ndarray
+) -> np.ndarray:
+    """Return `weights`, (sums, rows), times all the `directions`, without forming those."""
+    values = {name: probe(frame) for name, probe in probes.items()}
+    crossed = np.hstack([values[name][:, : probe.n_crossed] for name, probe in probes.items()])
+    ends = np.cumsum([probe.n_crossed for probe in probes.values()])
+    places = {
+        name: slice(end - probes[name].n_crossed, end)
+        for name, end in zip(probes, ends, strict=True)
+    }
+    products = np.array([(crossed.T * each) @ crossed for each in weights])
+    return np.hstack(
+        [
+            weights @ values[names[0]]
+            if len(names) == 1
+            else products[:, places[names[0]], places[names[1]]].reshape(len(weights), -1)
+            for names in sets
+        ]
+    )

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..fit.estimate import Estimate
+from ..fit.summand import chunks
 from .cells import Cells, shares_below
 
 # Keeps the step defined in cells where the fit gives a group no probability.
@@ -35,20 +36,40 @@ class Start:
         shares = shares_below(self.estimate.layout.basis, self.cells.cell_edges)
         return np.maximum(np.diff(shares, axis=0), 0).T
 
+    @cached_property
+    def _floored(self) -> np.ndarray:
+        return (self.components + _FLOOR / len(self.cells)) / (1 + _FLOOR)
+
     def probabilities(self, design: np.ndarray) -> np.ndarray:
         """Return the cells' probabilities, none of them zero, (rows, cells)."""
-        fitted = self.estimate.weights(design) @ self.components
-        return (fitted + _FLOOR / len(self.cells)) / (1 + _FLOOR)
+        return self.estimate.weights(design) @ self._floored
 
-    def stepped(self, design: np.ndarray, step: np.ndarray) -> np.ndarray:
+    def stepped(
+        self, design: np.ndarray, step: np.ndarray, start: np.ndarray | None = None
+    ) -> np.ndarray:
         """Return `probabilities` after a step, (cells, p), in their logits: to first order."""
-        start = self.probabilities(design)
-        return start + response(start, design @ self.whitening @ step.T)
+        start = self.probabilities(design) if start is None else start
+        return start + response(start, design @ (self.whitening @ step.T))
+
+    def totals(self, design: np.ndarray, weights: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Return the weighted sums of `stepped`, and of `probabilities` times the whitened rows.
+
+        They are (cells, 1 + p), and are found without an array of the rows' cells.
+        """
+        components = self._floored
+        through, sums = components @ step, np.zeros((len(components), 1 + step.shape[1]))
+        for run in chunks(len(design), 16 * len(components)):
+            mixture, white = self.estimate.weights(design[run]), design[run] @ self.whitening
+            kept = 1 - np.einsum("gp,gp->g", mixture @ through, white)
+            sums += mixture.T @ (np.column_stack([kept, white]) * weights[run, None])
+        sums = components.T @ sums
+        sums[:, 0] += np.sum(sums[:, 1:] * step, axis=1)
+        return sums
 
 
 def response(probabilities: np.ndarray, logits: np.ndarray) -> np.ndarray:
     """Return the change in each row's probabilities for a small change in its logits."""
-    return probabilities * (logits - np.sum(probabilities * logits, axis=1, keepdims=True))
+    return probabilities * (logits - np.einsum("ij,ij->i", probabilities, logits)[:, None])
 
 
 @dataclass(frozen=True)

@@ -146,7 +146,7 @@ class EffectPlots:
         fit = self._fit
         if exog is None and not has_listable_groups(fit.data):
             question = read_question(fit, _SHARES, "lorenz", transform)
-            found = predict_populations(fit, [sample_population(fit.data, {})], SINGLE, question)
+            found = predict_populations(fit, [sample_population(fit, {})], SINGLE, question)
             selection = Selection([Panel("", [0])], pd.DataFrame(index=[0]))
         else:
             selection = select(covariates := read_covariates(fit.data, exog), panels)

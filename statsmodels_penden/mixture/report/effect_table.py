@@ -26,7 +26,7 @@ def summary_effects(fit: Fit) -> dict[str, Any]:
     if fit.kept_effects is not None or not fit.reweights:
         return fit.kept_effects or found
     try:
-        changes = list_changes(fit.data)
+        changes = list_changes(fit.working)
     except DataError:
         return found
     # Factors with many levels are mostly controls, so they are the first to go.

@@ -113,6 +113,11 @@ def match_groups(
     """
     if exog is None:
         return np.arange(len(covariates.design)), np.arange(len(covariates.design))
+    if data.sketch is not None:
+        raise DataError(
+            "The groups of this Dask frame are too many to draw their data beside a curve. Turn "
+            "off histogram, rug, kde and empirical."
+        )
     design = data.group_design
     tolerance = 1e-12 * np.ptp(design, axis=0)
     sample_of_group, sample_of_curve = np.full(len(design), -1, np.int8), []

@@ -1,0 +1,211 @@
+"""Later passes over a Dask frame, each of which reads the partitions again on the workers."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statsmodels_penden._data.columns import Column, code_type, find_column
+from statsmodels_penden._data.dask.census import checksums, group, keep
+from statsmodels_penden._data.dask.tasks import reduce_partitions, select
+from statsmodels_penden._data.formula.design import Design
+from statsmodels_penden._data.formula.expression import Columns
+from statsmodels_penden._data.formula.parsing import ParsedFormula
+from statsmodels_penden._data.formula.response import Response
+from statsmodels_penden._data.grouping import look_up
+from statsmodels_penden._data.kept_rows import KeptRows, RowOptions
+from statsmodels_penden._data.model_data import describe_groups
+from statsmodels_penden._data.parts import PART_GROUPS, Part, add_all
+from statsmodels_penden._data.rows import Rows, Table, combine_any
+from statsmodels_penden.exceptions import DataError
+
+#: More clusters than this are merged at random into as many, which adds 1% of noise to an error.
+MAX_CLUSTERS = 4096
+
+
+def keys_of(groups: Columns) -> list[tuple[Any, ...]]:
+    return list(zip(*(column.series().tolist() for column in groups.values()), strict=True)) or [()]
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Turns a partition into rows: in the groups at `positions`, or without those all in one."""
+
+    parsed: ParsedFormula
+    options: RowOptions
+    positions: dict[tuple[Any, ...], int] | None
+    exact: bool
+
+    def __call__(self, frame: pd.DataFrame) -> tuple[KeptRows, Rows | None]:
+        parsed, positions = self.parsed, self.positions
+        if not (size := len(kept := keep(parsed, self.options, frame))):
+            return kept, None
+        response, codes = (
+            Response.evaluate(parsed.response, kept.columns, size),
+            np.zeros(size, np.int8),
+        )
+        if positions is not None:
+            grouping = group(parsed, kept)
+            try:
+                table = [positions[key] for key in keys_of(grouping.columns)]
+            except KeyError:
+                raise _changed() from None
+            codes = look_up(np.array(table, dtype=code_type(len(positions))), grouping.codes)
+        upper = None if self.exact else response.upper.values
+        return kept, Rows(response.lower.values, codes, kept.weights, upper)
+
+
+@dataclass(frozen=True)
+class PartitionedRows:
+    """A `RowSource`. `names` are the columns of the `frame` that it reads."""
+
+    frame: Any
+    names: list[str]
+    read: Reader
+    known_range: tuple[float, float] | None
+    group_squares: np.ndarray
+    checksums: np.ndarray
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> PartitionedRows:
+        """Nothing here changes, and copying a graph would copy any data that it holds."""
+        return self
+
+    def reduce(
+        self, tabulate: Callable[[Rows], Table], combine: Callable[[Table, Table], Table]
+    ) -> Table:
+        """Apply `tabulate` to every non-empty chunk, and merge the tables with `combine`."""
+        return self.reduce_kept(lambda _, rows: rows.reduce(tabulate, combine), combine)
+
+    def reduce_kept(
+        self, tabulate: Callable[[KeptRows, Rows], Table], combine: Callable[[Table, Table], Table]
+    ) -> Table:
+        """The same for whole partitions; raise if they no longer hold the same rows."""
+        read, expected = self.read, self.checksums
+
+        # Lists of one table or none, because a partition may have no rows.
+        def tabulate_partition(frame: pd.DataFrame) -> list[tuple[Table, np.ndarray]]:
+            kept, rows = read(frame)
+            return (
+                [] if rows is None else [(tabulate(kept, rows), checksums(rows, expected.shape[1]))]
+            )
+
+        def combine_checked(first: Any, second: Any) -> tuple[Table, np.ndarray]:
+            return combine(first[0], second[0]), first[1] + second[1]
+
+        merge = functools.partial(combine_any, combine_checked)
+        found = reduce_partitions(select(self.frame, self.names), tabulate_partition, merge)
+        # The sums differ by their order, and between machines in the last digit of a transform.
+        if not found or (np.abs(found[0][1] - expected) > 1e-10 * expected[[0, 1, 3, 3]]).any():
+            raise _changed()
+        return found[0][0]
+
+    def clustered(self, name: Any, parts: PartitionedParts) -> tuple[PartitionedParts, int]:
+        """Return the `parts` with the clusters of a column, and the number of those."""
+        if not isinstance(name, str):
+            raise DataError("With a Dask frame, give the clusters as one column name.")
+        find_column(self.frame._meta, name)  # noqa: SLF001
+        rows = replace(self, names=list(dict.fromkeys([*self.names, name])))
+        known = rows.reduce_kept(
+            lambda kept, _: np.unique(_hashes(kept, name))[: MAX_CLUSTERS + 1],
+            lambda first, second: np.union1d(first, second)[: MAX_CLUSTERS + 1],
+        )
+        return replace(parts, rows=rows, clusters=(name, known)), min(len(known), MAX_CLUSTERS)
+
+
+def _hashes(kept: KeptRows, name: str) -> np.ndarray:
+    """A number for each row's label, whatever type the partition gives it."""
+    column = kept.selection.column(name)
+    if column.missing() is not None:
+        raise DataError(
+            f"The clusters {name!r} are missing in some rows. Fill them in, or drop those rows."
+        )
+    codes, labels = pd.factorize(column.series())
+    labels = np.asarray(labels)
+    if labels.dtype.kind == "f" and (labels == np.round(labels)).all():
+        labels = labels.astype(np.int64)
+    is_whole = labels.dtype.kind in "iu"
+    return pd.util.hash_array(
+        labels.astype(np.int64) if is_whole else labels.astype(str).astype(object)
+    )[codes]
+
+
+@dataclass(frozen=True)
+class PartitionedParts:
+    """A `PartSource`. Its parts have all the `groups`, (design, frame), or else a group per row.
+
+    `clusters` is a column's name, with the sorted hashes of its labels if those are few.
+    """
+
+    rows: PartitionedRows
+    design: Design
+    groups: tuple[np.ndarray, pd.DataFrame] | None = None
+    clusters: tuple[str, np.ndarray] | None = None
+    _design_sums: list[np.ndarray] = field(default_factory=list, repr=False)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> PartitionedParts:
+        """As for `PartitionedRows`."""
+        return self
+
+    def reduce(
+        self, tabulate: Callable[[Part], Table], combine: Callable[[Table, Table], Table] = add_all
+    ) -> Table:
+        """Apply `tabulate` to every part, and merge the tables with `combine`."""
+        split = functools.partial(_split, self.design, self.groups, self.clusters)
+
+        def checked(part: Part) -> tuple[Table, np.ndarray]:
+            return tabulate(part), np.array(
+                [part.totals @ part.design, part.totals @ np.abs(part.design)]
+            )
+
+        def combine_checked(first: Any, second: Any) -> tuple[Table, np.ndarray]:
+            return combine(first[0], second[0]), first[1] + second[1]
+
+        table, sums = self.rows.reduce_kept(
+            lambda kept, rows: functools.reduce(combine_checked, map(checked, split(kept, rows))),
+            combine_checked,
+        )
+        self._design_sums.append(sums)
+        if (np.abs(sums - self._design_sums[0]) > 1e-9 * sums[1]).any():
+            raise _changed()
+        return table
+
+
+def _split(
+    design: Design,
+    groups: tuple[np.ndarray, pd.DataFrame] | None,
+    clusters: tuple[str, np.ndarray] | None,
+    kept: KeptRows,
+    rows: Rows,
+) -> Iterator[Part]:
+    units = None
+    if clusters is not None:
+        hashes, known = _hashes(kept, clusters[0]), clusters[1]
+        units = (
+            np.searchsorted(known, hashes) if len(known) <= MAX_CLUSTERS else hashes % MAX_CLUSTERS
+        )
+        units = np.minimum(units, len(known) - 1).astype(np.intp)
+    if groups is not None:
+        yield Part(rows, *groups, units=units)
+        return
+    for start in range(0, len(rows), PART_GROUPS):
+        run = slice(start, start + PART_GROUPS)
+        own, size = rows[run], len(rows[run])
+        columns: dict[str, Column] = {name: kept.columns[name][run] for name in design.variables}
+        yield Part(
+            replace(own, group=np.arange(size)),
+            design.of_complete(columns, size),
+            describe_groups(design, columns, size),
+            units=None if units is None else units[run],
+        )
+
+
+def _changed() -> DataError:
+    return DataError(
+        "The Dask frame has changed since the model was built. Build the model again, "
+        "after .persist() if the frame is random."
+    )

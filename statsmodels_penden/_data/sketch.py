@@ -1,0 +1,119 @@
+"""A weighted sample of a few thousand rows, from which curvatures and variances are taken.
+
+Estimates never rest on it: they come from sums over all the rows. A row's chance grows with its
+weight, its leverage and the rarity of its response, so rare levels and far tails are kept whole.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from statsmodels_penden._data.formula.smooths import Profile
+from statsmodels_penden._data.parts import Part, PartSource
+from statsmodels_penden._data.rows import Rows
+
+#: A model of more groups than this is sketched, unless they are large enough to be binned.
+SKETCHED_GROUPS = 4096
+# A sketch has at least this many rows, and this many for each design column.
+_ROWS, _ROWS_PER_COLUMN = 8192, 128
+# What is averaged over the covariates alone needs only this share of them.
+_THINNER = 0.25
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The sampled `part`, and the `whole` that it stands for."""
+
+    part: Part
+    whole: PartSource
+
+    @cached_property
+    def thinner(self) -> Part:
+        """Fewer rows still; those that are kept whole because they are rare stay so."""
+        part, weights = self.part, self.part.rows.each_weight
+        leverage = _leverage(part.design, *_whitening(_gram(part, part.design[0]), part.design[0]))
+        chances = (
+            _THINNER * len(weights) * weights / weights.sum() * (1 + leverage[part.rows.group]) / 2
+        )
+        return _draw(part, np.minimum(chances, 1), np.arange(len(weights)))
+
+
+def _gram(part: Part, origin: np.ndarray) -> np.ndarray:
+    columns = np.column_stack([np.ones(len(part.design)), part.design - origin])
+    return (columns.T * part.totals) @ columns
+
+
+def _whitening(gram: np.ndarray, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the design's mean, and what gives its centred rows a mean square of one."""
+    mean = gram[0, 1:] / gram[0, 0]
+    covariance = gram[1:, 1:] / gram[0, 0] - np.outer(mean, mean)
+    sizes = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    kept = values > 1e-12
+    return origin + mean, vectors[:, kept] / np.sqrt(values[kept] * kept.sum()) / sizes[:, None]
+
+
+def _leverage(design: np.ndarray, mean: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+    white = (design - mean) @ whitening
+    return np.einsum("gp,gp->g", white, white)
+
+
+def _draw(part: Part, chances: np.ndarray, order: np.ndarray) -> Part:
+    """Sample at even steps along `order`, which keeps every stretch of it at its true weight."""
+    passed = np.floor(np.cumsum(chances[order]) + 0.5)
+    which = order[(np.diff(passed, prepend=0) > 0) | (chances[order] >= 1)]
+    return part.take(which, chances[which])
+
+
+def _places(rows: Rows, low: float, high: float) -> np.ndarray:
+    """Return each row's value, or the middle of its interval within the data's range."""
+    return rows.y if rows.upper is None else np.clip([rows.y, rows.upper], low, high).mean(axis=0)
+
+
+def _stack(first: Part, second: Part) -> Part:
+    a, b = first.rows, second.rows
+    upper = None if a.upper is None or b.upper is None else np.append(a.upper, b.upper)
+    group, weights = (
+        np.append(a.group, b.group + len(first.design)),
+        np.append(a.each_weight, b.each_weight),
+    )
+    assert first.inclusion is not None and second.inclusion is not None
+    return Part(
+        Rows(np.append(a.y, b.y), group, weights, upper),
+        np.vstack([first.design, second.design]),
+        pd.concat([first.frame, second.frame], ignore_index=True),
+        np.append(first.inclusion, second.inclusion),
+    )
+
+
+def draw_sketch(whole: PartSource, origin: np.ndarray, low: float, high: float) -> Sketch:
+    """Draw it in two passes, given one row of the design and the response's finite range."""
+    gram, profile = whole.reduce(
+        lambda part: (
+            _gram(part, origin),
+            Profile.of(_places(part.rows, low, high), part.rows.weights, low, high),
+        )
+    )
+    whitening, total = _whitening(gram, origin), gram[0, 0]
+    shares = profile.counts / total
+    tails = np.minimum(np.cumsum(shares), np.cumsum(shares[::-1])[::-1])
+    rarity = 1 / np.where(shares > 0, tails, np.inf)
+    rarity /= rarity @ shares
+    size = max(_ROWS, _ROWS_PER_COLUMN * len(origin))
+
+    def draw(part: Part) -> Part:
+        rows = part.rows
+        cell = profile.cells(_places(rows, low, high))
+        merit = (1 + _leverage(part.design, *whitening)[rows.group] + rarity[cell]) / 3
+        chances = np.minimum(size * rows.each_weight / total * merit, 1)
+        return _draw(part, chances, np.argsort(cell.astype(np.int16), kind="stable"))
+
+    part = whole.reduce(draw, _stack)
+    assert part.inclusion is not None
+    factor = total / part.rows.each_weight.sum()
+    rows = replace(part.rows, weights=part.rows.each_weight * factor)
+    return Sketch(replace(part, rows=rows, inclusion=part.inclusion / factor), whole)
