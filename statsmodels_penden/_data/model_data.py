@@ -14,7 +14,7 @@ from statsmodels_penden._data.columns import Column, count_rows
 from statsmodels_penden._data.formula.design import Design
 from statsmodels_penden._data.formula.expression import Columns
 from statsmodels_penden._data.grouping import group_rows
-from statsmodels_penden._data.parts import Part
+from statsmodels_penden._data.parts import MemoryParts, Part, PartSource
 from statsmodels_penden._data.rows import Rows, RowSource
 from statsmodels_penden._data.selection import Selection
 from statsmodels_penden._data.sketch import Sketch
@@ -89,6 +89,18 @@ class ModelData:
         """All the rows, which must be in memory."""
         assert isinstance(self.rows, Rows)
         return Part(self.rows, self.group_design, self.groups)
+
+    @cached_property
+    def parts(self) -> PartSource:
+        """All the rows, wherever they are held."""
+        rows: Any = self.rows
+        if self.sketch is not None:
+            return self.sketch.whole
+        return (
+            rows.parts(self.design, (self.group_design, self.groups))
+            if self.is_lazy
+            else MemoryParts(self.whole)
+        )
 
     def of_part(self, part: Part) -> ModelData:
         """The same model for the rows of a sketch."""

@@ -88,7 +88,8 @@ class MemoryParts:
 
     @cached_property
     def _parts(self) -> list[Part]:
-        whole = self.whole
+        if len((whole := self.whole).design) <= PART_GROUPS // 8:
+            return [whole]
         rows = whole.rows[np.argsort(whole.rows.group, kind="stable")]
         count = 2 * math.ceil(len(whole.design) / (2 * PART_GROUPS))
         firsts = np.linspace(0, len(whole.design), count + 1).astype(np.intp)

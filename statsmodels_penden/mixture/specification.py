@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from .._data import ModelData, Rows, RowSource
-from .._data.parts import MemoryParts
 from .._data.sketch import SKETCHED_GROUPS, draw_sketch
 from ..exceptions import DataError
 from . import checks
@@ -89,6 +88,7 @@ class Specification:
         sample = _sample(data, options, pooled, nobs, tilt)
         response = Response.read(source, data.n_rows, weighted, pooled, options, data.response_name)
         layout = place_knots(sample, response)
+        checks.warn_if_labels_are_smoothed(data)
         checks.warn_if_uninformative(data.response_name, response.pooled)
         checks.warn_if_discrete(data.response_name, response, layout)
         checks.warn_if_rounded_before_transform(data, options.rounding)
@@ -237,7 +237,7 @@ def _sample(
     is_large = count > SKETCHED_GROUPS and data.n_rows < _BINNED_ROWS * count
     is_allowed = options.binning and options.smoothing == "adaptive" and not terms.n_levels
     if isinstance(data.rows, Rows) and is_large and is_allowed:
-        sketch = draw_sketch(MemoryParts(data.whole), data.group_design[0], pooled.low, pooled.high)
+        sketch = draw_sketch(data.parts, data.group_design[0], pooled.low, pooled.high)
     working = data if sketch is None else data.of_part(sketch.part)
     assert working.rows is not None
     return Sample(

@@ -72,8 +72,9 @@ MOST_GROUPS, FIRST_DIRECTIONS, LAST_DIRECTION_EDF = 200, 4, 0.15
 ROWS_FOR_MORE = 6000
 # The prior's centres for a term's shape and for a smooth's curves, and its slope.
 SHAPE_LAM, CURVE_LAM, REGRESSION_SLOPE = 5.0, 10.0, 0.5
-# A scale is tried if the rows' spreads differ by this factor, and kept if it gains this much.
-SCALE_RATIO, SCALE_GAIN = 2.5, 5.0
+# A scale is tried if the rows' spreads differ by this factor, or a smooth spends this many degrees
+# of freedom beside the location. It is kept if it gains this much log marginal likelihood.
+SCALE_RATIO, SCALE_EDF, SCALE_GAIN = 2.5, 7.0, 3.0
 
 # Ties
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from statsmodels_penden._data.columns import Column, find_column
 from statsmodels_penden._data.dask.census import Groups, not_by_row, take_census
-from statsmodels_penden._data.dask.sources import PartitionedParts, PartitionedRows, Reader, keys_of
+from statsmodels_penden._data.dask.sources import PartitionedRows, Reader, keys_of
 from statsmodels_penden._data.dask.tasks import reduce_partitions, select
 from statsmodels_penden._data.formula.coding import numbers_of
 from statsmodels_penden._data.formula.design import Design, is_curve, varying
@@ -127,22 +127,15 @@ def _sketch(rows: PartitionedRows, groups: Groups, n_observations: float) -> tup
         for k, v in groups.values.items()
     }
     origin = design.full_matrix(firsts, 1)[0]
-    part = draw_sketch(PartitionedParts(rows, design), origin, min(ends), max(ends)).part
+    part = draw_sketch(rows.parts(design), origin, min(ends), max(ends)).part
     frame = part.frame.astype(
         {name: "category" for name, each in groups.templates.items() if each.kind == "category"}
     )
     part = dataclasses.replace(part, design=design.leave_out_aliased(part.design), frame=frame)
-    return design, Sketch(part, PartitionedParts(rows, design))
+    return design, Sketch(part, rows.parts(design))
 
 
 def _finite_range(rows: Rows) -> tuple[float, float]:
     ends = np.append(rows.y, rows.y if rows.upper is None else rows.upper)
     ends = ends[np.isfinite(ends)]
     return ends.min(initial=np.inf), ends.max(initial=-np.inf)
-
-
-def clustered_parts(data: ModelData, name: Any) -> tuple[PartitionedParts, int]:
-    """Return a Dask frame's parts with the clusters in a column, and the number of those."""
-    assert isinstance(data.rows, PartitionedRows)
-    groups = (data.group_design, data.groups) if data.sketch is None else None
-    return data.rows.clustered(name, PartitionedParts(data.rows, data.design, groups))

@@ -104,6 +104,12 @@ class PartitionedRows:
             raise _changed()
         return found[0][0]
 
+    def parts(
+        self, design: Design, groups: tuple[np.ndarray, pd.DataFrame] | None = None
+    ) -> PartitionedParts:
+        """Return the rows with their covariates."""
+        return PartitionedParts(self, design, groups)
+
     def clustered(self, name: Any, parts: PartitionedParts) -> tuple[PartitionedParts, int]:
         """Return the `parts` with the clusters of a column, and the number of those."""
         if not isinstance(name, str):

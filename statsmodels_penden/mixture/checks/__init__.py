@@ -1,5 +1,6 @@
 """What the data or the fit say against the model: errors, and warnings with their remedies."""
 
+from .covariates import warn_if_labels_are_smoothed
 from .discreteness import (
     warn_if_comb,
     warn_if_counts_are_traced,
@@ -16,6 +17,7 @@ __all__ = [
     "warn_if_comb",
     "warn_if_counts_are_traced",
     "warn_if_discrete",
+    "warn_if_labels_are_smoothed",
     "warn_if_piled_at_an_end",
     "warn_if_rounded_before_transform",
     "warn_if_too_wide",

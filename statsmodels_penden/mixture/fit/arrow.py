@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -112,3 +113,11 @@ def quadratic_form(information: np.ndarray | Arrow, vector: np.ndarray) -> float
     rest = vector[len(first) :].reshape(len(information.blocks), -1)
     linked = 2 * information.cross @ first + np.einsum("lrs,ls->lr", information.blocks, rest)
     return float(first @ dense @ first + np.sum(rest * linked))
+
+
+def blend(first: Any, second: Any, share: float) -> Any:
+    """Return the matrix that lies a `share` of the way from the first to the second."""
+    if not isinstance(first, Arrow):
+        return first + share * (second - first)
+    pairs = (first.dense, second.dense), (first.cross, second.cross), (first.blocks, second.blocks)
+    return Arrow(*(blend(*pair, share) for pair in pairs))

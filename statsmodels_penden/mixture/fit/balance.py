@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..._data import ModelData
-from ..._data.parts import MemoryParts, Part, PartSource
+from ..._data.parts import Part, PartSource
 from ..._data.rows import Rows, RowSource, Scaled, Table
 from ..._data.sketch import SKETCHED_GROUPS
 from .terms import Terms, free_whitening
@@ -41,9 +41,7 @@ def choose_tilt(data: ModelData) -> np.ndarray | None:
                 part.design[part.rows.group], np.ones(len(weights)), weights, weights**2
             )
 
-        return (MemoryParts(data.whole) if data.sketch is None else data.sketch.whole).reduce(
-            by_row
-        )
+        return data.parts.reduce(by_row)
 
     gram, moments = over_groups(partial(_regression_sums, whitening))
     tilt = whitening @ np.linalg.solve(gram, moments)

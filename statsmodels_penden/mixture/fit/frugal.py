@@ -47,6 +47,10 @@ class Frugal:
         self._kept: tuple[np.ndarray, Any] | None = None
         self._anchor: _Anchor | None = None
         self._damping = 0.0
+        #: The curvatures to try, in order.
+        self.kinds: list[Curvature] = (
+            ["observed", "clipped", "complete"] if own.has_scale else ["observed", "complete"]
+        )
         self._pearson: np.ndarray | None = None
 
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:

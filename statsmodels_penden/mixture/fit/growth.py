@@ -15,7 +15,7 @@ from .problem import Problem
 from .regression_penalty import MAX_PARAMS, SCALE, Extent
 from .smoothing import Smoothed
 
-_JUDGED_GROUPS = 4096
+_JUDGED_GROUPS, _TRIAL_UPDATES = 4096, 4
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Growth:
         if (regression := self.problem.regression) is None:
             return None
         penalty, short = self.problem.penalty, []
-        edf = (1 - penalty.diagonal(lam) * optimum.factor.inverse().diagonal())[: len(penalty)]
+        edf = self._edf(optimum, lam)
         for term in set(penalty.names) & set(penalty.column_terms):
             own = penalty.loadings[:, penalty.names.index(term)] > 0
             last = edf[own & (penalty.direction == penalty.direction[own].max())]
@@ -78,14 +78,19 @@ class Growth:
         return self.at(self.extent.doubled(short), optimum.theta)
 
     def select(self, search: Callable[..., Smoothed]) -> tuple[Growth, Smoothed]:
-        """Choose the smoothing with `search(problem, theta, known=)`, growing as that needs."""
+        """Choose the smoothing with `search`, growing as that needs."""
         growth, found = self.grown(search, {})
         if found.converged and (terms := growth.terms_to_scale(found)):
             scaled = growth.at(replace(growth.extent, scaled=terms), found.optimum.theta)
-            other, better = scaled.grown(search, growth.known(found))
-            gain = other.evidence(better) - growth.evidence(found)
-            if better.converged and gain > tuning.SCALE_GAIN:
-                return other, better
+            known = growth.known(found)
+            # A few updates show whether it is worth the whole search.
+            trial = search(scaled.problem, scaled.theta, known=known, most=_TRIAL_UPDATES)
+            if scaled.evidence(trial) > growth.evidence(found) + tuning.SCALE_GAIN:
+                other, better = replace(scaled, theta=trial.optimum.theta).grown(
+                    search, scaled.known(trial)
+                )
+                if better.converged and other.evidence(better) > growth.evidence(found):
+                    return other, better
         return growth, found
 
     def known(self, found: Smoothed) -> dict[str, float]:
@@ -112,7 +117,7 @@ class Growth:
         )
 
     def terms_to_scale(self, found: Smoothed) -> frozenset[str]:
-        """Return the smooth terms, if the rows' spreads along the knots differ widely."""
+        """Return the smooth terms, if the rows' spreads differ widely or a term strains."""
         problem = self.problem
         terms = frozenset(t for t, kind in problem.sample.terms.kinds.items() if kind == "smooth")
         if not terms or self.extent.scaled:
@@ -122,4 +127,12 @@ class Growth:
         logits = predictor(design[:: len(design) // _JUDGED_GROUPS + 1])[0][:, :size]
         weights, places = mixture_of(logits, None, problem.layout.offset[:size]), np.arange(size)
         low, high = np.quantile(weights @ places**2 - (weights @ places) ** 2 + 0.25, [0.05, 0.95])
-        return terms if high > tuning.SCALE_RATIO**2 * low else frozenset()
+        penalty, edf = problem.penalty, self._edf(found.optimum, found.lam)
+        owners = np.array(penalty.column_terms)[penalty.column]
+        strain = max(edf[(owners == term) & (penalty.direction > 0)].sum() for term in terms)
+        is_tried = high > tuning.SCALE_RATIO**2 * low or strain > tuning.SCALE_EDF
+        return terms if is_tried else frozenset()
+
+    def _edf(self, optimum: Optimum, lam: np.ndarray) -> np.ndarray:
+        penalty = self.problem.penalty
+        return (1 - penalty.diagonal(lam) * optimum.factor.inverse().diagonal())[: len(penalty)]

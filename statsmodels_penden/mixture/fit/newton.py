@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrow import Factor, factorize
+from .arrow import Factor, blend, factorize
 from .frugal import Frugal
 from .likelihood import Curvature, Likelihood
 
@@ -17,6 +17,7 @@ _MAX_HALVINGS = 40
 # hundredth of the distance from its anchor.
 _SEARCH_REACH, _FINAL_REACH = 10.0, 1.5
 _MAX_ANCHORS, _STEPS_PER_ANCHOR = 40, 25
+_BLENDS = (1 / 64, 1 / 16, 1 / 4)
 _ENORMOUS = 1e8
 # An old factorization is kept while each step with it cuts the predicted gain by this factor.
 # In a regression a curvature costs ten steps.
@@ -129,9 +130,17 @@ def _factorize(
     likelihood: Likelihood, theta: np.ndarray, penalty: np.ndarray, far: bool
 ) -> tuple[Any, Factor]:
     """Use the first curvature that is definite. Far from the optimum the true one seldom is."""
-    for kind in _CURVATURES[int(far) :]:
+    failed = None
+    for kind in likelihood.kinds if isinstance(likelihood, Frugal) else _CURVATURES[int(far) :]:
         information = likelihood.curvature(theta, kind)
-        factor = factorize(information, penalty)
-        if factor.ok:
-            return information, factor
-    return information, factorize(information, penalty, forced=True)
+        if (factor := factorize(information, penalty)).ok:
+            break
+        failed = information
+    else:
+        return information, factorize(information, penalty, forced=True)
+    if failed is not None and isinstance(likelihood, Frugal):
+        # The safe curvature would leave a saddle only in hundreds of steps.
+        for share in _BLENDS:
+            if factorize(blend(failed, information, share / 2), penalty).ok:
+                return (mixed := blend(failed, information, share)), factorize(mixed, penalty)
+    return information, factor

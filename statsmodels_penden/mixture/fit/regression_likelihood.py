@@ -58,6 +58,7 @@ class RegressionLikelihood:
         self._coordinates, levels = coordinates, coordinates.levels
         self._keeps = keeps and len(design) <= _KEPT_GROUPS
         self._latest: tuple[np.ndarray, list[_State | None]] | None = None
+        self.has_scale = coordinates.has_scale
         is_baseline = (coordinates.column == 0) & ~coordinates.is_scale
         self._baseline, terms = np.flatnonzero(is_baseline), np.flatnonzero(~is_baseline)
         self._terms = terms[np.argsort(coordinates.direction[terms], kind="stable")]
@@ -126,7 +127,11 @@ class RegressionLikelihood:
         return sums
 
     def curvature(self, theta: np.ndarray, kind: Curvature) -> np.ndarray | Arrow:
-        """Return an information matrix, as `CompleteLikelihood.curvature` defines them."""
+        """Return an information matrix, as `CompleteLikelihood.curvature` defines them.
+
+        Groups of one row need other stand-ins for the observed one. "clipped" only takes the
+        logits as linear in the scale, and "complete" is diag(n c) - n c c'.
+        """
         coordinates, levels, size = self._coordinates, self._coordinates.levels, len(self._offset)
         # In the components' own logits and then the terms; the upper triangle suffices.
         total, r = np.zeros((size + len(self._terms),) * 2), len(self._of_levels)
@@ -189,10 +194,10 @@ class _Information:
         if kind == "outer":
             self._diagonal, pairs = None, [(counts - expected, mixture), (mixture, counts)]
         else:
-            shortfall, pairs = expected - counts, [(expected, mixture)]
-            if kind != "observed":
-                shortfall = np.maximum(shortfall, 0) + (counts if kind == "complete" else 0)
-            self._diagonal = shortfall
+            self._diagonal, pairs = (
+                expected - (counts if kind != "complete" else 0),
+                [(expected, mixture)],
+            )
         self._low_rank = [(left, self._means(left), self._means(right)) for left, right in pairs]
         self._rows = (
             []
@@ -320,7 +325,10 @@ def _pooled_information(state: _State, constant: np.ndarray, kind: Curvature) ->
     block, posterior, expected, squares = state.block, state.posterior, state.expected, constant**2
     size = expected.shape[1]
     total = np.zeros((size, size))
-    bands = np.array([squares @ band for band in bands_of(block, posterior, expected, kind)])
+    parts = [expected]
+    if kind != "complete":
+        parts = bands_of(block, posterior, expected, "outer" if kind == "outer" else "observed")
+    bands = np.array([squares @ band for band in parts])
     add_bands(total.reshape(size, 1, size, 1), bands[:, :, None, None])
     if len(block.mass) and kind != "complete":
         weights = block.interval_weights * squares[block.interval_group]

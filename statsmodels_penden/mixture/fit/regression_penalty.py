@@ -67,7 +67,13 @@ class Regression:
 
     @cached_property
     def _baseline(self) -> Penalty:
-        return adaptive_penalty(self.layout, self.order, self.weights, np.eye(1), [BASELINE])
+        penalty = adaptive_penalty(self.layout, self.order, self.weights, np.eye(1), [BASELINE])
+        # A point mass follows the trends as a value in its place would, as in a Tobit model.
+        basis, directions = self.layout.basis, penalty.directions.copy()
+        size = basis.continuous.size
+        for trend in directions.T[: penalty.n_trends]:
+            trend[size:] = np.interp(basis.masses, basis.means[:size], trend[:size])
+        return replace(penalty, directions=directions)
 
     @cached_property
     def _smooth_directions(self) -> tuple[np.ndarray, np.ndarray]:

@@ -159,10 +159,11 @@ class Sampling:
 
 def lazy_clusters(data: ModelData, cov_type: str, labels: list[Any]) -> Sampling:
     """Return the design of the clusters in one column of a Dask frame."""
-    from ..._data.dask.reading import clustered_parts
-    from ..._data.dask.sources import MAX_CLUSTERS
+    from ..._data.dask.sources import MAX_CLUSTERS, PartitionedParts
 
-    design = Partitioned(*clustered_parts(data, labels[0] if len(labels) == 1 else labels))
+    parts = data.parts
+    assert isinstance(parts, PartitionedParts)
+    design = Partitioned(*parts.rows.clustered(labels[0] if len(labels) == 1 else labels, parts))
     if design.count < 2:
         raise DataError("groups has only one cluster; a clustered covariance needs several.")
     facts = {"Clusters" if design.count < MAX_CLUSTERS else "Sets of clusters": [design.count]}

@@ -63,8 +63,11 @@ def estimate_at(
     elif penalty.is_complete:
         information = problem.likelihood.curvature(theta, "outer")
         meat = sampling.score_variance(problem, theta)
-    elif (meat := sampling.score_variance(problem, theta)) is None:
-        meat = problem.likelihood.curvature(theta, "outer")
+    elif (meat := sampling.score_variance(problem, theta)) is not None:
+        # Many terms take up some of their own scores, which the information shows by how much.
+        bread = factor.inverse()
+        seen = np.sum(bread * problem.likelihood.curvature(theta, "outer"))
+        meat = meat * max(np.sum(bread * information) / seen, 1)
     return Estimate(
         layout=problem.layout,
         penalty=penalty,
@@ -99,10 +102,15 @@ def _select(
     sampling: Sampling,
     control: Control,
     known: dict[str, float],
+    most: int | None = None,
 ) -> Smoothed:
-    """Choose the smoothing parameters, starting from any that are `known`."""
+    """Choose the smoothing parameters, from any that are `known` and in `most` updates at most."""
     likelihood, penalty, size = problem.likelihood, problem.penalty, problem.size
-    maxiter, tol, report = control.maxiter, control.tol, control.report
+    maxiter, tol, report = (
+        min(most or control.maxiter, control.maxiter),
+        control.tol,
+        control.report,
+    )
     if not problem.adaptive:
         return select_global(
             likelihood, penalty, theta, size, control.lam_start, maxiter, tol, report

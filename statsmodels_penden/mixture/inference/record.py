@@ -166,7 +166,7 @@ class Fit:
 
     def _term_table(self, tested: Estimate) -> dict[str, list[float]]:
         if not tested.penalty.is_complete:
-            return regression_term_table(self.problem, self.estimate, tested)
+            return regression_term_table(self.data, self.problem, self.estimate, tested)
         if self.reweights:
             tested = replace(tested, meat=steadied_meat(self.data, tested, self.sampling.is_survey))
         return term_table(self.data, self.estimate, tested)

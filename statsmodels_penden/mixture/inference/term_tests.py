@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..._data import ModelData
+from ..._data.parts import Part
 from ..fit.cholesky import Cholesky
 from ..fit.estimate import Estimate
 from ..fit.likelihood import kron_congruence, row_kron
@@ -75,7 +76,7 @@ def _wald(
 
 
 def regression_term_table(
-    problem: Problem, fit: Estimate, tested: Estimate
+    data: ModelData, problem: Problem, fit: Estimate, tested: Estimate
 ) -> dict[str, list[float]]:
     """Return `term_table` for a regression, whose coordinates are separated by term already.
 
@@ -85,8 +86,9 @@ def regression_term_table(
     names, bread = np.array(penalty.column_terms), tested.posterior_covariance
     for term in dict.fromkeys(names[1:].tolist()):
         edf = max(float(fit.column_edf[names == term].sum()), 0.0)
-        if not (own := names[penalty.column] == term).any():
-            table[term] = [edf, *_test_levels(problem, fit)]
+        own, first = names[penalty.column] == term, data.design.terms[term][0]
+        if any(first in columns for columns in penalty.random_columns):
+            table[term] = [edf, *_test_levels(data, problem, fit, term)]
             continue
         missed = (
             tested.diagonal * penalty.on_trends * (~own | (term not in problem.sample.terms.kinds))
@@ -96,27 +98,50 @@ def regression_term_table(
     return table
 
 
-def _test_levels(problem: Problem, fit: Estimate) -> list[float]:
-    """Test that rows of one level have uncorrelated scores, where no level has an effect."""
-    levels, rows = fit.penalty.levels, problem.sample.whole.rows
-    assert levels is not None
-    level, weights = levels.of(problem.sample.design)[rows.group], rows.each_weight
-    summand = problem.scores(np.append(fit.theta, np.zeros(len(levels))))(problem.sample.whole)
-    scores = np.vstack([summand.scores(part)[:, levels.directions] for part in rows.chunks(2**13)])
-    scores -= weights @ scores / weights.sum()
-    values, vectors = np.linalg.eigh((scores.T * weights) @ scores)
-    scores = scores @ (vectors / np.sqrt(np.maximum(values, 1e-12 * values.max())))
-    # A frequency weight stands for rows that pair with each other.
-    copies = np.ones(len(rows)) if problem.sample.sampling_weights else weights
-    scores *= (weights / copies)[:, None]
+def _test_levels(data: ModelData, problem: Problem, fit: Estimate, term: str) -> list[float]:
+    """Test that the rows of a level have uncorrelated scores, where no level has an effect."""
+    penalty, columns = fit.penalty, data.design.terms[term]
+    is_own = np.array(penalty.column_terms)[penalty.column] == term
+    theta = np.append(fit.theta * ~is_own, fit.all_theta[len(is_own) :] * is_own.any())
+    directions = np.unique(penalty.direction[is_own])[: max(penalty.n_trends, 1)]
+    if penalty.levels is not None and not is_own.any():
+        directions = penalty.levels.directions
+    count = max(len(columns), problem.sample.terms.n_levels) + 1
+    row_scores, is_sampled = problem.scores(theta), problem.sample.sampling_weights
 
-    def pairs(values: np.ndarray) -> np.ndarray:
-        """Sum, by level, the inner products of all pairs of different rows."""
-        sums = sum(np.bincount(level, copies * each) ** 2 for each in values.T)
-        return sums - np.bincount(level, copies * np.sum(values**2, axis=1))
+    def scores_of(part: Part) -> np.ndarray:
+        chunks = (row_scores.of(rows, part.design)[1] for rows in part.rows.chunks(2**13))
+        return np.column_stack([np.ones(len(part.rows)), np.vstack(list(chunks))[:, directions]])
 
-    sizes = np.maximum(np.bincount(level, copies), 1)
-    spread = 2 * np.sum(pairs(row_kron(scores, scores)) / sizes**2)
-    df = max(np.count_nonzero(sizes > 1), 1) * scores.shape[1]
-    statistic = df + np.sum(pairs(scores) / sizes) * np.sqrt(2 * df / max(spread, 1e-300))
-    return [max(float(statistic), 0.0), float(special.chdtrc(df, max(statistic, 0)))]
+    gram = data.parts.reduce(
+        lambda part: ((own := scores_of(part)).T * part.rows.each_weight) @ own
+    )
+    mean = gram[0, 1:] / gram[0, 0]
+    values, vectors = np.linalg.eigh(gram[1:, 1:] / gram[0, 0] - np.outer(mean, mean))
+    whitening = vectors / np.sqrt(np.maximum(values, 1e-12 * values.max()))
+
+    def by_level(part: Part) -> np.ndarray:
+        weights, white = part.rows.each_weight, (scores_of(part)[:, 1:] - mean) @ whitening
+        # A frequency weight stands for rows that pair with each other.
+        copies = np.ones(len(weights)) if is_sampled else weights
+        white *= (weights / copies / (gram[0, 0] / data_rows if is_sampled else 1))[:, None]
+        squares = np.sum(white**2, axis=1)
+        terms = np.column_stack(
+            [np.ones(len(white)), squares, squares**2, white, row_kron(white, white)]
+        )
+        level = (part.design[:, columns] @ np.arange(1, len(columns) + 1)).astype(np.intp)
+        return np.array(
+            [np.bincount(level[part.rows.group], copies * each, count) for each in terms.T]
+        )
+
+    data_rows, r = data.n_rows, len(directions)
+    sums = data.parts.reduce(by_level)
+    sizes = np.maximum(sums[0], 1)
+    # Over the pairs of rows in a level: their inner products, and the squares of those.
+    products, squares = (
+        np.sum(sums[3 : 3 + r] ** 2, 0) - sums[1],
+        np.sum(sums[3 + r :] ** 2, 0) - sums[2],
+    )
+    df, spread = max(int(np.sum(sizes > 1)), 1) * r, max(np.sum(squares / sizes**2), 1e-300)
+    statistic = max(float(df + np.sum(products / sizes) * np.sqrt(df / spread)), 0.0)
+    return [statistic, float(special.chdtrc(df, statistic))]

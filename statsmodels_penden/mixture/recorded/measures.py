@@ -91,7 +91,8 @@ def _measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
     row = np.maximum(np.einsum("spp->sp", histograms.precision)[..., None], 1e-30)
     spread = np.maximum(np.sum(masses * parts**2, axis=-1) - shares**2, 0)
     sizes = (spread + row) / (se**2 + row**2)
-    units = 1 / np.where(se > 1e-7 * row, se, np.inf)
+    # So far below one row, an error is rounding.
+    units = 1 / np.where(se > 1e-4 * row, se, np.inf)
     if which != "quantile":
         values = np.clip(shares, 0, 1)
         return Measured(values, se, correlation, sizes, units, shifts_of(histograms, linear))
