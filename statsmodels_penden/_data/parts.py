@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -14,11 +11,9 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from statsmodels_penden._data.rows import Rows, Table
+from statsmodels_penden._data.rows import Rows, Table, reduce_in_threads
 
 PART_GROUPS = 2**15
-# NumPy releases the interpreter for most of a pass, but more threads than this only wait for it.
-_THREADS = min(os.cpu_count() or 1, 4)
 
 
 @dataclass(frozen=True)
@@ -104,5 +99,4 @@ class MemoryParts:
         self, tabulate: Callable[[Part], Table], combine: Callable[[Table, Table], Table] = add_all
     ) -> Table:
         """Apply `tabulate` to every part, and merge the tables with `combine`."""
-        with ThreadPoolExecutor(_THREADS) as threads:
-            return functools.reduce(combine, threads.map(tabulate, self._parts))
+        return reduce_in_threads(tabulate, combine, self._parts)

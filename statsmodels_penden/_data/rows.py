@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, TypeVar
 
@@ -13,6 +15,16 @@ Table = TypeVar("Table")
 
 # Small enough that a chunk and its temporaries stay in the processor's cache.
 CHUNK_ROWS = 2**16
+# NumPy releases the interpreter for most of a pass, but more threads than this only wait for it.
+_MOST_THREADS, _THREADED_ROWS = 4, 2**19
+
+
+def reduce_in_threads(
+    tabulate: Callable[[Any], Table], combine: Callable[[Table, Table], Table], items: Iterable[Any]
+) -> Table:
+    """Merge the items' tables in their order, so that the sums do not depend on the machine."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
+        return functools.reduce(combine, threads.map(tabulate, items))
 
 
 def combine_any(
@@ -98,7 +110,13 @@ class Rows:
         self, tabulate: Callable[[Rows], Table], combine: Callable[[Table, Table], Table]
     ) -> Table:
         """Apply `tabulate` to every chunk, and merge the tables with `combine`."""
-        return functools.reduce(combine, map(tabulate, self.chunks()))
+        if len(self) < _THREADED_ROWS:
+            return functools.reduce(combine, map(tabulate, self.chunks()))
+
+        def of_span(rows: Rows) -> Table:
+            return functools.reduce(combine, map(tabulate, rows.chunks()))
+
+        return reduce_in_threads(of_span, combine, self.chunks(len(self) // _MOST_THREADS + 1))
 
     def to_state(self) -> dict[str, Any]:
         return {

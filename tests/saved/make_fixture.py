@@ -46,6 +46,12 @@ def fits():
     )
     yield "replicates", curved.fit(), False
     yield "misfit_alone", curved.fit(), True
+    data["person"] = [f"p{number}" for number in np.arange(200) // 5]
+    data["wave"] = np.sin(5 * data["z"]) + np.exp(3 * data["z"] - 3) * rng.normal(size=200)
+    yield "smooth", PenDensity.from_formula("wave ~ s(z) + g", data, n_basis=13).fit(), False
+    panel = PenDensity.from_formula("y ~ s(z, k=5, by=g) + s(person)", data, n_basis=11)
+    yield "panel", panel.fit(), False
+    yield "panel_alone", panel.fit(), True
     yield "joint", SSDensity.from_formula("~ np.log(y) * g", data).fit(), False
     yield "pseudo", SSDensity.from_formula("~ y * z", data).fit(method="pseudo"), True
 

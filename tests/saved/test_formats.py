@@ -16,6 +16,7 @@ from statsmodels_penden._storage import FORMAT_VERSION
 HERE = Path(__file__).parent
 FILES = sorted(HERE.glob("version_*/*.pickle"))
 ROWS = pd.DataFrame({"g": ["a", "é"], "x": [2, 5], "y": [1.5, 3.0], "z": [0.3, 0.6]})
+ROWS["person"] = ["p3", "unseen"]
 
 
 # Version 0.1 refitted this model on finer knots of its own for its bands and tests, in silence.

@@ -13,7 +13,7 @@ from scipy.interpolate import BSpline
 # A covariate is summarized on these shares of its range, which are fine near both ends.
 _EDGES = np.concatenate([[0], special.expit(np.linspace(-16, 16, 4095)), [1]])
 # The distances beyond the data, as shares of the range, from which a logarithm may be taken.
-_SHIFTS = 2.0 ** np.arange(0, -9, -1)
+_SHIFTS = 2.0 ** np.arange(0, -17, -1)
 # Knots lie this far from equal steps towards the quantiles of the distinct values.
 _TOWARDS_QUANTILES = 0.5
 # Beyond the data a curve goes on straight, then levels off within this share of the range.

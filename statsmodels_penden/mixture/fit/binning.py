@@ -35,7 +35,9 @@ class _Locator:
         self.origin = ends[0]
         self.shift = max(int(ends[1] - ends[0]) // _LOOKUP_CELLS, 1).bit_length()
         cells = self._cell(self.inner)
-        self.first = np.searchsorted(cells, np.arange(2 * _LOOKUP_CELLS))
+        self.first = np.repeat(
+            np.arange(len(cells) + 1), np.diff(cells + 1, prepend=0, append=2 * _LOOKUP_CELLS)
+        )
         self.corrections = int(np.bincount(cells, minlength=1).max())
 
     def _bits(self, y: np.ndarray) -> np.ndarray:

@@ -46,8 +46,7 @@ class Cholesky:
 
     def _inverse_factor(self) -> np.ndarray:
         if self._in_numpy:
-            # Elimination on the upper triangle never pivots, so this is back substitution.
-            return np.linalg.inv(self._factor.T).T
+            return _lower_inverse(self._factor)
         return lapack.dtrtri(self._factor, lower=True)[0]
 
     def inverse(self) -> np.ndarray:
@@ -71,3 +70,14 @@ class Cholesky:
     def log_determinant(self) -> float:
         """Return the logarithm of the determinant."""
         return 2 * float(np.log(self._factor.diagonal()).sum())
+
+
+def _lower_inverse(lower: np.ndarray) -> np.ndarray:
+    """Invert a triangle by halves: NumPy cannot, and SciPy must get only small ones."""
+    if len(lower) < _NUMPY_SIZES.start:
+        return lapack.dtrtri(lower, lower=True)[0]
+    half, inverse = len(lower) // 2, np.zeros(lower.shape)
+    inverse[:half, :half] = first = _lower_inverse(lower[:half, :half])
+    inverse[half:, half:] = second = _lower_inverse(lower[half:, half:])
+    inverse[half:, :half] = -second @ (lower[half:, :half] @ first)
+    return inverse
