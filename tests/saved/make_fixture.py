@@ -48,8 +48,8 @@ def fits():
     yield "misfit_alone", curved.fit(), True
     data["person"] = [f"p{number}" for number in np.arange(200) // 5]
     data["wave"] = np.sin(5 * data["z"]) + np.exp(3 * data["z"] - 3) * rng.normal(size=200)
-    yield "smooth", PenDensity.from_formula("wave ~ s(z) + g", data, n_basis=13).fit(), False
-    panel = PenDensity.from_formula("y ~ s(z, k=5, by=g) + s(person)", data, n_basis=11)
+    yield "smooth", PenDensity.from_formula("wave ~ s(z) + g", data).fit(), False
+    panel = PenDensity.from_formula("y ~ s(z, k=5, by=g) + s(person)", data)
     yield "panel", panel.fit(), False
     yield "panel_alone", panel.fit(), True
     yield "joint", SSDensity.from_formula("~ np.log(y) * g", data).fit(), False
