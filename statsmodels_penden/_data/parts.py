@@ -11,7 +11,8 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from statsmodels_penden._data.rows import Rows, Table, reduce_in_threads
+from statsmodels_penden._data.rows import Rows, Table
+from statsmodels_penden._threads import reduce_in_threads
 
 PART_GROUPS = 2**15
 

@@ -3,28 +3,19 @@
 from __future__ import annotations
 
 import functools
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 
+from statsmodels_penden._threads import MOST_THREADS, reduce_in_threads
+
 Table = TypeVar("Table")
 
 # Small enough that a chunk and its temporaries stay in the processor's cache.
 CHUNK_ROWS = 2**16
-# NumPy releases the interpreter for most of a pass, but more threads than this only wait for it.
-_MOST_THREADS, _THREADED_ROWS = 4, 2**19
-
-
-def reduce_in_threads(
-    tabulate: Callable[[Any], Table], combine: Callable[[Table, Table], Table], items: Iterable[Any]
-) -> Table:
-    """Merge the items' tables in their order, so that the sums do not depend on the machine."""
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as threads:
-        return functools.reduce(combine, threads.map(tabulate, items))
+_THREADED_ROWS = 2**19
 
 
 def combine_any(
@@ -116,7 +107,7 @@ class Rows:
         def of_span(rows: Rows) -> Table:
             return functools.reduce(combine, map(tabulate, rows.chunks()))
 
-        return reduce_in_threads(of_span, combine, self.chunks(len(self) // _MOST_THREADS + 1))
+        return reduce_in_threads(of_span, combine, self.chunks(len(self) // MOST_THREADS + 1))
 
     def to_state(self) -> dict[str, Any]:
         return {

@@ -20,6 +20,9 @@ from statsmodels_penden._data.rows import Rows
 SKETCHED_GROUPS = 4096
 # A sketch has at least this many rows, and this many for each design column.
 _ROWS, _ROWS_PER_COLUMN = 8192, 128
+# And this many for the root of the rows, whose tails reach ever further. With 8,192 of a million,
+# a fit takes three times as long.
+_ROWS_PER_ROOT, _MOST_ROWS = 20, 2**15
 # What is averaged over the covariates alone needs only this share of them.
 _THINNER = 0.25
 
@@ -92,8 +95,9 @@ def _stack(first: Part, second: Part) -> Part:
 
 def draw_sketch(whole: PartSource, origin: np.ndarray, low: float, high: float) -> Sketch:
     """Draw it in two passes, given one row of the design and the response's finite range."""
-    gram, profile = whole.reduce(
+    count, gram, profile = whole.reduce(
         lambda part: (
+            len(part.rows),
             _gram(part, origin),
             Profile.of(_places(part.rows, low, high), part.rows.weights, low, high),
         )
@@ -103,7 +107,7 @@ def draw_sketch(whole: PartSource, origin: np.ndarray, low: float, high: float) 
     tails = np.minimum(np.cumsum(shares), np.cumsum(shares[::-1])[::-1])
     rarity = 1 / np.where(shares > 0, tails, np.inf)
     rarity /= rarity @ shares
-    size = max(_ROWS, _ROWS_PER_COLUMN * len(origin))
+    size = max(_ROWS, _ROWS_PER_COLUMN * len(origin), min(_ROWS_PER_ROOT * count**0.5, _MOST_ROWS))
 
     def draw(part: Part) -> Part:
         rows = part.rows

@@ -15,7 +15,6 @@ from ..exceptions import DataError, FewClustersWarning
 from .fit.designs import Stratified, TwoWay
 from .fit.sampling import Sampling, lazy_clusters
 from .fit.search import Control
-from .fit.smoothing import Report, Update
 from .specification import Specification
 
 _FEW_CLUSTERS = 30
@@ -31,7 +30,7 @@ def read_control(lam: Any, lam_start: Any, smoothness: Any, maxiter: Any, tol: A
         raise ValueError(f"smoothness must be between 0.001 and 1000, not {smoothness:g}.")
     if lam is not None and smoothness != 1:
         raise ValueError("smoothness scales the chosen smoothing, but lam fixes it. Give one.")
-    return Control(lam, lam_start, smoothness, maxiter, tol, None)
+    return Control(lam, lam_start, smoothness, maxiter, tol)
 
 
 def cluster_labels(cov_type: str, cov_kwds: dict[str, Any] | None) -> list[Any]:
@@ -120,17 +119,3 @@ def _warn_of_confined_levels(data: ModelData, clusters: np.ndarray) -> None:
             "their terms, can be far too small. Use them only as controls, or merge levels.",
             FewClustersWarning,
         )
-
-
-def print_progress(n_params: int) -> Report:
-    """Announce the fit, and return what prints a line for each update."""
-    print(f"Fitting {n_params:,} parameters", flush=True)
-
-    def report(update: Update) -> None:
-        print(
-            f"  log-likelihood {update.llf:.3f}, edf {update.edf:.2f}, "
-            f"{update.newton_steps} Newton steps",
-            flush=True,
-        )
-
-    return report

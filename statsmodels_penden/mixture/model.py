@@ -11,18 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
-from .._arguments import explains_unknown_options
+from .._arguments import explains_unknown_options, flag
 from .._data import capture, read_arrays, read_formula
+from .._progress import announce, step
 from .._storage import Saveable
 from .estimation import estimate
-from .fit_options import cluster_labels, print_progress, read_control, read_sampling
+from .fit_options import cluster_labels, read_control, read_sampling
 from .options import read_options
 from .parameters import published_likelihood, read_params, row_loglikes, row_scores
 from .results import PenDensityResults
 from .specification import Specification
 from .survey import Survey, read_survey, weight_options
 
-_FIT_OPTIONS = ("lam", "lam_start", "smoothness", "cov_type", "cov_kwds", "maxiter", "tol", "disp")
+_FIT_OPTIONS = ("lam", "lam_start", "smoothness", "cov_type", "cov_kwds", "maxiter", "tol")
 _names_unknown_options = explains_unknown_options(
     "PenDensity", dict.fromkeys(_FIT_OPTIONS, "It is an option of fit().")
 )
@@ -82,6 +83,8 @@ class PenDensity(Saveable, LikelihoodModel):
     shrink_terms : bool, default False
         Whether the smoothing may shrink a whole term away, and groups' means and spreads towards
         each other. That predicts densities better, at the price of a bias in each.
+    disp : bool, default False
+        Print the progress of reading the data and choosing the knots, and then as `fit` does.
 
     Examples
     --------
@@ -118,6 +121,7 @@ class PenDensity(Saveable, LikelihoodModel):
         ties: Literal["auto", "exact"] = "auto",
         point_masses: Literal["auto"] | ArrayLike | None = "auto",
         shrink_terms: bool = False,
+        disp: bool = False,
     ) -> None:
         options = read_options(
             basis=basis,
@@ -135,9 +139,12 @@ class PenDensity(Saveable, LikelihoodModel):
             shrink_terms=shrink_terms,
         )
         weights = weight_options(survey, freq_weights, sampling_weights)
-        data = read_arrays(endog, exog, missing=missing, **weights)
-        data, design = read_survey(survey, data)
-        self._hold(Specification.choose(data, options, design), missing == "drop")
+        with step("Reading the data", flag("disp", disp)):
+            data = read_arrays(endog, exog, missing=missing, **weights)
+            data, design = read_survey(survey, data)
+        with step("Choosing the knots", disp):
+            spec = Specification.choose(data, options, design)
+        self._hold(spec, missing == "drop", disp)
 
     @classmethod
     @_names_unknown_options
@@ -165,6 +172,7 @@ class PenDensity(Saveable, LikelihoodModel):
         ties: Literal["auto", "exact"] = "auto",
         point_masses: Literal["auto"] | ArrayLike | None = "auto",
         shrink_terms: bool = False,
+        disp: bool = False,
     ) -> PenDensity:
         """Build the model from a formula such as ``"np.log(wage) ~ C(year) * C(union)"``.
 
@@ -201,23 +209,26 @@ class PenDensity(Saveable, LikelihoodModel):
         )
         weights = weight_options(survey, freq_weights, sampling_weights)
         context = capture(eval_env)
-        read = read_formula(
-            formula, data, subset=subset, context=context, missing=missing, **weights
-        )
-        read, design = read_survey(survey, read)
-        spec = Specification.choose(
-            read, options, design, survey is not None and subset is not None
-        )
-        return cls._around(spec, missing == "drop")
+        with step("Reading the data", flag("disp", disp)):
+            read = read_formula(
+                formula, data, subset=subset, context=context, missing=missing, **weights
+            )
+            read, design = read_survey(survey, read)
+        with step("Choosing the knots", disp):
+            is_subpopulation = survey is not None and subset is not None
+            spec = Specification.choose(read, options, design, is_subpopulation)
+        return cls._around(spec, missing == "drop", disp)
 
     @classmethod
-    def _around(cls, spec: Specification, drops_missing: bool = True) -> PenDensity:
+    def _around(
+        cls, spec: Specification, drops_missing: bool = True, disp: bool = False
+    ) -> PenDensity:
         model = cls.__new__(cls)
-        PenDensity._hold(model, spec, drops_missing)
+        PenDensity._hold(model, spec, drops_missing, disp)
         return model
 
-    def _hold(self, spec: Specification, drops_missing: bool) -> None:
-        self._spec, self._drops_missing = spec, drops_missing
+    def _hold(self, spec: Specification, drops_missing: bool, disp: bool) -> None:
+        self._spec, self._drops_missing, self._disp = spec, drops_missing, disp
         self.nobs, self.formula, self.k_constant = spec.nobs, spec.data.design.formula, 1
 
     @property
@@ -329,13 +340,17 @@ class PenDensity(Saveable, LikelihoodModel):
             two names, cluster in both ways. Rows with a missing label are left out, and the
             results' `model` is then one without them.
         disp : bool
-            Print a line for each smoothing update.
+            Print a line for each smoothing update, and later for each step of the results' bands
+            and tests. The model's own `disp` also shows the choice of the knots as it is made.
 
         Returns
         -------
         PenDensityResults
         """
-        control = read_control(lam, lam_start, smoothness, maxiter, tol)
+        control, disp = (
+            read_control(lam, lam_start, smoothness, maxiter, tol),
+            bool(disp) or self._disp,
+        )
         labels = cluster_labels(cov_type, cov_kwds)
         model, spec = self, self._spec
         if spec.survey is not None and cov_type != "sandwich":
@@ -347,12 +362,13 @@ class PenDensity(Saveable, LikelihoodModel):
         for column in labels * (self._drops_missing and not spec.data.is_lazy):
             labelled = labelled.where_labelled(column, "groups")
         if labelled is not spec.data:
-            spec = Specification.choose(labelled, spec.options)
+            with step("Choosing the knots for the rows with clusters", disp):
+                spec = Specification.choose(labelled, spec.options)
             model = self._around(spec)
-        sampling = read_sampling(spec, cov_type, labels)
-        if disp:
-            control = replace(control, report=print_progress(len(spec.param_names)))
-        return PenDensityResults(model, estimate(spec, sampling, start_params, control))
+        with step(f"Fitting {len(spec.param_places):,} parameters", disp):
+            announce(f"knots: {spec.layout.description}; {spec.layout.basis}")
+            fit = estimate(spec, read_sampling(spec, cov_type, labels), start_params, control)
+            return PenDensityResults(model, replace(fit, disp=disp))
 
     def _to_state(self) -> dict[str, Any]:
         return (

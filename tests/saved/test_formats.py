@@ -35,8 +35,9 @@ def answers(results):
             "bands": bands[["estimate", "se", "lower", "upper"]],
             "gap": results.test_equal(ROWS).summary_frame()["statistic"],
             "terms": results.wald_test_terms().summary_frame()["pvalue"],
-            "counterfactual": results.counterfactual(assign={"g": "a"}).cdf(1.5),
         }
+        rows = ROWS if "person" in results.model.formula else None
+        found["counterfactual"] = results.counterfactual(rows, assign={"g": "a"}).cdf(1.5)
         if results.cov_type == "survey":
             found["fit"] = np.log(results.test_fit().pvalue)
             found["errors"] = results.describe(ROWS)[["mean", "mean_se", "sd_se"]]

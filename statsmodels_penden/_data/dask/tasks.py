@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_penden._data.rows import Table
+from statsmodels_penden._progress import announce
 
 # How many tables one task merges.
 FAN_IN = 8
@@ -53,6 +54,7 @@ def reduce_partitions(
     combine: Callable[[Table, Table], Table],
 ) -> Table:
     """Merge the partitions' tables in a tree, in their order."""
+    announce(f"reading {partitions.npartitions:,} partitions")
     # Dask fuses map_partitions with reading, so partitions do not pile up in a worker's memory.
     meta = pd.Series(dtype=np.uint8)
     boxes = partitions.map_partitions(_Task(tabulate), meta=meta, enforce_metadata=False)

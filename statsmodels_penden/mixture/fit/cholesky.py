@@ -6,9 +6,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 _STRIP = 128
-# NumPy and SciPy each bring their own BLAS threads, which stall each other for milliseconds when
-# calls alternate. Smaller matrices use no threads, and for larger ones that is negligible.
-_NUMPY_SIZES = range(56, 700)
 
 
 class Cholesky:
@@ -20,14 +17,7 @@ class Cholesky:
             information if information.flags.f_contiguous else information.T, order="F"
         )
         matrix.T.ravel()[:: len(penalty) + 1] += penalty
-        self._in_numpy, status = len(penalty) in _NUMPY_SIZES, 0
-        if not self._in_numpy:
-            self._factor, status = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
-        else:
-            try:
-                self._factor = np.asfortranarray(np.linalg.cholesky(matrix))
-            except np.linalg.LinAlgError:
-                status = 1
+        self._factor, status = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
         self.ok = status == 0 and bool(np.isfinite(self._factor.diagonal()).all())
 
     @classmethod
@@ -44,16 +34,8 @@ class Cholesky:
         """Multiply by the inverse."""
         return lapack.dpotrs(self._factor, vector, lower=True)[0]
 
-    def _inverse_factor(self) -> np.ndarray:
-        if self._in_numpy:
-            return _lower_inverse(self._factor)
-        return lapack.dtrtri(self._factor, lower=True)[0]
-
     def inverse(self) -> np.ndarray:
         """Return the inverse."""
-        if self._in_numpy:
-            root = self._inverse_factor()
-            return root.T @ root
         inverse = lapack.dpotri(self._factor, lower=True)[0]
         # Mirrored in strips, which stay in the cache.
         for start in range(0, len(inverse), _STRIP):
@@ -64,20 +46,9 @@ class Cholesky:
 
     def edf(self, penalty: np.ndarray) -> float:
         """Return the trace of the inverse times the information, at half the cost of `inverse`."""
-        root = self._inverse_factor()
+        root = lapack.dtrtri(self._factor, lower=True)[0]
         return len(penalty) - float(penalty @ np.einsum("ij,ij->j", root, root))
 
     def log_determinant(self) -> float:
         """Return the logarithm of the determinant."""
         return 2 * float(np.log(self._factor.diagonal()).sum())
-
-
-def _lower_inverse(lower: np.ndarray) -> np.ndarray:
-    """Invert a triangle by halves: NumPy cannot, and SciPy must get only small ones."""
-    if len(lower) < _NUMPY_SIZES.start:
-        return lapack.dtrtri(lower, lower=True)[0]
-    half, inverse = len(lower) // 2, np.zeros(lower.shape)
-    inverse[:half, :half] = first = _lower_inverse(lower[:half, :half])
-    inverse[half:, half:] = second = _lower_inverse(lower[half:, half:])
-    inverse[half:, :half] = -second @ (lower[half:, :half] @ first)
-    return inverse

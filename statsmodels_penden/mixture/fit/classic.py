@@ -18,7 +18,7 @@ from .dispersion import Dispersion
 from .likelihood import Likelihood
 from .newton import Optimum, maximize
 from .penalty import Penalty
-from .smoothing import LOG_LAM_RANGE, Report, Smoothed, Update, record, starting_lam
+from .smoothing import LOG_LAM_RANGE, Smoothed, Update, record, starting_lam
 
 # Below this many penalized degrees of freedom the update's sign no longer changes.
 _ASYMPTOTIC_EDF = 0.02
@@ -47,7 +47,6 @@ class _Search:
     penalty: Penalty
     start: np.ndarray
     maxiter: int
-    report: Report | None
 
     def __post_init__(self) -> None:
         self.visits: dict[float, _Visit] = {}
@@ -70,7 +69,7 @@ class _Search:
         rough_edf = max(edf[rough].sum(), 1e-12)
         roughness = max(lam[0] * optimum.theta[rough] @ optimum.theta[rough], 1e-30)
         volume = rough.sum() * log_lam - optimum.factor.log_determinant()
-        self.history.append(record(optimum, lam, edf.sum(), self.report))
+        self.history.append(record(optimum, lam, edf.sum()).announced())
         self.visits[log_lam] = _Visit(
             log_lam,
             optimum,
@@ -125,10 +124,9 @@ def select_global(
     lam_start: float,
     maxiter: int,
     tol: float,
-    report: Report | None,
 ) -> Smoothed:
     """Find the fixed point. The fit at `lam_start` comes first, and warms up the others."""
-    search = _Search(likelihood, penalty, theta, maxiter, report)
+    search = _Search(likelihood, penalty, theta, maxiter)
     found, converged = search.visit(float(np.clip(np.log(lam_start), *LOG_LAM_RANGE)), 0.1), False
     with contextlib.suppress(_OutOfUpdatesError):
         found = search.refine(search.walk(float(np.log(starting_lam(penalty, size)[0]))), tol)

@@ -33,7 +33,7 @@ class Levels:
 
     def of(self, design: np.ndarray) -> np.ndarray:
         """Return each row's level; zero where it is unseen or missing."""
-        return np.nan_to_num(design[:, self.column]).astype(np.intp)
+        return np.fmax(design[:, self.column], 0).astype(np.intp)
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,7 @@ class Predictor:
         """Return the plain logits, (rows, K), and any scale as a column."""
         plain = design @ self.coefficients.T
         if self.levels is not None and self.effects is not None:
-            plain += self.effects[self.levels.of(design)]
+            plain += self.effects.take(self.levels.of(design), axis=0)
         if self.scale is None:
             return plain, None
         log_scale = np.clip(design @ self.scale, -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)

@@ -93,6 +93,11 @@ class Estimate:
         """What turns design rows into logits."""
         return self.penalty.predictor(self.all_theta)
 
+    @property
+    def is_log_linear(self) -> bool:
+        """Whether the logits are linear in the design row."""
+        return not (self.penalty.has_scale or self.penalty.random_columns)
+
     @cached_property
     def _stand_ins(self) -> list[np.ndarray]:
         """For each random effect, the mean logits of equal runs of its levels, from low to high."""

@@ -19,7 +19,7 @@ from .newton import Optimum, settle
 from .penalty import Penalty
 from .problem import Problem
 from .sampling import Sampling
-from .smoothing import Prior, Report, Smoothed, Update, probe_rougher, select_adaptive
+from .smoothing import Prior, Smoothed, Update, probe_rougher, select_adaptive
 
 # Stands in for an infinite lam.
 _LARGEST_LAM = 1e20
@@ -93,7 +93,6 @@ class Control:
     smoothness: float
     maxiter: int
     tol: float
-    report: Report | None
 
 
 def _select(
@@ -106,15 +105,9 @@ def _select(
 ) -> Smoothed:
     """Choose the smoothing parameters, from any that are `known` and in `most` updates at most."""
     likelihood, penalty, size = problem.likelihood, problem.penalty, problem.size
-    maxiter, tol, report = (
-        min(most or control.maxiter, control.maxiter),
-        control.tol,
-        control.report,
-    )
+    maxiter, tol = min(most or control.maxiter, control.maxiter), control.tol
     if not problem.adaptive:
-        return select_global(
-            likelihood, penalty, theta, size, control.lam_start, maxiter, tol, report
-        )
+        return select_global(likelihood, penalty, theta, size, control.lam_start, maxiter, tol)
     regression = problem.regression
     prior = Prior.of(penalty, size, None if regression is None else regression.centres(penalty))
     lam = np.exp(prior.log_lam)
@@ -134,9 +127,7 @@ def _select(
     # With thousands of parameters, a fixed tolerance costs many updates that move nothing.
     tol *= max(1.0, len(penalty) / 100) ** 2 if penalty.is_complete else _REGRESSION_TOLERANCE
     start, shrinks = lam if known else None, problem.shrinks_trends
-    return select_adaptive(
-        likelihood, penalty, theta, prior, maxiter, tol, noise, report, shrinks, start
-    )
+    return select_adaptive(likelihood, penalty, theta, prior, maxiter, tol, noise, shrinks, start)
 
 
 def solve(
@@ -148,13 +139,13 @@ def solve(
         raise ValueError("start_params give some rows a density of zero.")
     given = control.lam_start if control.lam is None and control.maxiter == 0 else control.lam
     history: list[Update] = []
-    converged, dispersion, report = given is control.lam, None, control.report
+    converged, dispersion = given is control.lam, None
     max_steps, information = control.maxiter, None
     if given is None:
         growth, found = growth.select(partial(_select, sampling=sampling, control=control))
         problem, penalty = growth.problem, growth.problem.penalty
         if found.converged and problem.adaptive:
-            found = probe_rougher(problem.likelihood, penalty, found, report)
+            found = probe_rougher(problem.likelihood, penalty, found)
         history, converged, dispersion = found.history, found.converged, found.dispersion
         # Differences of order m act as a kernel whose width is the 2m-th root of lam.
         powers = np.where(penalty.is_across_rows, 4, 2 * (penalty.n_trends + 1)) * ~penalty.is_trend
@@ -179,6 +170,6 @@ def solve(
     final = Update(lam, estimate.loglike, estimate.penalized_loglike, estimate.edf, optimum.steps)
     if history and np.array_equal(history[-1].lam, lam):
         final = replace(final, newton_steps=final.newton_steps + history.pop().newton_steps)
-    elif report is not None:
-        report(final)
+    else:
+        final.announced()
     return estimate, [*history, final], bool(converged and optimum.converged)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..._progress import announce
 from .. import tuning
 from .dispersion import Dispersion, Noise
 from .likelihood import Likelihood
@@ -34,6 +34,13 @@ class Update:
     def criterion(self, dispersion: float) -> float:
         """Estimate the log-likelihood on new data, in units of the noise."""
         return self.llf / dispersion - tuning.EDF_COST * self.edf
+
+    def announced(self) -> Update:
+        """Show it as progress, and return it."""
+        announce(
+            f"log-likelihood {self.llf:.3f}, edf {self.edf:.2f}, {self.newton_steps} Newton steps"
+        )
+        return self
 
     def to_state(self) -> dict[str, Any]:
         """Return plain values."""
@@ -68,15 +75,9 @@ class Smoothed:
     dispersion: Dispersion
 
 
-Report = Callable[[Update], None]
-
-
-def record(optimum: Optimum, lam: np.ndarray, edf: float, report: Report | None) -> Update:
-    """Make the history's entry for one update, and pass it to `report`."""
-    update = Update(lam, optimum.loglike, optimum.penalized, float(edf), optimum.steps)
-    if report is not None:
-        report(update)
-    return update
+def record(optimum: Optimum, lam: np.ndarray, edf: float) -> Update:
+    """Make the history's entry for one update."""
+    return Update(lam, optimum.loglike, optimum.penalized, float(edf), optimum.steps)
 
 
 def lam_for_edf(edf: float, size: float, penalty: Penalty) -> float:
@@ -167,7 +168,6 @@ def select_adaptive(
     maxiter: int,
     tol: float,
     noise: Noise,
-    report: Report | None = None,
     shrink_trends: bool = True,
     lam: np.ndarray | None = None,
 ) -> Smoothed:
@@ -185,7 +185,9 @@ def select_adaptive(
         )
         theta, information = optimum.theta, optimum.information
         covariance = optimum.factor.inverse()
-        history.append(record(optimum, lam, len(theta) - diagonal @ covariance.diagonal(), report))
+        history.append(
+            record(optimum, lam, len(theta) - diagonal @ covariance.diagonal()).announced()
+        )
 
         dispersion = noise.dispersion(likelihood, penalty, optimum, diagonal, covariance)
         roots = np.ones(len(theta))
@@ -198,9 +200,7 @@ def select_adaptive(
         climber.move()
 
 
-def probe_rougher(
-    likelihood: Likelihood, penalty: Penalty, found: Smoothed, report: Report | None = None
-) -> Smoothed:
+def probe_rougher(likelihood: Likelihood, penalty: Penalty, found: Smoothed) -> Smoothed:
     """Lower the baseline's penalty where that clearly predicts better.
 
     The marginal likelihood charges so much for fine detail that it can smooth away a row of
@@ -215,7 +215,7 @@ def probe_rougher(
         lam = np.maximum(lam * step, np.exp(LOG_LAM_RANGE[0]))
         diagonal = penalty.diagonal(lam)
         optimum = maximize(likelihood, diagonal, optimum.theta, 1e-2, optimum.information)
-        update = record(optimum, lam, optimum.factor.edf(diagonal), None)
+        update = record(optimum, lam, optimum.factor.edf(diagonal))
         if update.criterion(dispersion) > best_value and optimum.converged:
             best, best_value = (optimum, update), update.criterion(dispersion)
         if update.criterion(dispersion) < best_value - tuning.PROBE_MARGIN - _PROBE_PATIENCE:
@@ -223,10 +223,8 @@ def probe_rougher(
     if best is None:
         return found
     optimum, update = best
-    if report is not None:
-        report(update)
     return Smoothed(
-        optimum, update.lam, [*found.history, update], found.converged, found.dispersion
+        optimum, update.lam, [*found.history, update.announced()], found.converged, found.dispersion
     )
 
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,13 @@ from scipy import special
 from ..._arguments import flag
 from ...exceptions import DataError
 from ..covariates import require_covariate
+from .averages import with_averages
 from .bands import Answer, Prediction, give_cautions
 from .changes import Change, label_of, list_changes
 from .conditional_curves import ConditionalCurves
 from .curves import Request
 from .overlap import warn_if_no_overlap
+from .populations import Population
 from .prediction import answer, population_request
 from .question import Question, read_question
 from .record import Fit
@@ -123,6 +126,18 @@ def change_request(fit: Fit, change: Change, question: Question, whole: bool = F
     return population_request(fit, populations, change.signs, question, blurred, 1 / (step or 1))
 
 
+def averaged_together(requests: list[Request]) -> list[Request]:
+    """Return the requests with the `averages` of all their populations, from one pass."""
+    members = [cast(list[Population], each.targets) for each in requests]
+    if not requests or requests[0].which == "pdf" or not requests[0].fit.reweights:
+        return requests
+    done = iter(with_averages(requests[0].fit, [each for own in members for each in own]))
+    return [
+        replace(each, targets=[next(done) for _ in own])
+        for each, own in zip(requests, members, strict=True)
+    ]
+
+
 def labels_of(changes: Sequence[Change]) -> pd.DataFrame:
     """Return the `variable` and the `level` of each effect."""
     rows = [(change.variable, level) for change in changes for level in change.levels]
@@ -149,7 +164,7 @@ def effects(
             assign = {change.variable: value}
             warn_if_no_overlap(data, data.groups.assign(**assign), data.group_weights, assign)
     if not is_own:
-        return Effects(answer(requests, as_published=False), labels_of(changes))
+        return Effects(answer(averaged_together(requests), as_published=False), labels_of(changes))
     if any(each.uses_sample for each in question.statistics):
         raise ValueError("A poverty index is an average over rows already; leave out conditional.")
     answers = [Answer(curves, curves) for curves in map(ConditionalCurves, requests)]

@@ -33,7 +33,8 @@ def warn_if_no_overlap(
     count = data.group_sizes[peers].sum()
 
     found = []
-    for name in groups:
+    # A random effect is taken as independent of the other covariates, so any level may be moved.
+    for name in groups.columns.drop(list(data.design.random_variables)):
         seen, wanted, tolerated = groups.loc[peers, name], frame[name], _TOLERATED_SHARE
         if name in levels or not pd.api.types.is_numeric_dtype(seen):
             outside, where = ~wanted.isin(seen.unique()), "at levels that do not occur"

@@ -73,6 +73,8 @@ class Population:
         For an independent sample, its rows' labels: equal ones mean the same sample.
     recipe, whole : Recipe and PartSource, or None
         If the rows are a sketch's: how they were made, and what they stand for.
+    averages : ndarray or None
+        The `Reweighting.totals` under the rows' shares, once they are taken.
     """
 
     frame: pd.DataFrame
@@ -84,6 +86,7 @@ class Population:
     identity: Any = None
     recipe: Recipe | None = field(default=None, kw_only=True)
     whole: PartSource | None = field(default=None, kw_only=True)
+    averages: Any = field(default=None, kw_only=True)
 
     @classmethod
     def of_row(cls, row: Covariates) -> Population:
@@ -97,11 +100,7 @@ class Population:
 
     def weights(self, estimate: Estimate) -> np.ndarray:
         """Return the average mixture weights."""
-        return self.mean(lambda design, weights: weights @ estimate.weights(design))
-
-    def mean(self, total: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
-        """Return the mean of what `total(design, weights)` sums."""
-        return means_of([self], total)[0]
+        return _mean_weights([self], estimate)[0]
 
     def influence(self, values: np.ndarray) -> np.ndarray:
         """Return what a unit of weight in each row adds to the mean of `values`; then zeros."""
@@ -109,25 +108,23 @@ class Population:
         return np.vstack([change, np.zeros(values.shape[1])])
 
 
-def means_of(
-    populations: Sequence[Population], total: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> list[np.ndarray]:
-    """Return each one's `Population.mean`, in one pass over the rows of any that are sketched."""
+def _mean_weights(populations: Sequence[Population], estimate: Estimate) -> np.ndarray:
+    """Return each one's `weights`, in one pass over the rows of any that are sketched."""
     recipes = [each.recipe for each in populations if each.recipe is not None]
 
-    def sums(part: Part) -> list[tuple[np.ndarray, float]]:
+    def sums(part: Part) -> list[np.ndarray]:
         made = (recipe(part.frame, part.design) for recipe in recipes)
-        return [
-            (total(design, part.totals[taken]), part.totals[taken].sum())
-            for taken, _, design in made
-        ]
+        return [part.totals[taken] @ estimate.weights(design) for taken, _, design in made]
 
     whole = next((each.whole for each in populations if each.whole is not None), None)
     exact = iter([] if whole is None else whole.reduce(sums))
-    return [
-        total(each.design, each.shares) if each.recipe is None else np.divide(*next(exact))
-        for each in populations
-    ]
+    found = np.array(
+        [
+            p.shares @ estimate.weights(p.design) if p.recipe is None else next(exact)
+            for p in populations
+        ]
+    )
+    return found / found.sum(axis=1, keepdims=True)
 
 
 def joint_mixtures(
@@ -143,7 +140,7 @@ def joint_mixtures(
     source: Source = "estimate" if estimate is fit.estimate else "relaxed"
     slope = jacobian[:, : len(covariance)] @ estimate.posterior_covariance
     total = covariance_of(jacobian, covariance)
-    weights = np.array(means_of(populations, lambda design, own: own @ estimate.weights(design)))
+    weights = _mean_weights(populations, estimate)
     total += covariate_error(fit, populations, source, estimate.weights, weights, slope)
     return Mixtures(estimate.layout.basis, weights[None], total[None])
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._data import ModelData, Rows
 from ..._data.sketch import Sketch
+from ..._progress import step
 from ..._warn import warn
 from ...exceptions import DataError, ResolutionWarning
 from ..basis import Basis
@@ -42,6 +43,8 @@ class Fit:
         Whether inference uses the `reweighting`. Results saved by 0.1 keep their answers without.
     kept_effects : dict or None
         The summary's table of effects, where the covariates have gone with the rows.
+    disp : bool
+        Whether long steps are shown. It is not saved.
     """
 
     spec: Specification
@@ -55,6 +58,7 @@ class Fit:
     reweights: bool = True
     digest: Digest | None = None
     kept_effects: dict[str, Any] | None = None
+    disp: bool = False
 
     @property
     def data(self) -> ModelData:
@@ -89,11 +93,10 @@ class Fit:
     @cached_property
     def relaxed(self) -> Estimate:
         """The less smoothed fit on which bands and tests rest."""
-        return (
-            self.digest.relaxed
-            if self.digest
-            else relax(self.problem, self.estimate, self.sampling)
-        )
+        if self.digest:
+            return self.digest.relaxed
+        with step("Refitting with less smoothing, for bands and tests", self.disp):
+            return relax(self.problem, self.estimate, self.sampling)
 
     @property
     def tested(self) -> Estimate:
@@ -135,7 +138,8 @@ class Fit:
         if self.digest and self.digest.reweighting:
             return self.digest.reweighting
         self._require_rows()
-        return self._equations.solve()
+        with step("Reweighting the sample", self.disp):
+            return self._equations.solve()
 
     @cached_property
     def misfit(self) -> Misfit:
@@ -144,8 +148,10 @@ class Fit:
             return self.digest.misfit
         self._require_rows()
         n_groups, p = self.data.group_design.shape
-        is_saturated = n_groups == p and not self.data.design.kinds
-        return Misfit([], None) if is_saturated else find_misfit(self._equations)
+        if n_groups == p and not self.data.design.kinds:
+            return Misfit([], None)
+        with step("Testing the formula", self.disp):
+            return find_misfit(self._equations)
 
     @cached_property
     def terms(self) -> dict[str, list[float]]:
@@ -154,6 +160,10 @@ class Fit:
             return self.digest.terms
         if len(self.estimate.penalty.whitening) == 1:
             return {}
+        with step("Testing the terms", self.disp):
+            return self._test_terms()
+
+    def _test_terms(self) -> dict[str, list[float]]:
         table = self._term_table(self.relaxed)
         # Between groups that do not overlap, a free trend's variance grows faster than its square,
         # and Wald's test would find no effect.

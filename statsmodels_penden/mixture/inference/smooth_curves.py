@@ -8,6 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..._progress import step
 from ..basis import Basis
 from ..covariates import Covariates
 from ..quantiles import paired_quantiles
@@ -37,7 +38,8 @@ class SmoothCurves(Curves):
         estimate, covariance = fit.with_covariance(relaxed, self.request.which == "pdf")
         if isinstance(targets, Covariates):
             return conditional_mixtures(estimate, covariance, targets.design, len(self.request.at))
-        return [joint_mixtures(fit, targets, estimate, covariance)]
+        with step("Averaging over the covariates", fit.disp):
+            return [joint_mixtures(fit, targets, estimate, covariance)]
 
     def _linearized(self, relaxed: bool) -> Iterator[tuple[Mixtures, Linearized]]:
         """Yield chunks of the curves, with the mixtures they come from; a lone chunk is kept."""

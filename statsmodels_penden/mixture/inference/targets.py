@@ -8,14 +8,16 @@ from functools import partial
 
 import numpy as np
 
+from ..._threads import numpy_on_one_thread
 from ..covariates import Covariates
 from ..fit.likelihood import row_kron
 from ..fit.summand import chunks
 from ..fit.tangent import Tangent, covariance_of
 from ..recorded.histograms import Histograms
 from ..transform import Transform
+from .averages import with_averages
 from .delta import by_column_pairs
-from .populations import Population, covariate_error, means_of
+from .populations import Population, covariate_error
 from .record import Fit
 
 #: Covariate rows, each a set of its own; or populations that form one set.
@@ -32,7 +34,9 @@ def histograms_of(
 ) -> Iterator[tuple[np.ndarray, Histograms]]:
     """Yield the positions of some sets, and their histograms; rows with NaN are passed over."""
     if not isinstance(targets, Covariates):
-        yield np.zeros(1, np.intp), replace(_joint(fit, targets), transform=transform)
+        with numpy_on_one_thread():
+            histograms = _joint(fit, with_averages(fit, targets))
+        yield np.zeros(1, np.intp), replace(histograms, transform=transform)
         return
     reweighting = fit.reweighting
     (size, p), bins = reweighting.step.shape, reweighting.start.cells.n_bins
@@ -72,7 +76,7 @@ def _joint(fit: Fit, populations: Sequence[Population]) -> Histograms:
     reweighting, mending = fit.reweighting, fit.misfit.mending
     start, (size, p), count = reweighting.start, reweighting.step.shape, len(populations)
     stepped = partial(start.stepped, step=reweighting.step)
-    sums = np.array(means_of(populations, partial(start.totals, step=reweighting.step)))
+    sums = np.array([each.averages for each in populations])
     shares, moments = sums[:, :, 0], sums[:, :, 1:]
     drift, jacobian = np.zeros((count, size)), np.zeros((count, size, size, p))
     for number, population in enumerate(populations):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._combs import false_peaks
+from ..._progress import step
 from .. import tuning
 from ..fit.binning import bin_rows
 from ..fit.coordinates import mixture_of
@@ -43,9 +44,10 @@ class Trial:
         problem = Problem(sample, layout, options.penalty_order, adaptive=True)
         start, noise = problem.start(), Noise(pooled.ties)
         prior = Prior.of(problem.penalty, problem.size)
-        fit = select_adaptive(
-            problem.likelihood, problem.penalty, start, prior, _UPDATES, _TOLERANCE, noise
-        )
+        with step(f"trying {layout.description}", details=False):
+            fit = select_adaptive(
+                problem.likelihood, problem.penalty, start, prior, _UPDATES, _TOLERANCE, noise
+            )
         return cls(plan, problem, fit)
 
     @property

@@ -24,9 +24,9 @@ from .counts import Counter, Weights
 from .residuals import SLOPE, Residuals
 from .reweighting import Reweighting, Start
 
-# The step on a sketch is refined until it moves by less than this, in standard errors. What is
-# then left is a few hundredths of that.
-_REFINED, _MOST_REFINEMENTS = 0.3, 20
+# The step on a sketch is refined until it moves each cell by less than this, in standard errors.
+# What is then left is a few hundredths of that.
+_REFINED = 0.3
 
 
 class Equations:
@@ -106,14 +106,24 @@ class Equations:
     def residuals(self) -> Residuals:
         """Those after the step."""
         seen, expected = self.cells.sums(self._by_bin[0, :, 1:], axis=0), self._seen_and_expected[1]
-        residuals, sketch = self._unstepped, self.spec.sample.sketch
-        for count in range(_MOST_REFINEMENTS):
-            change = self.inverse @ (gap := (seen - expected).ravel())
-            residuals = replace(residuals, step=residuals.step + change.reshape(seen.shape))
-            if sketch is None or (count and change @ gap < _REFINED**2 * self.size * self.row):
+        gap, sketch = (seen - expected).ravel(), self.spec.sample.sketch
+        change, step = self.inverse @ gap, np.zeros(self.size)
+        # Conjugate gradients, because a sketch can misjudge the information in a rare cell so far
+        # that repeated steps would diverge. The equations are linear in the step.
+        direction = change
+        for _ in range(0 if sketch is None else self.size):
+            assert sketch is not None
+            if (before := change @ gap) <= 0:
                 break
-            expected = sketch.whole.reduce(residuals.expected)
-        return residuals
+            moved = replace(self._unstepped, step=direction.reshape(seen.shape))
+            effect = (sketch.whole.reduce(moved.expected) - expected).ravel()
+            length = before / (direction @ effect)
+            step, gap = step + length * direction, gap - length * effect
+            change = self.inverse @ gap
+            if (change * gap).reshape(seen.shape).mean(axis=1).max() < _REFINED**2 * self.row:
+                break
+            direction = change + (change @ gap) / before * direction
+        return replace(self._unstepped, step=(step + change).reshape(seen.shape))
 
     @property
     def step(self) -> np.ndarray:
@@ -157,12 +167,15 @@ class Equations:
             return 0.0
         # Alternating signs keep the levels of one cluster from adding up.
         signs = 1 - 2 * (levels.of(self.design) % 2)[:, None, None]
-        errors = signs * self.start.components.T @ Tangent(estimate, self.design).own_errors()
+        errors = np.tensordot(
+            Tangent(estimate, self.design).own_errors(), self.start.components, (1, 0)
+        )
+        errors *= signs
 
         def summand(own: np.ndarray, _: Part) -> Summand:
             return Summand(lambda rows: own[rows.group], len(self.cells), self.white)
 
-        return sum(self.variance(partial(summand, own)) for own in np.moveaxis(errors, 2, 0))
+        return sum(self.variance(partial(summand, own)) for own in errors.swapaxes(0, 1))
 
     def gap_to(self, estimate: Estimate) -> float:
         """Return an upper limit for the root mean square of a fit's relative error in the cells."""

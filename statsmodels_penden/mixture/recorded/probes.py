@@ -95,6 +95,8 @@ class Probe:
 def _numbers(column: pd.Series) -> np.ndarray:
     if column.dtype.kind in "mM":
         return column.dt.as_unit("us").to_numpy("int64").astype(float)
+    if column.dtype == np.float64:
+        return column.to_numpy()
     return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
 
 

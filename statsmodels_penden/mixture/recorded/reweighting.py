@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ..fit.coordinates import softmax
 from ..fit.estimate import Estimate
 from ..fit.summand import chunks
 from .cells import Cells, shares_below
@@ -37,12 +38,13 @@ class Start:
         return np.maximum(np.diff(shares, axis=0), 0).T
 
     @cached_property
-    def _floored(self) -> np.ndarray:
+    def floored(self) -> np.ndarray:
+        """The same, with none of them zero."""
         return (self.components + _FLOOR / len(self.cells)) / (1 + _FLOOR)
 
     def probabilities(self, design: np.ndarray) -> np.ndarray:
         """Return the cells' probabilities, none of them zero, (rows, cells)."""
-        return self.estimate.weights(design) @ self._floored
+        return self.estimate.weights(design) @ self.floored
 
     def stepped(
         self, design: np.ndarray, step: np.ndarray, start: np.ndarray | None = None
@@ -50,21 +52,6 @@ class Start:
         """Return `probabilities` after a step, (cells, p), in their logits: to first order."""
         start = self.probabilities(design) if start is None else start
         return start + response(start, design @ (self.whitening @ step.T))
-
-    def totals(self, design: np.ndarray, weights: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Return the weighted sums of `stepped`, and of `probabilities` times the whitened rows.
-
-        They are (cells, 1 + p), and are found without an array of the rows' cells.
-        """
-        components = self._floored
-        through, sums = components @ step, np.zeros((len(components), 1 + step.shape[1]))
-        for run in chunks(len(design), 16 * len(components)):
-            mixture, white = self.estimate.weights(design[run]), design[run] @ self.whitening
-            kept = 1 - np.einsum("gp,gp->g", mixture @ through, white)
-            sums += mixture.T @ (np.column_stack([kept, white]) * weights[run, None])
-        sums = components.T @ sums
-        sums[:, 0] += np.sum(sums[:, 1:] * step, axis=1)
-        return sums
 
 
 def response(probabilities: np.ndarray, logits: np.ndarray) -> np.ndarray:
@@ -99,6 +86,39 @@ class Reweighting:
     covariance: np.ndarray
     leverage: np.ndarray
     undone: np.ndarray | None
+
+    def totals(
+        self, design: np.ndarray, weights: np.ndarray, shifts: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Sum the stepped probabilities, and those before the step times the whitened rows.
+
+        Each row of `weights` gives one such (cells, 1 + p), for the design moved by that row of
+        `shifts`. A shift multiplies all rows' mixtures alike, if the fit `is_log_linear`.
+        """
+        start, (count, p) = self.start, (len(weights), design.shape[1])
+        shifts = np.zeros((count, p)) if shifts is None else shifts
+        factors, moves = softmax(start.estimate.predictor(shifts)[0]), shifts @ start.whitening
+        through = start.floored @ self.step
+        sums = np.zeros((count, 1 + self.step.shape[1], len(through)))
+        for run in chunks(len(design), 16 * len(through)) if len(design) else ():
+            mixture, white = start.estimate.weights(design[run]), (design[run] @ start.whitening).T
+            norms = factors @ mixture.T
+            taken = (
+                factors @ (mixture.T * (through @ white))
+                + factors * (moves @ through.T) @ mixture.T
+            )
+            own = weights[:, run] / norms
+            sums[:, 0] += own * (1 - taken / norms) @ mixture
+            sums[:, 1:] += (
+                (own[:, None] * white)
+                .reshape(-1, len(mixture))
+                .dot(mixture)
+                .reshape(count, -1, len(through))
+            )
+            sums[:, 1:] += moves[:, :, None] * (own @ mixture)[:, None]
+        sums = (sums * factors[:, None] @ start.floored).swapaxes(1, 2)
+        sums[:, :, 0] += np.sum(sums[:, :, 1:] * self.step, axis=2)
+        return sums
 
     def bins(self, shares: np.ndarray, moments: np.ndarray) -> np.ndarray:
         """Split cells into bins, (2, ..., bins).

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..._functionals.named import read_statistics
 from ..._report import format_number
 from ...exceptions import DataError
 from ..inference.changes import label_of, list_changes
-from ..inference.effects import change_request
+from ..inference.effects import averaged_together, change_request
 from ..inference.question import Question
 from ..inference.record import Fit
 from ..inference.statistic_curves import StatisticCurves
@@ -37,14 +38,14 @@ def summary_effects(fit: Fit) -> dict[str, Any]:
         for change, total in zip(by_size, totals, strict=True)
         if total <= _MOST_ROWS
     }
+    requests = {}
     for change in changes:
-        try:
-            request = change_request(fit, change, _QUESTION) if change.variable in shown else None
-        except DataError:  # the data do not determine some combination of levels
-            request = None
-        if request is None:
-            found["left out"].append(change.variable)
-            continue
+        with suppress(DataError):  # the data do not determine some combination of levels
+            if change.variable in shown:
+                requests[change.variable] = change_request(fit, change, _QUESTION)
+    found["left out"] = [each.variable for each in changes if each.variable not in requests]
+    changes = [each for each in changes if each.variable in requests]
+    for change, request in zip(changes, averaged_together([*requests.values()]), strict=True):
         curves = StatisticCurves(request)
         cautions, (values, errors) = curves.cautions(), curves.values_and_se * request.scale
         found["shift"] = max(found["shift"], cautions.shift)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._data.columns import count_rows, listing
 from ..._report import Summary
+from ..._threads import numpy_on_one_thread
 from ..covariates import has_listable_groups, read_covariates
 from ..inference.cautions import Cautions, missed, remedy
 from ..inference.hypotheses import term_tests
@@ -21,6 +22,7 @@ _TITLE = "Penalized Mixture Density"
 _INFINITE_LAM = 1e15
 
 
+@numpy_on_one_thread()
 def summarize(fit: Fit, coefficients: bool, weights: bool, title: str | None) -> Summary:
     """Return the summary, with the tables of `coefficients` and `weights` if asked for."""
     tables: dict[str, pd.DataFrame] = {}

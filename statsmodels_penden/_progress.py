@@ -1,0 +1,32 @@
+"""The steps of long work, which `disp=True` prints as they begin."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from ._threads import numpy_on_one_thread
+
+# How many shown steps are open.
+_depth: ContextVar[int] = ContextVar("depth", default=0)
+
+
+def announce(line: str) -> None:
+    """Print a line, if it belongs to a step that is shown."""
+    if depth := _depth.get():
+        print("  " * depth + line, flush=True)
+
+
+@contextmanager
+def step(title: str, disp: bool = False, details: bool = True) -> Iterator[None]:
+    """Run a piece of long work. It is shown under `disp`, or within a step that is."""
+    depth = _depth.get()
+    if is_shown := disp or depth > 0:
+        print("  " * depth + title, flush=True)
+    token = _depth.set((depth + is_shown) * details)
+    try:
+        with numpy_on_one_thread():
+            yield
+    finally:
+        _depth.reset(token)
