@@ -1,5 +1,6 @@
 """A Dask frame gives the pandas fit, and is read no more often than the manual says."""
 
+import contextlib
 import io
 import operator
 import os
@@ -48,9 +49,9 @@ def reloaded(results):
     return PenDensityResults.load(io.BytesIO(file.getvalue()))
 
 
-@pytest.mark.filterwarnings("ignore:The chosen knots")  # the classic ones, on a lognormal
-@pytest.mark.filterwarnings("ignore::ResourceWarning")  # the cluster's sockets close late
-def test_worker_processes_give_the_pandas_fit(data, tmp_path):
+@contextlib.contextmanager
+def on_workers(data, tmp_path):
+    """Yield the rows as Parquet files that two worker processes read."""
     distributed = pytest.importorskip("distributed")
     for part, start in enumerate(range(0, len(data), 3000)):
         data[start : start + 3000].to_parquet(tmp_path / f"{part}.parquet")
@@ -63,7 +64,34 @@ def test_worker_processes_give_the_pandas_fit(data, tmp_path):
         local_directory=str(tmp_path / "scratch"),
     )
     with cluster, distributed.Client(cluster):
-        files = dd.read_parquet(str(tmp_path / "*.parquet"))
+        yield dd.read_parquet(str(tmp_path / "*.parquet"))
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # the cluster's sockets close late
+def test_worker_processes_take_numbers_smooths_and_clusters(tmp_path):
+    rng, n = np.random.default_rng(0), 15_000
+    data = pd.DataFrame({"x": rng.random(n), "z": rng.normal(size=n), "firm": np.arange(n) % 300})
+    data["y"] = np.sin(4 * data["x"]) + data["z"] / 2 + rng.normal(size=n)
+    data["y"] += rng.normal(0, 0.3, 300)[data["firm"]]
+
+    def answers(rows):
+        model = PenDensity.from_formula("y ~ s(x, k=8) + z", rows)
+        results = model.fit(cov_type="cluster", cov_kwds={"groups": "firm"})
+        at = {"x": [0.2, 0.7], "z": [-1.0, 1.0]}
+        found = results.get_prediction([0, 1], at), results.effects([0.5])
+        return pd.concat([each.summary_frame() for each in found])
+
+    with on_workers(data, tmp_path) as files:
+        found = answers(files)
+    wanted = answers(data)
+    assert (abs(found["estimate"] - wanted["estimate"]) < 0.05 * wanted["se"]).all()
+    assert_allclose(found["se"], wanted["se"], rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The chosen knots")  # the classic ones, on a lognormal
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_worker_processes_give_the_pandas_fit(data, tmp_path):
+    with on_workers(data, tmp_path) as files:
         spread = {
             name: PenDensity.from_formula(FORMULA, files, **options).fit()
             for name, options in SETTINGS.items()

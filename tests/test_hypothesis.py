@@ -56,6 +56,7 @@ WEIGHTS = {
     "uneven": lambda rng, n: rng.lognormal(0, 6, n),
 }
 TERMS = ["1", "g", "g + h", "g * h", "x", "g + scale(x)", "g * x", "bs(x, df=3)"]
+TERMS += ["s(x)", "s(x, by=g)", "g + s(C(cluster))"]
 
 
 def _top_coded(rng, y):

@@ -1,13 +1,15 @@
-"""Fit 1e8 rows of Parquet files on two worker processes with 1 GB each.
+"""Fit Parquet files on two worker processes with 1 GB each, and compare with pandas.
 
-    python tests/benchmarks/dask_scale.py
+    python tests/benchmarks/dask_scale.py [factors | numbers]
 
-Writes about 1 GB to a temporary folder, and compares with the fit of the same rows in pandas.
+Each study writes about 1 GB to a temporary folder.
 """
 
 import resource
+import sys
 import tempfile
 import time
+import warnings
 
 import dask.dataframe as dd
 import numpy as np
@@ -16,37 +18,56 @@ from distributed import Client, LocalCluster
 
 from statsmodels_penden import PenDensity
 
-FILES, ROWS_PER_FILE, FORMULA = 50, 2 * 10**6, "y ~ C(a) + C(b)"
+
+def factors(rng):
+    """1e8 rows in 2 by 3 groups."""
+    for _ in range(50):
+        a, b = (rng.integers(levels, size=2 * 10**6, dtype=np.int8) for levels in (2, 3))
+        yield pd.DataFrame({"y": rng.lognormal(0.3 * a + 0.1 * b, 0.6), "a": a, "b": b})
+
+
+def numbers(rng):
+    """2e7 rows with five numeric covariates."""
+    for _ in range(40):
+        part = pd.DataFrame(rng.normal(size=(500_000, 5))).add_prefix("x")
+        yield part.assign(y=rng.lognormal(part @ np.linspace(0, 0.2, 5), 0.6))
 
 
 def peak_megabytes():
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
 
 
-def write(folder):
-    rng = np.random.default_rng(0)
-    for number in range(FILES):
-        a, b = (rng.integers(levels, size=ROWS_PER_FILE, dtype=np.int8) for levels in (2, 3))
-        y = rng.lognormal(0.3 * a + 0.1 * b, 0.6)
-        part = pd.DataFrame({"y": y, "a": a, "b": b})
+def study(parts, folder, client):
+    for number, part in enumerate(parts(np.random.default_rng(0))):
         part.to_parquet(f"{folder}/{number:02}.parquet", use_dictionary=["a", "b"])
+    formula, rows = "y ~ " + " + ".join(part.columns.drop("y")), part[:10]
+    if parts is factors:
+        formula = "y ~ C(a) + C(b)"
+
+    def answers(results):
+        found = results.get_prediction([0.5, 1, 2], rows), results.effects([0.1, 0.5, 0.9])
+        return pd.concat([each.summary_frame() for each in found])
+
+    start = time.perf_counter()
+    results = PenDensity.from_formula(formula, dd.read_parquet(folder)).fit()
+    print(f"{formula}: {results.nobs:,} rows in {time.perf_counter() - start:.0f} s", end="; ")
+    found = answers(results)
+    print(f"with bands and effects {time.perf_counter() - start:.0f} s")
+    print(f"Peak MB: workers {[*client.run(peak_megabytes).values()]}, client {peak_megabytes()}")
+    wanted = answers(PenDensity.from_formula(formula, pd.read_parquet(folder)).fit())
+    gap = ((found["estimate"] - wanted["estimate"]) / wanted["se"]).abs().max()
+    print(f"Largest difference from pandas: {gap:.2g} standard errors")
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        LocalCluster(host="127.0.0.1", dashboard_address=None, **settings) as cluster,
-        Client(cluster) as client,
+    for parts in (
+        each for each in (factors, numbers) if each.__name__ in sys.argv[1:] or not sys.argv[1:]
     ):
-        write(folder)
-        start = time.perf_counter()
-        spread = PenDensity.from_formula(FORMULA, dd.read_parquet(folder)).fit()
-        print(f"{spread.nobs:,} rows in {time.perf_counter() - start:.0f} s")
-        print(
-            f"Peak MB: workers {[*client.run(peak_megabytes).values()]}, client {peak_megabytes()}"
-        )
-        grid = np.linspace(0, 8, 500)
-        expected = PenDensity.from_formula(FORMULA, pd.read_parquet(folder)).fit().pdf(grid)
-        difference = (spread.pdf(grid) - expected).abs().max(axis=None) / expected.max(axis=None)
-        print(f"Largest difference from pandas: {difference:.1e} of the peak")
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            LocalCluster(host="127.0.0.1", dashboard_address=None, **settings) as cluster,
+            Client(cluster) as client,
+        ):
+            study(parts, folder, client)

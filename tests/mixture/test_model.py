@@ -57,8 +57,19 @@ def test_one_number_means_the_same_under_both_smoothings():
 def test_disp_prints_each_update(capsys):
     results = PenDensity(Y).fit(disp=True)
     assert capsys.readouterr().out.count("log-likelihood") == len(results.history)
-    PenDensity(Y).fit()
+    PenDensity(Y).fit().summary()
     assert capsys.readouterr().out == ""
+
+
+def test_disp_shows_the_knots_and_the_inference(capsys):
+    data = {"y": Y, "x": np.linspace(0, 1, len(Y))}
+    model = PenDensity.from_formula("y ~ x", data, disp=True)
+    assert "Choosing the knots\n  trying equal" in capsys.readouterr().out
+    results = model.fit()
+    assert "log-likelihood" in capsys.readouterr().out
+    results.summary()
+    shown = capsys.readouterr().out
+    assert all(each in shown for each in ("Testing the terms", "Reweighting", "Averaging"))
 
 
 @pytest.mark.parametrize(

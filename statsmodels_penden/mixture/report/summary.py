@@ -34,7 +34,8 @@ def summarize(fit: Fit, coefficients: bool, weights: bool, title: str | None) ->
         tables["Effects on the whole sample (standard errors)"] = effect_frame(effects["rows"])
     if effects["left out"]:
         notes.append(f"For the effects of {listing(effects['left out'], 5)}, use effects().")
-    if has_listable_groups(fit.data):
+    # The largest groups of a panel say nothing about it.
+    if has_listable_groups(fit.data) and not fit.estimate.penalty.random_columns:
         heading, tables[heading], shift = group_table(fit)
     elif weights:
         read_covariates(fit.data)

@@ -9,6 +9,7 @@ from statsmodels_penden import PenDensity
 from statsmodels_penden.mixture.fit.arrow import factorize
 from statsmodels_penden.mixture.fit.regression_penalty import Extent
 from statsmodels_penden.mixture.fit.tangent import Tangent
+from statsmodels_penden.mixture.recorded.equations import Equations
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data reject")
 
@@ -167,3 +168,25 @@ def test_a_sketched_fit_answers_from_all_the_rows_where_it_must():
     fitted = results.predict(which="mean")
     assert table["se"][0] == pytest.approx(fitted.std() / 100, rel=0.15)
     assert abs(results.effects(conditional=True).params["d[T.True], p50"] + 1 / 3) < 0.1
+
+
+def test_the_step_solves_its_equations_where_a_sketch_misjudges_the_information():
+    fit = PenDensity.from_formula("y ~ x + h", sample(20000)).fit()._fit
+    equations = Equations(fit.spec, fit.sampling, fit.estimate)
+    scale = np.ones(equations.size)
+    scale[:4] = 2.5
+    equations.inverse = equations.inverse * np.outer(scale, scale)
+    found, wanted = (each.residuals for each in (equations, fit._equations))
+    gap = fit.sketch.whole.reduce(found.expected) - fit.sketch.whole.reduce(wanted.expected)
+    assert gap.ravel() @ fit._equations.inverse @ gap.ravel() < 1 / 20000
+
+
+def test_shifted_rows_sum_as_if_each_were_evaluated():
+    fit = PenDensity.from_formula("y ~ x + h", sample(1500)).fit()._fit
+    rng, reweighting, design = np.random.default_rng(0), fit.reweighting, fit.data.group_design
+    shifts, weights = rng.normal(size=(2, 4)) * [0, 1, 1, 1], rng.random((2, len(design)))
+    start, found = reweighting.start, reweighting.totals(design, weights, shifts)
+    for sums, own, moved in zip(found, weights, design + shifts[:, None], strict=True):
+        assert_allclose(sums[:, 0], own @ start.stepped(moved, reweighting.step), atol=1e-9)
+        wanted = (start.probabilities(moved).T * own) @ moved @ start.whitening
+        assert_allclose(sums[:, 1:], wanted, atol=1e-9)
