@@ -35,7 +35,7 @@ def summarize(fit: Fit, coefficients: bool, weights: bool, title: str | None) ->
     if effects["left out"]:
         notes.append(f"For the effects of {listing(effects['left out'], 5)}, use effects().")
     # The largest groups of a panel say nothing about it.
-    if has_listable_groups(fit.data) and not fit.estimate.penalty.random_columns:
+    if has_listable_groups(fit.data) and (weights or not fit.estimate.penalty.random_columns):
         heading, tables[heading], shift = group_table(fit)
     elif weights:
         read_covariates(fit.data)
