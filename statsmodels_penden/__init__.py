@@ -6,7 +6,7 @@ from .mixture.distribution import MixtureDistribution
 from .mixture.inference.bands import Prediction
 from .mixture.inference.counterfactual import Counterfactual
 from .mixture.inference.effects import Effects
-from .mixture.inference.outcomes import DominanceTest, EqualityTests, FitTest, TermTests
+from .mixture.inference.outcomes import DominanceTest, EqualityTests, FitTest, JumpTest, TermTests
 from .mixture.model import PenDensity
 from .mixture.results import PenDensityResults
 from .mixture.survey import Survey
@@ -20,6 +20,7 @@ __all__ = [
     "Effects",
     "EqualityTests",
     "FitTest",
+    "JumpTest",
     "Kernel",
     "MixtureDistribution",
     "PenDensity",

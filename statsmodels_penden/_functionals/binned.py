@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -23,7 +24,7 @@ class Binned:
 
     Attributes
     ----------
-    edges : ndarray, (bins + 1,)
+    edges : ndarray, (bins + 1,) or (..., bins + 1)
     points, masses : ndarray, (..., bins)
         Each bin's mean value and its share; some shares may be below zero.
     cumulative : ndarray, (..., bins + 1)
@@ -37,6 +38,9 @@ class Binned:
     median_of_sample : callable
     slack : callable
         Gives how far below a line a value still counts as on it.
+    tail_density : callable or None
+        If the outer bins are those of fitted tails: gives the density at a level's quantile, or NaN
+        where that is in none.
     """
 
     edges: np.ndarray
@@ -48,6 +52,7 @@ class Binned:
     exact_quantile: Callable[[float], np.ndarray]
     median_of_sample: Callable[[], np.ndarray]
     slack: Callable[[np.ndarray], np.ndarray] = rounding_slack
+    tail_density: Callable[[float], np.ndarray] | None = None
 
     @cached_property
     def occupied(self) -> np.ndarray:
@@ -61,15 +66,21 @@ class Binned:
 
     def expect(self, values: np.ndarray) -> Estimand:
         """Return the mean of a function, given its `values` at the points."""
+        diverges: Any = False
+        if self.tail_density is not None:
+            terms = np.abs(self.masses * values)[..., [[0, -1], [1, -2]]]
+            diverges = np.any(
+                np.isinf(terms[..., 0, :]) | (terms[..., 0, :] > terms[..., 1, :]), -1
+            )
         values = np.where(self.occupied | np.isfinite(values), values, 0.0)
-        return Estimand(np.sum(self.masses * values, axis=-1), values)
+        return Estimand(np.sum(self.masses * values, axis=-1), values, diverges=diverges)
 
     @cached_property
     def mean(self) -> Estimand:
         """The mean."""
         # Centring keeps the digits of a response that is far from zero.
-        centre = self.edges[len(self.edges) // 2]
-        return self.expect(self.points - centre) + centre
+        centre = self.edges[..., self.edges.shape[-1] // 2]
+        return self.expect(self.points - centre[..., None]) + centre
 
     def moment(self, order: int) -> Estimand:
         """Return a central moment."""
@@ -91,9 +102,12 @@ class Binned:
 
     def share_below(self, line: np.ndarray) -> Estimand:
         """Return the share that is strictly below a line."""
-        reach = (line - self.slack(line))[..., None] - self.edges[:-1]
+        parts = self._parts_below(line - self.slack(line))
+        return replace(self.expect(parts), low=line, high=line)
+
+    def _parts_below(self, line: np.ndarray) -> np.ndarray:
         widths = np.maximum(np.diff(self.edges), np.finfo(float).tiny)
-        return replace(self.expect(np.clip(reach, 0, widths) / widths), low=line, high=line)
+        return np.clip(line[..., None] - self.edges[..., :-1], 0, widths) / widths
 
     def quantile(self, level: float) -> Estimand:
         """Return the quantile."""
@@ -104,6 +118,12 @@ class Binned:
         if is_exact.any():
             value = np.where(is_exact, self.exact_quantile(level), value)
             influence *= ~is_exact[..., None]
+            if self.tail_density is not None:
+                # In a fitted tail a quantile does not move in steps.
+                density = np.where(is_exact, self.tail_density(level), np.nan)
+                beyond = ((level > 0.5) - self._parts_below(value)) / density[..., None]
+                influence = np.where(np.isnan(density)[..., None], influence, beyond)
+                is_exact = is_exact & np.isnan(density)
             terms.append(QuantileTerm(1.0 * is_exact, level))
         return Estimand(value, influence, tuple(terms), value, value, (level,))
 
@@ -118,8 +138,10 @@ class Binned:
         squares = u * u
         passed = 0.5 + u * (15 - squares * (10 - 3 * squares)) / 16
         kernel = 15 / 16 * (1 - squares) ** 2 / blur * self._score_slopes
-        value = self.edges[-1] - (passed[..., 1:] + passed[..., :-1]) @ widths / 2
-        pull = kernel[..., 1:] * np.append(widths[1:] + widths[:-1], widths[-1]) / 2
+        value = np.sum(np.diff(passed) * (self.edges[..., :-1] + widths / 2), axis=-1)
+        value += passed[..., 0] * self.edges[..., 0] + (1 - passed[..., -1]) * self.edges[..., -1]
+        after = np.concatenate([widths[..., 1:], 0 * widths[..., :1]], axis=-1)
+        pull = kernel[..., 1:] * (widths + after) / 2
         return value, -np.cumsum(pull[..., ::-1], axis=-1)[..., ::-1]
 
     @cached_property

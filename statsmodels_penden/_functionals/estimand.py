@@ -31,6 +31,8 @@ class Estimand:
         The value depends on the distribution's shape between these.
     tails : tuple of float
         The levels beyond which it needs some rows.
+    diverges : ndarray or bool
+        Where it rests on a mean that does not exist. The value is then that of a tail cut short.
     """
 
     value: np.ndarray
@@ -39,6 +41,7 @@ class Estimand:
     low: Any = -np.inf
     high: Any = np.inf
     tails: tuple[float, ...] = ()
+    diverges: Any = False
 
     # So that an array times an estimand is not taken element by element.
     __array_ufunc__ = None
@@ -59,6 +62,7 @@ class Estimand:
             np.minimum(self.low, other.low),
             np.maximum(self.high, other.high),
             self.tails + other.tails,
+            self.diverges | other.diverges,
         )
 
     def __mul__(self, other: Any) -> Estimand:

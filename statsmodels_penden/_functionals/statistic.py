@@ -38,28 +38,34 @@ class Statistic(ABC):
 
 
 def evaluate(statistic: Statistic, distribution: Binned) -> tuple[Estimand, str]:
-    """Return the statistic, which is NaN where it is undefined; and why, if it is anywhere."""
+    """Return the statistic, and why it is undefined if it is anywhere.
+
+    There it is NaN; but a moment that a tail is too heavy for is infinite.
+    """
     with np.errstate(all="ignore"):
-        found = statistic.of(distribution)
+        found, mean = statistic.of(distribution), distribution.mean
     lacking = np.zeros(found.value.shape, bool)
+    diverges = lacking | found.diverges
+    has_no_mean = diverges & mean.diverges & bool(statistic.needs)
     if statistic.needs:
-        lacking |= ~(distribution.mean.value > 0)
+        lacking |= ~(mean.value > 0) & ~diverges
     if statistic.needs == "values of zero or more":
         lacking |= distribution.lowest < 0
     elif statistic.needs == "values above zero":
         lacking |= distribution.lowest <= 0
-    undefined = lacking | ~np.isfinite(found.value) | ~np.isfinite(found.influence).all(axis=-1)
-    if not undefined.any():
+    is_finite = np.isfinite(found.value) & np.isfinite(found.influence).all(axis=-1)
+    undefined = lacking | has_no_mean | ~(is_finite | diverges)
+    if not (is_void := undefined | diverges).any():
         return found, ""
     reason = "it divides by a quantity that is not above zero, or is not finite for some rows"
     if lacking.any():
-        low, mean = distribution.lowest[lacking].min(), distribution.mean.value[lacking].min()
-        reason = (
-            f"it needs {statistic.needs}, but values go down to {low:.6g} with a mean of {mean:.6g}"
-        )
-    terms = tuple(replace(t, slope=np.where(undefined, 0.0, t.slope)) for t in found.quantiles)
-    value, influence = (
-        np.where(undefined, np.nan, found.value),
-        np.where(undefined[..., None], 0.0, found.influence),
-    )
-    return replace(found, value=value, influence=influence, quantiles=terms), reason
+        low, least = distribution.lowest[lacking].min(), mean.value[lacking].min()
+        reason = f"it needs {statistic.needs}, but values go down to {low:.6g}"
+        reason += f" with a mean of {least:.6g}"
+    elif has_no_mean.any():
+        reason = "it divides by the mean, which is infinite under the fitted Pareto tail"
+    terms = tuple(replace(t, slope=np.where(is_void, 0.0, t.slope)) for t in found.quantiles)
+    value = np.where(diverges, np.where(found.value < 0, -np.inf, np.inf), found.value)
+    influence = np.where(is_void[..., None], 0.0, found.influence)
+    found = replace(found, value=np.where(undefined, np.nan, value), influence=influence)
+    return replace(found, quantiles=terms), reason if undefined.any() else ""

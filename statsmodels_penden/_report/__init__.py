@@ -1,6 +1,6 @@
 """Tables and plot helpers shared by both estimators."""
 
-from .numbers import format_number, format_pvalue
+from .numbers import format_number, format_pvalue, with_error
 from .plots import get_axes, group_styles, legend, panel_grid, plain_text
 from .summary import Summary
 
@@ -13,4 +13,5 @@ __all__ = [
     "legend",
     "panel_grid",
     "plain_text",
+    "with_error",
 ]

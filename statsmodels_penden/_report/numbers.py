@@ -66,3 +66,13 @@ def _digits_needed(value: float, others: np.ndarray) -> int:
         return _DIGITS
     hidden = math.floor(math.log10(abs(value))) - math.floor(math.log10(spread))
     return min(hidden + 3, _MAX_DIGITS)
+
+
+def with_error(value: float, error: float) -> str:
+    """Return "0.123 (0.045)", with the two digits of the error that matter."""
+    if not np.isfinite(value):
+        return "undefined" if np.isnan(value) else f"{value}"
+    if not 1e-5 < error < 1e7:
+        return f"{format_number(value)} ({error:.2g})" if error else f"{value:.4g} (0)"
+    decimals = max(1 - int(np.floor(np.log10(error))), 0)
+    return f"{round(value, decimals) + 0.0:.{decimals}f} ({error:.{decimals}f})"

@@ -32,9 +32,10 @@ def _from_version_1(kind: str, state: State) -> tuple[str, State]:
             names = {"cross": "estimate", "relaxed_cross": "relaxed", "variance": "variance"}
             moments = {names[name]: each for name, each in (digest["group_moments"] or {}).items()}
             digest |= {"group_moments": moments, "knot_bias": 0.0}
-            digest |= {"reweighting": None, "misfit": None}
+            digest |= {"reweighting": None, "misfit": None, "for_jumps": None}
     shrinks = model["options"]["smoothing"] == "adaptive"
     model["options"] |= {"ties": "exact", "point_masses": np.empty(0), "shrink_terms": shrinks}
+    model["options"] |= {"jumps": np.empty(0), "tails": None}
     model |= {"tilt": None, "survey": None, "is_subpopulation": False}
     for coding in model["data"]["design"]["codings"].values():
         coding |= {"smooth": None, "random": ""}

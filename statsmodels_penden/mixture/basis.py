@@ -13,6 +13,13 @@ from scipy.interpolate import BSpline
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 
+def gauss_rule(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes and weights between the edges along the last axis."""
+    half, shape = np.diff(edges)[..., None] / 2, (*edges.shape[:-1], -1)
+    nodes = edges[..., :-1, None] + half * (1 + _GAUSS_NODES)
+    return nodes.reshape(shape), (half * _GAUSS_WEIGHTS).reshape(shape)
+
+
 class Basis(ABC):
     """K densities, ordered along the response, each overlapping only a few neighbours.
 
@@ -28,6 +35,18 @@ class Basis(ABC):
     edges: np.ndarray
     #: The sorted values that have a probability of their own; their components come last.
     masses: np.ndarray = np.empty(0)
+    #: For each jump, where the density before it ends and that after it begins.
+    gaps: np.ndarray = np.empty((0, 2))
+
+    @property
+    def pieces(self) -> np.ndarray:
+        """The number of jumps below each continuous component."""
+        return np.zeros(self.size, np.intp)
+
+    @property
+    def regular_edges(self) -> np.ndarray:
+        """The `edges`, without those that jumps have added."""
+        return self.edges
 
     @property
     def continuous(self) -> Basis:
@@ -71,14 +90,9 @@ class Basis(ABC):
         mass = np.where(below < 0.5, self.cdf(upper) - below, self.sf(lower) - self.sf(upper))
         return np.maximum(mass, 0)
 
-    def quadrature(
-        self, lower: float = -np.inf, upper: float = np.inf
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """Return nodes and weights that integrate smooth functions of the components."""
-        edges = np.unique(np.clip(np.append(self.edges, self.masses), lower, upper))
-        half = np.diff(edges)[:, None] / 2
-        nodes = edges[:-1, None] + half * (1 + _GAUSS_NODES)
-        return nodes.ravel(), (half * _GAUSS_WEIGHTS).ravel()
+        return gauss_rule(np.unique(np.append(self.edges, self.masses)))
 
 
 class BSplineBasis(Basis):
@@ -181,6 +195,72 @@ class GaussianBasis(Basis):
         return f"{self.size} Gaussian densities"
 
 
+class Broken(Basis):
+    """The components of another basis, cut in two wherever they cross one of the `gaps`.
+
+    For B-splines that spans what repeated knots would. But both halves keep the place of their
+    `parent`, so a density without a jump has the same smooth coefficients as before.
+    """
+
+    # A sliver of a component would add a parameter, and move the density by 0.01% at most.
+    _LEAST_SHARE = 1e-6
+
+    def __init__(self, whole: Basis, gaps: np.ndarray) -> None:
+        self._whole, self.gaps, self.knots, self.support = whole, gaps, whole.knots, whole.support
+        self.edges = np.union1d(whole.edges, gaps)
+        self._ends = np.concatenate([[-np.inf], gaps.ravel(), [np.inf]]).reshape(-1, 2).T
+        shares = whole.mass(*self._ends)
+        self._kept = shares > self._LEAST_SHARE
+        self._piece, self.parent = np.nonzero(self._kept)
+        self.shares, self.size = shares[self._kept], len(self.parent)
+        nodes, steps = self.quadrature()
+        parts, origin = self.pdf(nodes) * steps[:, None], whole.means[self.parent]
+        self.means = origin + np.sum((nodes[:, None] - origin) * parts, axis=0)
+        self.variances = np.sum((nodes[:, None] - self.means) ** 2 * parts, axis=0)
+
+    @property
+    def pieces(self) -> np.ndarray:
+        """The number of jumps below each component."""
+        return self._piece
+
+    @property
+    def regular_edges(self) -> np.ndarray:
+        """The `edges`, without those that jumps have added."""
+        return self._whole.edges
+
+    def local(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the indices and the values of the components near each y."""
+        parent, values = self._whole.local(y)
+        piece = np.searchsorted(self.gaps[:, 1], y, "right")
+        index = np.maximum(np.cumsum(self._kept) - 1, 0).reshape(self._kept.shape)[piece, parent]
+        is_real = self._kept[piece, parent] & (y < self._ends[1, piece])
+        return index, np.where(is_real, values / self.shares[index], 0.0)
+
+    def _beyond(self, y: np.ndarray, side: int) -> np.ndarray:
+        """Return the probability between y and the piece's lower (0) or upper (1) end."""
+        own, other = (self._whole.cdf, self._whole.sf)[:: 1 - 2 * side]
+        before, after = (each(self._ends[side])[self._kept] for each in (own, other))
+        found = np.where(
+            before < 0.5, own(y)[:, self.parent] - before, after - other(y)[:, self.parent]
+        )
+        return np.clip(found / self.shares, 0, 1)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        """Return each component's distribution function."""
+        return np.where(y[:, None] >= self._ends[1, self._piece], 1.0, self._beyond(y, 0))
+
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        """Return each component's upper tail."""
+        return np.where(y[:, None] <= self._ends[0, self._piece], 1.0, self._beyond(y, 1))
+
+    def to_state(self) -> dict[str, Any]:
+        """Return the plain values that `basis_from_state` reads."""
+        return {"kind": "broken", "whole": self._whole.to_state(), "gaps": self.gaps}
+
+    def __str__(self) -> str:
+        return f"{self._whole}, cut into {self.size}"
+
+
 class WithPointMasses(Basis):
     """The components of another basis, then one for each value that has its own probability.
 
@@ -190,7 +270,7 @@ class WithPointMasses(Basis):
     def __init__(self, continuous: Basis, masses: np.ndarray) -> None:
         self._continuous, self.masses = continuous, masses
         self.size = continuous.size + len(masses)
-        self.knots, self.edges = continuous.knots, continuous.edges
+        self.knots, self.edges, self.gaps = continuous.knots, continuous.edges, continuous.gaps
         self.means = np.append(continuous.means, masses)
         self.variances = np.append(continuous.variances, np.zeros(len(masses)))
         low, high = continuous.support
@@ -200,6 +280,16 @@ class WithPointMasses(Basis):
     def continuous(self) -> Basis:
         """The components that are densities."""
         return self._continuous
+
+    @property
+    def pieces(self) -> np.ndarray:
+        """The number of jumps below each continuous component."""
+        return self.continuous.pieces
+
+    @property
+    def regular_edges(self) -> np.ndarray:
+        """The `edges`, without those that jumps have added."""
+        return self.continuous.regular_edges
 
     def local(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices and the values of the densities near each y."""
@@ -231,6 +321,8 @@ def basis_from_state(state: dict[str, Any]) -> Basis:
     """Rebuild a basis from its `to_state`."""
     if state["kind"] == "masses":
         return WithPointMasses(basis_from_state(state["continuous"]), state["masses"])
+    if state["kind"] == "broken":
+        return Broken(basis_from_state(state["whole"]), state["gaps"])
     if state["kind"] == "gaussian":
         return GaussianBasis(state["knots"])
     return BSplineBasis(state["knots"], state["order"])

@@ -22,7 +22,7 @@ def warn_of_censoring(what: str, places: str) -> None:
         f"The data do not identify {what}: the result depends on the shape of the density "
         f"{places}, where only the total probability is observed. It reflects the penalty and the "
         "knots, and so does its standard error. Report probabilities and quantiles within the "
-        "codes instead.",
+        "codes instead. Where few rows are censored, tails='pareto' extrapolates beyond them.",
         IdentificationWarning,
     )
 

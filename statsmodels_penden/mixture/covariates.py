@@ -80,3 +80,16 @@ def require_covariate(data: ModelData, name: Any, argument: str) -> None:
             f"{argument} names {name!r}, which is not among the model's covariates: "
             f"{', '.join(map(repr, variables)) or 'it has none'}."
         )
+
+
+def long_frame(
+    labels: pd.DataFrame, at: np.ndarray, numbers: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    """Return a row for each row of `labels` and each point, from arrays of that shape."""
+    columns = {"at": np.tile(at, len(labels))} | {k: v.flatten() for k, v in numbers.items()}
+    rows = np.repeat(np.arange(len(labels)), len(at))
+    table = {
+        f"{name}_" if name in columns else name: column.array.take(rows)
+        for name, column in labels.items()
+    }
+    return pd.DataFrame(table | columns, copy=False)

@@ -11,26 +11,23 @@ from scipy import integrate
 
 from .._arguments import one_of
 from .._data import response_array
-from .basis import Basis
-from .censoring import Limits
-from .values import evaluate, mean_and_variance
+from .densities import Densities, warn_of_infinite
+from .tails import Tail
 
 
 class MixtureDistribution:
     """A fitted density. Its methods take a number or an array, and return the same shape.
 
-    The density ends a few knots beyond the data, so it says nothing about values more extreme
-    than those observed.
+    Without ``tails="pareto"`` the density ends a few knots beyond the data, so it says nothing
+    about values more extreme than those observed.
     """
 
-    def __init__(self, basis: Basis, weights: np.ndarray, limits: Limits) -> None:
-        self._basis, self._weights, self._limits = basis, weights, limits
+    def __init__(self, density: Densities) -> None:
+        self._density, self._basis, self._weights = density, density.basis, density.weights[0]
 
     def _evaluate(self, at: Any, which: str) -> Any:
         points = response_array(np.ravel(at) if np.ndim(at) > 1 else at, "The points")
-        values = evaluate(self._basis, self._weights[None], points, which)
-        self._limits.check_values(which, points, values)
-        return _shaped(values, at)
+        return _shaped(self._density.checked(points, which), at)
 
     def pdf(self, y: Any) -> Any:
         """Return the density; with point masses, that of the continuous part."""
@@ -69,18 +66,17 @@ class MixtureDistribution:
             seed = np.random.default_rng(seed)
         return self.ppf(seed.random(size))
 
-    def _moments(self) -> tuple[float, float]:
-        self._limits.check_range("the mean or the variance")
-        mean, variance = mean_and_variance(self._basis, self._weights[None])
-        return float(mean[0]), float(variance[0])
+    def _moment(self, which: str) -> float:
+        self._density.limits.check_range("the mean or the variance")
+        return float(self._density.moment(which)[0])
 
     def mean(self) -> float:
         """Return the mean."""
-        return self._moments()[0]
+        return self._moment("mean")
 
     def var(self) -> float:
         """Return the variance."""
-        return self._moments()[1]
+        return self._moment("var")
 
     def std(self) -> float:
         """Return the standard deviation."""
@@ -99,7 +95,7 @@ class MixtureDistribution:
 
     def support(self) -> tuple[float, float]:
         """Return the range outside which the density is zero."""
-        return self._basis.support
+        return self._density.range
 
     def expect(
         self,
@@ -116,26 +112,21 @@ class MixtureDistribution:
         lb, ub = -np.inf if lb is None else lb, np.inf if ub is None else ub
         if not lb <= ub:
             raise ValueError(f"lb={lb} must not exceed ub={ub}.")
-        self._limits.check_range("this expectation", lb, ub)
+        self._density.limits.check_range("this expectation", lb, ub)
+
+        function = func or (lambda y: y)
 
         def integrand(y: float) -> float:
-            density = self._basis.pdf(np.array([y]))[0] @ self._weights
-            return (y if func is None else func(y)) * density
+            return function(y) * (self._basis.pdf(np.array([y]))[0] @ self._weights)
 
-        # Adaptive, because the caller's function may jump or bend between the knots.
-        edges = np.unique(np.clip(self._basis.edges, lb, ub))
-        total = sum(
-            integrate.quad(integrand, a, b, epsabs=0, epsrel=1e-10, full_output=1)[0]
-            for a, b in itertools.pairwise(edges)
-        )
+        total = _integral(integrand, self._density.body(lb, ub))
+        total += sum(_over_tail(function, tail, lb, ub) for tail in self._density.tails)
         masses = self._basis.masses[(self._basis.masses >= lb) & (self._basis.masses <= ub)]
         chances = self._basis.pmf(masses) @ self._weights
-        total += chances @ np.array([y if func is None else func(y) for y in masses], float)
+        total += chances @ np.array([function(y) for y in masses], float)
         if not conditional:
             return float(total)
-        smooth = self._basis.continuous
-        spread = smooth.mass(np.array([lb], float), np.array([ub], float))[0]
-        probability = spread @ self._weights[: smooth.size] + chances.sum()
+        probability = self._density.quadrature(lb, ub)[1].sum() + chances.sum()
         if probability == 0:
             raise ValueError(f"The range from {lb} to {ub} has probability zero.")
         return float(total / probability)
@@ -147,13 +138,19 @@ class MixtureDistribution:
         """
         lower = one_of("tail", tail, ("lower", "upper")) == "lower"
         levels = response_array(np.ravel(q), "q")
-        cuts = evaluate(self._basis, self._weights[None], levels, "ppf")
+        cuts = self._density.values(levels, "ppf")
         ends = (-np.inf, cuts) if lower else (cuts, np.inf)
-        self._limits.check_range("this expected shortfall", *ends)
+        self._density.limits.check_range("this expected shortfall", *ends)
         means = cuts[:, 0].copy()
         for position, cut in enumerate(means):
-            nodes, steps = self._basis.quadrature(*((-np.inf, cut) if lower else (cut, np.inf)))
-            mass = steps * (self._basis.pdf(nodes) @ self._weights)
+            if np.isnan(cut):
+                continue
+            part = (-np.inf, cut) if lower else (cut, np.inf)
+            if unbounded := self._density.unbounded(1, *part)[0]:
+                warn_of_infinite("expected shortfall")
+                means[position] = unbounded
+                continue
+            [nodes], [mass] = self._density.quadrature(*part)
             if len(masses := self._basis.masses):
                 # A point mass at the cut gives only what the tail still lacks.
                 beyond = masses[masses < cut if lower else masses > cut]
@@ -168,6 +165,30 @@ class MixtureDistribution:
     def __repr__(self) -> str:
         low, high = self.support()
         return f"<{type(self).__name__}: {self._basis} on [{low:.6g}, {high:.6g}]>"
+
+
+def _integral(integrand: Callable[[float], float], edges: np.ndarray) -> float:
+    """Adaptive, because the caller's function may jump or bend between the edges."""
+    return sum(
+        integrate.quad(integrand, a, b, epsabs=0, epsrel=1e-10, full_output=1)[0]
+        for a, b in itertools.pairwise(np.unique(edges))
+    )
+
+
+def _over_tail(function: Callable[[float], float], tail: Tail, lower: float, upper: float) -> float:
+    """Integrate along the depth; infinite if the integrand still rises at the far end."""
+    [panels], height = tail.panels(lower, upper)
+
+    def integrand(depth: float) -> float:
+        return function(tail.at_depth(depth)[0, 0]) * height.item() * np.exp(-depth)
+
+    if np.isinf([tail.bound, upper if tail.outward > 0 else lower]).all():
+        with np.errstate(over="ignore", invalid="ignore"):
+            before, last = map(integrand, panels[-2:])
+        if np.isinf(last) or abs(last) > abs(before):
+            warn_of_infinite("expectation")
+            return float(np.sign(last) * np.inf)
+    return _integral(integrand, panels)
 
 
 def _shaped(values: np.ndarray, like: Any) -> Any:

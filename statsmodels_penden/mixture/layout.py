@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .basis import Basis, BSplineBasis, GaussianBasis, WithPointMasses, basis_from_state
+from .basis import Basis, Broken, BSplineBasis, GaussianBasis, WithPointMasses, basis_from_state
 from .ties import Ties
 
 
@@ -39,6 +39,14 @@ class Layout:
     boxed: bool = False
     ties: Ties = field(default_factory=Ties.none)
 
+    def with_jumps(self, gaps: np.ndarray) -> Layout:
+        """Cut the components at these `Basis.gaps`."""
+        if len(gaps) == 0:
+            return self
+        basis = Broken(self.basis, gaps)
+        offset = self.offset[basis.parent] + np.log(basis.shares)
+        return replace(self, basis=basis, positions=self.positions[basis.parent], offset=offset)
+
     def with_point_masses(self, masses: np.ndarray) -> Layout:
         """Add a component for each of the sorted values."""
         if len(masses) == 0:
@@ -56,7 +64,7 @@ class Layout:
 
     def spacing(self, y: np.ndarray) -> np.ndarray:
         """Return the distance between the knots around each y."""
-        edges = self.basis.edges
+        edges = self.basis.regular_edges
         return np.interp(y, (edges[1:] + edges[:-1]) / 2, np.diff(edges))
 
     def to_state(self) -> dict[str, Any]:

@@ -83,6 +83,12 @@ class PenDensity(Saveable, LikelihoodModel):
     shrink_terms : bool, default False
         Whether the smoothing may shrink a whole term away, and groups' means and spreads towards
         each other. That predicts densities better, at the price of a bias in each.
+    jumps : array_like, optional
+        Cutoffs at which the density may be discontinuous; the results' `test_jump` tests them.
+        Rows at a cutoff count as above it, unless they are a heap, which becomes a point mass.
+    tails : {"pareto"}, optional
+        Give every distribution generalized Pareto tails at the ends that `support` leaves open,
+        so that it reaches beyond the data and beyond top codes.
     disp : bool, default False
         Print the progress of reading the data and choosing the knots, and then as `fit` does.
 
@@ -121,6 +127,8 @@ class PenDensity(Saveable, LikelihoodModel):
         ties: Literal["auto", "exact"] = "auto",
         point_masses: Literal["auto"] | ArrayLike | None = "auto",
         shrink_terms: bool = False,
+        jumps: ArrayLike | None = None,
+        tails: Literal["pareto"] | None = None,
         disp: bool = False,
     ) -> None:
         options = read_options(
@@ -137,6 +145,8 @@ class PenDensity(Saveable, LikelihoodModel):
             ties=ties,
             point_masses=point_masses,
             shrink_terms=shrink_terms,
+            jumps=jumps,
+            tails=tails,
         )
         weights = weight_options(survey, freq_weights, sampling_weights)
         with step("Reading the data", flag("disp", disp)):
@@ -172,6 +182,8 @@ class PenDensity(Saveable, LikelihoodModel):
         ties: Literal["auto", "exact"] = "auto",
         point_masses: Literal["auto"] | ArrayLike | None = "auto",
         shrink_terms: bool = False,
+        jumps: ArrayLike | None = None,
+        tails: Literal["pareto"] | None = None,
         disp: bool = False,
     ) -> PenDensity:
         """Build the model from a formula such as ``"np.log(wage) ~ C(year) * C(union)"``.
@@ -206,6 +218,8 @@ class PenDensity(Saveable, LikelihoodModel):
             ties=ties,
             point_masses=point_masses,
             shrink_terms=shrink_terms,
+            jumps=jumps,
+            tails=tails,
         )
         weights = weight_options(survey, freq_weights, sampling_weights)
         context = capture(eval_env)

@@ -31,6 +31,8 @@ class Options:
     ties: str
     point_masses: str | np.ndarray
     shrink_terms: bool
+    jumps: np.ndarray
+    tails: str | None
 
     @property
     def min_size(self) -> int:
@@ -67,6 +69,8 @@ class Options:
             "ties": self.ties,
             "point_masses": self.point_masses,
             "shrink_terms": self.shrink_terms,
+            "jumps": self.jumps,
+            "tails": self.tails,
         }
 
     @classmethod
@@ -86,6 +90,8 @@ class Options:
             ties=state["ties"],
             point_masses=state["point_masses"],
             shrink_terms=state["shrink_terms"],
+            jumps=state["jumps"],
+            tails=state["tails"],
         )
 
 
@@ -104,6 +110,8 @@ def read_options(
     ties: Any,
     point_masses: Any,
     shrink_terms: Any,
+    jumps: Any,
+    tails: Any,
 ) -> Options:
     """Raise on anything out of range."""
     order = whole_number("order", order, 1, _MAX_ORDER)
@@ -123,6 +131,8 @@ def read_options(
         ties=one_of("ties", ties, ("auto", "exact")),
         point_masses=_point_masses(point_masses),
         shrink_terms=flag("shrink_terms", shrink_terms),
+        jumps=_values("jumps", jumps, "None or a list of cutoffs"),
+        tails=None if tails is None else one_of("tails", tails, ("pareto",)),
     )
     if options.smoothing == "global":
         # The published estimator takes every value literally.
@@ -136,6 +146,10 @@ def _check_together(options: Options) -> None:
     knots, size = options.knots, options.fixed_size
     if options.shrink_terms and options.smoothing == "global":
         raise ValueError("shrink_terms=True needs smoothing='adaptive': one lam shrinks no trend.")
+    if options.tails and np.isfinite(options.support).all():
+        raise ValueError(
+            f"tails='pareto' needs an open end, but support={options.support} closes both."
+        )
     if options.basis == "gaussian":
         if not isinstance(knots, str) or knots == "sinh":
             raise ValueError("basis='gaussian' needs equal knots; use B-splines for other knots.")
@@ -180,15 +194,19 @@ def _knots(value: Any) -> str | np.ndarray:
 def _point_masses(value: Any) -> str | np.ndarray:
     if isinstance(value, str) and value == "auto":
         return value
+    return _values("point_masses", value, "'auto', None or a list of values")
+
+
+def _values(name: str, value: Any, wanted: str) -> np.ndarray:
     try:
-        masses = np.unique(np.array([] if value is None else value, dtype=float))
+        values = np.unique(np.array([] if value is None else value, dtype=float))
     except (TypeError, ValueError):
-        masses = None
-    if masses is None or isinstance(value, str | bool | np.bool_):
-        raise TypeError(f"point_masses must be 'auto', None or a list of values, not {value!r}.")
-    if not np.isfinite(masses).all():
-        raise ValueError(f"point_masses must be finite, not {value!r}.")
-    return masses
+        values = None
+    if values is None or isinstance(value, str | bool | np.bool_):
+        raise TypeError(f"{name} must be {wanted}, not {value!r}.")
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} must be finite, not {value!r}.")
+    return values
 
 
 def _support(value: Any) -> tuple[float, float]:

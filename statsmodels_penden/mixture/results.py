@@ -23,10 +23,12 @@ from .inference.description import describe
 from .inference.effects import Effects, effects
 from .inference.evaluation import mass_table, predict, tabulate
 from .inference.hypotheses import dominance_test, equality_tests, fit_test, term_tests
-from .inference.outcomes import DominanceTest, EqualityTests, FitTest, TermTests
+from .inference.jump_test import jump_test
+from .inference.outcomes import DominanceTest, EqualityTests, FitTest, JumpTest, TermTests
 from .inference.prediction import predict_rows
 from .inference.record import Fit
 from .inference.residuals import row_residuals
+from .null_distributions import read_alpha
 from .report.contrast_plot import ContrastPlot
 from .report.density_plots import DensityPlots
 from .report.diagnostic_plots import DiagnosticPlots
@@ -181,9 +183,7 @@ class PenDensityResults(
 
     def get_distribution(self, exog: Any = None) -> MixtureDistribution:
         """Return the density of one covariate row as a scipy-style frozen distribution."""
-        fit, design = self._fit, read_one_row(self._fit.data, exog).design
-        weights, limits = fit.estimate.weights(design)[0], fit.censoring.limits(design)
-        return MixtureDistribution(fit.basis, weights, limits)
+        return MixtureDistribution(self._fit.densities(read_one_row(self._fit.data, exog).design))
 
     @property
     def mixture_weights(self) -> pd.DataFrame:
@@ -365,6 +365,27 @@ class PenDensityResults(
         """
         return fit_test(self._fit)
 
+    def test_jump(self, at: Any, exog: Any = None) -> JumpTest:
+        """Estimate the jump in the density at a cutoff, and test that there is none.
+
+        The figures come from a less smoothed fit, so `left` and `right` differ a little from `pdf`.
+        A heap at the cutoff is left out of the jump, and named in a warning.
+
+        Parameters
+        ----------
+        at : float or array_like
+            Some of the model's `jumps`.
+        exog : DataFrame, dict or Counterfactual, optional
+            By default the observed groups or, if they are too many to list, the whole sample.
+
+        Returns
+        -------
+        JumpTest
+            Its `summary_frame()` has `left`, `right`, `estimate` (the log of right over left),
+            `se`, `lower`, `upper` and `pvalue`.
+        """
+        return jump_test(self._fit, at, exog)
+
     def contrast(
         self, first: Any, second: Any, at: Any, which: str = "pdf", *, transform: Any = None
     ) -> Prediction:
@@ -530,9 +551,9 @@ class PenDensityResults(
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for `params` in the columns 0 and 1: Student's under a design."""
-        if not 0 < alpha < 1:
-            raise ValueError(f"alpha must lie strictly between 0 and 1, not {alpha!r}.")
-        return pd.DataFrame(self._unlabelled.conf_int(alpha), index=self._fit.spec.param_names)
+        return pd.DataFrame(
+            self._unlabelled.conf_int(read_alpha(alpha)), index=self._fit.spec.param_names
+        )
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each row of a linear hypothesis, such as ``"C(g)[T.b][3] = 0"``."""

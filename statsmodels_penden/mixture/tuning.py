@@ -101,3 +101,20 @@ MASS_SHARE, END_MASS_RATIO, MASS_REACH = 0.01, 2.0, 0.25
 # An end cell with this share of the remaining rows is a mass: as a density, counts that are mostly
 # zero get a mean that is a tenth too high.
 END_CELL_SHARE, ROUNDED_END_CELL_SHARE = 1 / 3, 1 / 2
+
+# Jumps. The figures are those of tests/benchmarks/jumps.py.
+
+# A value beside a cutoff is a heap if it tops its neighbours by this many of their standard
+# deviations. Unless it is the cutoff itself, it needs this many rows.
+HEAP_Z, HEAP_ROWS = 2.0, 20
+
+# Pareto tails. The figures are those of tests/benchmarks/tails.py.
+
+# Of n rows, a tail is fitted to n ** TAIL_POWER, and to at most this share of those not censored.
+TAIL_POWER, MOST_TAIL = 2 / 3, 0.3
+# It replaces this many times sqrt(n) rows, and none once its shape has fallen to ABRUPT_SHAPE.
+JOINED_ROOTS, ABRUPT_SHAPE = 1.5, -0.5
+# The prior's centre for the shape, and its width.
+USUAL_SHAPE, SHAPE_WIDTH = 0.25, 0.35
+# With more than this share beyond a code, the rows within it are no tail, and results still warn.
+MOST_CENSORED = 0.25

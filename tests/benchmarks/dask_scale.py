@@ -1,6 +1,6 @@
 """Fit Parquet files on two worker processes with 1 GB each, and compare with pandas.
 
-    python tests/benchmarks/dask_scale.py [factors | numbers]
+    python tests/benchmarks/dask_scale.py factors | numbers
 
 Each study writes about 1 GB to a temporary folder.
 """
@@ -62,12 +62,10 @@ def study(parts, folder, client):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
-    for parts in (
-        each for each in (factors, numbers) if each.__name__ in sys.argv[1:] or not sys.argv[1:]
+    # One study in a run, because workers inherit the peak memory of the process that starts them.
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        LocalCluster(host="127.0.0.1", dashboard_address=None, **settings) as cluster,
+        Client(cluster) as client,
     ):
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            LocalCluster(host="127.0.0.1", dashboard_address=None, **settings) as cluster,
-            Client(cluster) as client,
-        ):
-            study(parts, folder, client)
+        study({"factors": factors, "numbers": numbers}[sys.argv[1]], folder, client)

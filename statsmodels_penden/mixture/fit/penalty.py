@@ -2,12 +2,14 @@
 
 The logits' coefficients are beta = directions @ theta @ whitening.T. The first m - 1 directions
 are the polynomial *trends* that m-th differences do not see; the coordinate of each other one is
-one m-th difference, a first difference among isolated outliers, or the logit of a point mass.
+one m-th difference, a first difference among isolated outliers, the change in a derivative of the
+logits at a jump, or the logit of a point mass.
 Solving in theta stays accurate however large the penalty is.
 """
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,13 +17,14 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from ...exceptions import DataError
 from .. import tuning
 from ..layout import Layout
 from .coordinates import Coordinates, Levels, every_pair
 
 #: Keeps unpenalized trends finite when a group is constant; it is negligible otherwise.
 RIDGE = 1e-7
-# A weak tie between neighbouring components out among isolated outliers.
+# A weak tie between neighbouring components out among isolated outliers, and across a jump.
 FAR_TIE = 0.02
 # Keeps a point mass's logit finite in a group without such rows; it moves a fraction of a row.
 MASS_RIDGE = 0.1
@@ -132,6 +135,31 @@ def _bulk(layout: Layout) -> slice:
     return slice(layout.far[0], layout.basis.continuous.size - layout.far[1])
 
 
+def _runs(layout: Layout, order: int) -> list[np.ndarray]:
+    """Return the bulk's components between one jump and the next."""
+    bulk, basis = _bulk(layout), layout.basis
+    members, pieces = np.arange(bulk.start, bulk.stop), basis.pieces[bulk]
+    runs = [members[pieces == piece] for piece in range(len(basis.gaps) + 1)]
+    if min(map(len, runs)) < order or sum(map(len, runs)) == order * len(runs):
+        raise DataError(
+            f"There are too few components beside a jump for penalty_order={order}. Raise n_basis, "
+            "or lower penalty_order."
+        )
+    return runs
+
+
+def _changes_at_jumps(positions: np.ndarray, runs: list[np.ndarray], order: int) -> np.ndarray:
+    """Return how the polynomials through the nearest logits differ; the levels come last."""
+    changes = np.zeros((order, len(runs) - 1, len(positions)))
+    for number, (left, right) in enumerate(itertools.pairwise(runs)):
+        place = (positions[left[-1]] + positions[right[0]]) / 2
+        for sign, nearest in ((-1, left[-order:]), (1, right[:order])):
+            changes[:, number, nearest] = sign * np.linalg.inv(
+                np.vander(positions[nearest] - place)
+            )
+    return changes.reshape(-1, len(positions))
+
+
 def _directions(layout: Layout, order: int, weights: np.ndarray) -> np.ndarray:
     """Return trends, orthonormal under `weights`, then the directions orthogonal to them."""
     size, bulk = layout.basis.continuous.size, _bulk(layout)
@@ -140,13 +168,14 @@ def _directions(layout: Layout, order: int, weights: np.ndarray) -> np.ndarray:
     positions = layout.positions[bulk]
     scaled = np.interp(layout.positions, positions[[0, -1]], [-1, 1])
     polynomials = np.linalg.qr(root * np.polynomial.legendre.legvander(scaled, order - 1))[0]
-    identity = np.eye(len(weights))
+    identity, runs = np.eye(len(weights)), _runs(layout, order)
     steps = np.diff(identity, axis=0)
     coordinates = [
         (root * polynomials).T,
-        difference_matrix(positions, order) @ identity[bulk],
+        *(difference_matrix(layout.positions[run], order) @ identity[run] for run in runs),
         steps[: bulk.start],
         steps[bulk.stop - 1 : size - 1],
+        _changes_at_jumps(layout.positions, runs, order),
         identity[size:] - weights,
     ]
     return np.linalg.inv(np.vstack(coordinates))[:, 1:]
@@ -154,7 +183,8 @@ def _directions(layout: Layout, order: int, weights: np.ndarray) -> np.ndarray:
 
 def rough_directions(layout: Layout, order: int) -> slice:
     """Return the directions whose coordinates are the bulk's differences."""
-    return slice(order - 1, layout.basis.continuous.size - 1 - sum(layout.far))
+    others = sum(layout.far) + order * len(layout.basis.gaps)
+    return slice(order - 1, layout.basis.continuous.size - 1 - others)
 
 
 def _penalty(
@@ -210,7 +240,8 @@ def adaptive_penalty(
     is_rough = (direction >= rough.start) & (direction < rough.stop)
     n_anchors = min(tuning.N_ANCHORS, max((rough.stop - rough.start) // 4, 1))
     anchors = np.linspace(rough.start, rough.stop - 1, n_anchors)
-    mass = np.convolve(weights[_bulk(layout)], np.ones(order + 1), mode="valid")
+    runs = (run for run in _runs(layout, order) if len(run) > order)
+    mass = np.concatenate([np.convolve(weights[run], np.ones(order + 1), "valid") for run in runs])
     terms = np.array(column_terms)
 
     loadings = {}

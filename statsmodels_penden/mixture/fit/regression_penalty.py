@@ -92,6 +92,11 @@ class Regression:
     def _masses(self) -> range:
         return range(self.layout.basis.continuous.size - 1, self.layout.basis.size - 1)
 
+    @property
+    def _jumps(self) -> range:
+        """The directions of the jumps' heights."""
+        return range(self._masses.start - len(self.layout.basis.gaps), self._masses.start)
+
     def penalty(self, extent: Extent) -> Penalty:
         """Return the penalty for an extent."""
         baseline, terms = self._baseline, self.terms
@@ -150,6 +155,7 @@ class Regression:
         """Return the directions in which a term has all its columns, with their parameters."""
         trends = [(d, "spread" if d else "location") for d in range(self.order - 1)]
         aspects = [*(trends or [(self._rough(1)[0], "location")])]
+        aspects += [(direction, "jumps") for direction in self._jumps]
         aspects += [(direction, "masses") for direction in self._masses]
         return [(direction, f"{term} ({aspect})") for direction, aspect in aspects]
 
@@ -168,7 +174,7 @@ class Regression:
                 yield from ((each, column, term, max(own, 1)) for each in kept)
             for direction, name in aspects:
                 is_location = direction == aspects[0][0]
-                if own == 0 and direction in self._masses:
+                if own == 0 and direction in (*self._jumps, *self._masses):
                     yield direction, column, None, MASS_RIDGE
                 elif own == 0 and is_location and not self.shrinks_trends:
                     yield direction, column, None, RIDGE

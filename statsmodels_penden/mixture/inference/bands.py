@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from ..._report import Summary
-from ..null_distributions import read_seed
+from ..covariates import long_frame
+from ..null_distributions import read_alpha, read_seed
 from .curves import Curves, Request
 from .recorded_curves import RecordedCurves
 from .smooth_curves import SmoothCurves
 from .statistic_curves import StatisticCurves
 
-_COLUMNS = ("at", "estimate", "se", "lower", "upper")
+_COLUMNS = ("estimate", "se", "lower", "upper")
 _NAMES = {
     "pdf": "density",
     "cdf": "distribution function",
@@ -41,10 +41,10 @@ class Answer:
     def to(cls, request: Request, as_published: bool = True) -> Answer:
         """Choose the curves. What the paper has is given its way, if the fit is the paper's."""
         fit, which = request.fit, request.which
-        as_published &= fit.is_published and request.question.transform is None
+        as_published &= fit.reports_fitted_values and request.question.transform is None
         curves: Curves
         if which in ("statistic", "lorenz") or (
-            which == "quantile" and request.blurred is not None
+            which == "quantile" and (request.blurred is not None or fit.options.tails)
         ):
             curves, as_published = StatisticCurves(request), False
         elif which == "pdf" or (as_published and not fit.reweights):
@@ -120,17 +120,10 @@ class Prediction:
             The covariates, then `at`, `estimate`, `se`, `lower` and `upper`.
             A covariate with one of those names gets a trailing underscore.
         """
-        if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
-            raise ValueError(f"alpha must lie strictly between 0 and 1, not {alpha!r}.")
+        alpha = read_alpha(alpha)
         seed, at = read_seed(rng) if simultaneous else None, self._request.question.shown
-        numbers_ = np.hstack([answer.table(alpha, seed, bias_aware) for answer in self._answers])
-        rows = np.repeat(np.arange(len(self._labels)), len(at))
-        table = {
-            f"{name}_" if name in _COLUMNS else name: column.array.take(rows)
-            for name, column in self._labels.items()
-        }
-        columns = [np.tile(at, len(self._labels)), *(values.flatten() for values in numbers_)]
-        return pd.DataFrame(table | dict(zip(_COLUMNS, columns, strict=True)), copy=False)
+        numbers = np.hstack([answer.table(alpha, seed, bias_aware) for answer in self._answers])
+        return long_frame(self._labels, at, dict(zip(_COLUMNS, numbers, strict=True)))
 
     def _title(self) -> str:
         kind = "Differences in" if self._request.is_difference else "Estimated"

@@ -10,6 +10,7 @@ from ..._report import format_pvalue
 from ..._warn import warn
 from ...exceptions import MisfitWarning, StatisticWarning, ThinTailWarning
 from ..censoring import warn_of_censoring
+from ..densities import warn_of_infinite
 from ..recorded.misfit import Check, smallest_pvalue
 from .record import Fit
 
@@ -57,12 +58,15 @@ class Cautions:
         Why a statistic is NaN, by its name.
     censored : dict
         The codes that a statistic reaches beyond, by its name.
+    infinite : list
+        The statistics for which a Pareto tail is too heavy.
     """
 
     shift: float = 0.0
     tail: tuple[float, float] = (np.inf, 0.5)
     undefined: dict[str, str] = field(default_factory=dict)
     censored: dict[str, str] = field(default_factory=dict)
+    infinite: list[str] = field(default_factory=list)
 
     def add_shifts(self, shifts: np.ndarray, se: np.ndarray) -> None:
         """Take in the shifts of some values."""
@@ -77,12 +81,15 @@ class Cautions:
 
     def __or__(self, other: Cautions) -> Cautions:
         worst = max(self.shift, other.shift), min(self.tail, other.tail)
-        return Cautions(*worst, self.undefined | other.undefined, self.censored | other.censored)
+        named = self.undefined | other.undefined, self.censored | other.censored
+        return Cautions(*worst, *named, self.infinite + other.infinite)
 
     def give(self, fit: Fit, fewest_rows: float = ROWS_TO_BOUND) -> None:
         """Issue the warnings."""
         for name, reason in self.undefined.items():
             warn(f"The {name} is undefined for some of the results: {reason}.", StatisticWarning)
+        for name in dict.fromkeys(self.infinite):
+            warn_of_infinite(name)
         if self.censored:
             warn_of_censoring(
                 f"the {', the '.join(self.censored)}", next(iter(self.censored.values()))

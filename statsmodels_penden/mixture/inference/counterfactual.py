@@ -14,7 +14,7 @@ from ..distribution import MixtureDistribution
 from .bands import Prediction
 from .curves import DIFFERENCE, SINGLE
 from .populations import Population, given_population, sample_population
-from .prediction import population_limits, predict_populations
+from .prediction import population_densities, predict_populations
 from .question import read_question
 from .record import Fit
 
@@ -23,8 +23,7 @@ class Counterfactual(MixtureDistribution):
     """The density averaged over a population of covariate rows, as a distribution."""
 
     def __init__(self, fit: Fit, population: Population) -> None:
-        limits = population_limits(fit, [population])
-        super().__init__(fit.basis, population.weights(fit.estimate), limits)
+        super().__init__(population_densities(fit, [population]))
         self._fit, self._population = fit, population
 
     def get_prediction(self, at: Any, which: str = "pdf", *, transform: Any = None) -> Prediction:
@@ -74,12 +73,13 @@ def read_pair(fit: Fit, first: Any, second: Any) -> list[Population]:
         differing = [k for k in first if not np.array_equal(first[k], second.get(k, first[k]))]
         if differing and set(differing).isdisjoint(fit.data.design.variables):
             require_covariate(fit.data, differing[0], "first")
-    populations = []
-    for name, given in (("first", first), ("second", second)):
-        if not isinstance(given, Counterfactual):
-            populations.append(Population.of_row(read_one_row(fit.data, given, name)))
-        elif given._fit.estimate is fit.estimate:  # noqa: SLF001
-            populations.append(given._population)  # noqa: SLF001
-        else:
-            raise DataError(f"{name} is a counterfactual of another fit; make it from this one.")
-    return populations
+    return [population_of(fit, first, "first"), population_of(fit, second, "second")]
+
+
+def population_of(fit: Fit, given: Any, name: str) -> Population:
+    """Read a covariate row or a counterfactual."""
+    if not isinstance(given, Counterfactual):
+        return Population.of_row(read_one_row(fit.data, given, name))
+    if given._fit.estimate is not fit.estimate:  # noqa: SLF001
+        raise DataError(f"{name} is a counterfactual of another fit; make it from this one.")
+    return given._population  # noqa: SLF001

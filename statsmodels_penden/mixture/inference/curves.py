@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +13,11 @@ from ..censoring import Limits
 from ..null_distributions import pointwise_critical, simultaneous_critical
 from ..recorded.histograms import Histograms
 from ..recorded.measures import quantile_limits
+from ..recorded.tailed import Tailed
 from .cautions import Cautions
 from .question import Question
 from .record import Fit
-from .targets import Targets, count_sets
+from .targets import Targets, count_sets, histograms_of
 
 # More points than this hardly raise a curve's largest error.
 _MAX_JOINT_POINTS = 256
@@ -60,11 +61,23 @@ class Request:
         """Whether the values are differences between distributions."""
         return bool((self.signs < 0).any())
 
-    def codes(self, sets: np.ndarray) -> Limits:
-        """Return the limits of some sets as reported, each (sets, parts)."""
+    def _codes(self, sets: np.ndarray, parts: Any) -> Limits:
         ends = (self.limits.bottom, self.limits.top)
-        bottom, top = (each.reshape(-1, self.signs.shape[1])[sets] for each in ends)
-        return self.question.reported_codes(Limits(bottom, top))
+        return Limits(*(each.reshape(-1, self.signs.shape[1])[sets][:, parts] for each in ends))
+
+    def codes(self, sets: np.ndarray, parts: Any, histograms: Histograms) -> Limits:
+        """Return, as reported, the limits of what is known of some sets and parts."""
+        return self.question.reported_codes(histograms.unmodelled(self._codes(sets, parts)))
+
+    def histograms(self, n_values: int) -> Iterator[tuple[np.ndarray, Histograms]]:
+        """Yield the positions of some sets, and their histograms with any tails."""
+        fit, options = self.fit, self.fit.options
+        alike = np.zeros(self.signs.shape[1], bool) if self.blurred is None else self.blurred
+        for sets, own in histograms_of(fit, self.targets, n_values, self.question.transform):
+            if options.tails:
+                floor, codes = 0.0 if fit.nonnegative else -np.inf, self._codes(sets, slice(None))
+                own = Tailed.of(own, fit.basis, options.support, floor, codes, alike)
+            yield sets, own
 
     def quantile_limits(
         self,
@@ -76,9 +89,10 @@ class Request:
         critical: np.ndarray,
     ) -> np.ndarray:
         """Return the limits of some parts' quantiles: within the support, open beyond a code."""
-        ends, codes = quantile_limits(histograms, levels, sizes, critical), self.codes(sets)
-        ends[0][ends[0] < codes.bottom[:, parts, None]] = -np.inf
-        ends[1][ends[1] > codes.top[:, parts, None]] = np.inf
+        ends = quantile_limits(histograms, levels, sizes, critical)
+        codes = self.codes(sets, parts, histograms)
+        ends[0][ends[0] < codes.bottom[..., None]] = -np.inf
+        ends[1][ends[1] > codes.top[..., None]] = np.inf
         return np.clip(ends, *self.question.reported(self.fit.options.support))
 
     def blank(self, layers: int, points: int) -> np.ndarray:

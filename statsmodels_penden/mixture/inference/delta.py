@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..basis import Basis
+from ..densities import Densities
 from ..fit.estimate import Estimate
 from ..fit.likelihood import row_kron
 from ..fit.summand import chunks
@@ -18,6 +19,7 @@ from ..values import evaluate, mean_and_variance
 
 # In standard errors: as far as a simultaneous band reaches.
 _LIKELY_MOVE = 3.0
+_NUDGE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -29,11 +31,14 @@ class Mixtures:
     basis : Basis
     weights : ndarray, (G, parts, K)
     covariance : ndarray, (G, parts K, parts K)
+    tailed : Densities or None
+        The same mixtures in a row, if their densities have Pareto tails.
     """
 
     basis: Basis
     weights: np.ndarray
     covariance: np.ndarray
+    tailed: Densities | None = None
 
 
 @dataclass(frozen=True)
@@ -105,6 +110,24 @@ def values_and_gradient(
     return values, getattr(basis, which)(at) - values[:, :, None]
 
 
+def _mend_tails(
+    tailed: Densities, at: np.ndarray, values: np.ndarray, gradient: np.ndarray
+) -> None:
+    """Put in the densities of the tails, whose start, scale and shape all follow the weights."""
+    size = tailed.basis.size
+    for number, tail in enumerate(tailed.tails):
+        holds, logs = tail.holds(at) & ~np.isnan(values), tail.logpdf(at)
+        for row in np.flatnonzero(holds.any(axis=1)):
+            weights, own = np.maximum(tailed.weights[row], 1e-100), holds[row]
+            nudged = weights * (1 + _NUDGE * np.eye(size))
+            nudged /= nudged.sum(axis=1, keepdims=True)
+            others = replace(tailed[np.full(size, row)], weights=nudged).tails[number]
+            values[row, own] = density = np.exp(logs[row, own])
+            with np.errstate(invalid="ignore"):
+                slopes = np.nan_to_num(others.logpdf(at[own]) - logs[row, own]).T
+            gradient[row, own] = density[:, None] * slopes / (_NUDGE * weights)
+
+
 def _quantiles_and_gradient(
     mixtures: Mixtures, levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -143,6 +166,8 @@ def linearize(mixtures: Mixtures, signs: np.ndarray, at: np.ndarray, which: str)
         slopes = slopes.reshape(sets, parts, len(at))
     else:
         values, gradient = values_and_gradient(basis, mixtures.weights.reshape(-1, size), at, which)
+        if mixtures.tailed is not None and which == "pdf":
+            _mend_tails(mixtures.tailed, at, values, gradient)
     values = values.reshape(sets, parts, len(at))
     stacked = np.einsum("cp,gpmk->gcmpk", signs, gradient.reshape(sets, parts, len(at), size))
     return Linearized(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._functionals.named import read_statistics
 from ..covariates import Covariates
+from ..recorded.tailed import Tailed
 from .cautions import Cautions
 from .curves import SINGLE, Request
 from .delta import conditional_mixtures, linearize, linearize_moments
@@ -30,8 +31,8 @@ def describe(fit: Fit, covariates: Covariates, transform: Any) -> pd.DataFrame:
     has_gini = (found[0, :, -1] <= 1) & bool(fit.reweights or fit.nonnegative or transform)
     found[:, ~has_gini, -1] = np.nan
     columns = [*NAMES, *(f"{name}_se" for name in NAMES)]
-    Cautions(cautions.shift, cautions.tail).give(fit, _ROWS_BEYOND)
-    fit.censoring.limits(covariates.design).check_range(
+    Cautions(cautions.shift, cautions.tail, infinite=cautions.infinite).give(fit, _ROWS_BEYOND)
+    fit.densities(covariates.design).limits.check_range(
         "the mean, the standard deviation, the Gini coefficient or quantiles beyond a code"
     )
     return pd.DataFrame(np.hstack(list(found)), covariates.labels, columns)
@@ -45,7 +46,7 @@ def statistics(
     curves = StatisticCurves(
         Request(fit, covariates, fit.censoring.limits(covariates.design), SINGLE, question)
     )
-    if transform is not None or not fit.is_published:
+    if transform is not None or not fit.reports_fitted_values:
         return curves.values_and_se, curves.cautions()
     parts = []
     for mixtures in conditional_mixtures(
@@ -60,3 +61,16 @@ def statistics(
         )
         parts.append(np.concatenate([moments[..., :2], quantiles, moments[..., 2:]], axis=-1))
     return np.hstack(parts), curves.cautions() if fit.reweights else Cautions()
+
+
+def tail_shapes(fit: Fit, covariates: Covariates) -> np.ndarray:
+    """Return the shapes of each row's tails and their errors, (rows, 2, 2); NaN for no tail."""
+    question = Question.of_statistics([], None)
+    request = Request(fit, covariates, fit.censoring.limits(covariates.design), SINGLE, question)
+    found = np.full((len(covariates.design), 2, 2), np.nan)
+    for sets, tailed in request.histograms(3):
+        assert isinstance(tailed, Tailed)
+        for side, end in enumerate(tailed.ends):
+            own = np.concatenate([end.shape, tailed.shape_errors(side)[..., 1:]], axis=-1)
+            found[sets, side] = np.where(end.share > 0, own, np.nan)[:, 0]
+    return found

@@ -32,6 +32,7 @@ class Digest:
     knot_bias: float
     reweighting: Reweighting | None
     misfit: Misfit | None
+    for_jumps: Estimate | None
 
     def to_state(self) -> dict[str, Any]:
         """Return plain values."""
@@ -44,6 +45,7 @@ class Digest:
             "knot_bias": self.knot_bias,
             "reweighting": self.reweighting and self.reweighting.to_state(),
             "misfit": self.misfit and self.misfit.to_state(),
+            "for_jumps": self.for_jumps and self.for_jumps.to_state(),
         }
 
     @classmethod
@@ -59,4 +61,5 @@ class Digest:
             knot_bias=state["knot_bias"],
             reweighting=reweighting and Reweighting.from_state(reweighting, estimate),
             misfit=state["misfit"] and Misfit.from_state(state["misfit"]),
+            for_jumps=state["for_jumps"] and Estimate.from_state(state["for_jumps"]),
         )

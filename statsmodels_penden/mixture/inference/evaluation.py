@@ -10,10 +10,11 @@ import pandas as pd
 from ..._arguments import one_of
 from ..._data import Rows, response_array
 from ...exceptions import DataError
+from ..basis import Basis
+from ..censoring import warn_of_censoring
 from ..covariates import has_listable_groups, read_covariates
+from ..densities import Densities
 from ..fit.blocks import row_values
-from ..fit.estimate import Estimate
-from ..values import evaluate, mean_and_variance
 from .record import Fit
 
 _CHUNK_ROWS = 2**13
@@ -23,9 +24,7 @@ def tabulate(fit: Fit, at: Any, exog: Any, which: str) -> Any:
     """Return a row per point and a column per covariate row; a Series without covariates."""
     name = "q" if which == "ppf" else fit.data.response_name
     points, covariates = response_array(at, name), read_covariates(fit.data, exog)
-    weights = fit.estimate.weights(covariates.design)
-    values = evaluate(fit.basis, weights, points, which)
-    fit.censoring.limits(covariates.design).check_values(which, points, values)
+    values = fit.densities(covariates.design).checked(points, which)
     index = at.index if isinstance(at, pd.Series) else pd.Index(points, name=name)
     if not fit.data.design.variables:
         return pd.Series(values[:, 0], index=index, name=which)
@@ -56,27 +55,76 @@ def predict(fit: Fit, exog: Any, which: str) -> pd.Series:
             y, upper = data.design.response(frame)
         rows = Rows(y, np.arange(len(frame)), None, upper)
     if which in ("mean", "var"):
-        fit.censoring.limits(design).check_range(f"the {which}")
-    elif exog is not None:
-        fit.censoring.limits(design).check(f"the {which} at these rows", rows.y)
-    return pd.Series(by_row(fit.estimate, rows, design, which), index=index, name=which)
+        values = _moments(fit, design, which)[rows.group]
+    else:
+        values = by_row(fit, rows, design, which)
+        if exog is not None and fit.censoring.tables:
+            fit.densities(design).limits.check(f"the {which} at these rows", rows.y)
+        if which == "logpdf":
+            fit.densities(design[:0]).warn_if_beyond(rows.y[np.isneginf(values)])
+    return pd.Series(values, index=index, name=which)
 
 
-def by_row(estimate: Estimate, rows: Rows, design: np.ndarray, which: str) -> np.ndarray:
-    """Return each row's pdf, logpdf, cdf, sf, mean or var; an interval averages its ends' tails."""
-    basis, parts = estimate.layout.basis, [np.empty(0)]
-    shared = estimate.weights(design) if len(design) <= _CHUNK_ROWS else None
+def _moments(fit: Fit, design: np.ndarray, which: str) -> np.ndarray:
+    parts, places = [np.empty(0)], ""
+    for start in range(0, len(design), _CHUNK_ROWS):
+        densities = fit.densities(design[start : start + _CHUNK_ROWS])
+        places = places or densities.limits.passed(-np.inf, np.inf)
+        parts.append(densities.moment(which))
+    if places:
+        warn_of_censoring(f"the {which}", places)
+    return np.concatenate(parts)
+
+
+def by_row(fit: Fit, rows: Rows, design: np.ndarray, which: str) -> np.ndarray:
+    """Return each row's pdf, logpdf, cdf or sf; an interval averages its ends' tails."""
+    parts = [np.empty(0)]
+    shared = fit.estimate.weights(design) if len(design) <= _CHUNK_ROWS else None
     for chunk in rows.chunks(_CHUNK_ROWS):
-        weights = estimate.weights(design[chunk.group]) if shared is None else shared[chunk.group]
-        if which in ("mean", "var"):
-            parts.append(mean_and_variance(basis, weights)[which == "var"])
-            continue
-        if which in ("pdf", "logpdf"):
-            values = row_values(chunk, basis)
+        weights = (
+            fit.estimate.weights(design[chunk.group]) if shared is None else shared[chunk.group]
+        )
+        if fit.options.tails:
+            densities = fit.densities_of(weights, fit.censoring.limits(design[chunk.group]))
+            parts.append(_with_tails(densities, chunk, which))
         else:
-            values = getattr(basis, which)(chunk.y)
-            if chunk.upper is not None:
-                values = (values + getattr(basis, which)(chunk.upper)) / 2
-        parts.append(np.einsum("ik,ik->i", values, weights))
+            parts.append(_plain(fit.basis, weights, chunk, which))
+    return np.concatenate(parts)
+
+
+def _plain(basis: Basis, weights: np.ndarray, rows: Rows, which: str) -> np.ndarray:
+    if which in ("pdf", "logpdf"):
+        values = row_values(rows, basis)
+    else:
+        values = getattr(basis, which)(rows.y)
+        if rows.upper is not None:
+            values = (values + getattr(basis, which)(rows.upper)) / 2
+    found = np.einsum("ik,ik->i", values, weights)
     with np.errstate(divide="ignore"):
-        return np.log(np.concatenate(parts)) if which == "logpdf" else np.concatenate(parts)
+        return np.log(found) if which == "logpdf" else found
+
+
+def _with_tails(densities: Densities, rows: Rows, which: str) -> np.ndarray:
+    """Return `_plain`, mended in the few rows that may lie in a tail."""
+    basis, found = densities.basis, _plain(densities.basis, densities.weights, rows, which)
+    ends = np.array([rows.y, rows.y if rows.upper is None else rows.upper])
+    near = densities.near_tails(ends[0]) | densities.near_tails(ends[1])
+    if which in ("pdf", "logpdf"):
+        near &= ~rows.at(basis.masses)
+    if not near.any():
+        return found
+    own, ends = densities[near], ends[:, near]
+
+    def at_ends(kind: str) -> np.ndarray:
+        plain = [_plain(basis, own.weights, Rows(end, rows.group[near]), kind) for end in ends]
+        return own.with_tails(np.transpose(plain), ends.T, kind).T
+
+    values = at_ends(which).mean(axis=0)
+    if which in ("pdf", "logpdf") and (is_wide := ends[0] < ends[1]).any():
+        below, above = at_ends("cdf"), at_ends("sf")
+        mass = np.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1])
+        mass -= _plain(basis, own.weights, Rows(ends[1], rows.group[near]), "pmf")
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = np.where(is_wide, mass if which == "pdf" else np.log(mass), values)
+    found[near] = values
+    return found

@@ -7,13 +7,18 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.stats.multitest import multipletests
 
 from ..._report import Summary, format_pvalue
 from ...exceptions import ModelSizeError
+from ..covariates import long_frame
+from ..null_distributions import read_alpha
 from .equality import Comparison
 
 MAX_PAIRED_GROUPS = 100
+# At the end of a log-quadratic, the variance is this over the rows: the degrees of freedom.
+_ROWS_BEHIND = 9.0
 _DOMINANCE: dict[int | str, tuple[str, str]] = {
     1: ("first-order", "its distribution function is nowhere above the second's"),
     2: ("second-order", "the mean of any lowest share of it is at least the second's"),
@@ -182,3 +187,47 @@ class FitTest(_Printable):
             return Summary(title, facts, None, ["The formula leaves nothing to test."])
         note = "Null hypothesis: the formula misses no curve in a covariate and no interaction."
         return Summary(title, facts, {"By covariate": self._table}, [note])
+
+
+class JumpTest(_Printable):
+    """The density just below and just above a cutoff, and a test that the two are equal."""
+
+    def __init__(
+        self, labels: pd.DataFrame, at: np.ndarray, numbers: np.ndarray, df: float, notes: list[str]
+    ) -> None:
+        self._labels, self._at, self._numbers, self._df, self._notes = (
+            labels,
+            at,
+            numbers,
+            df,
+            notes,
+        )
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row per group and cutoff.
+
+        After the covariates and `at` come the densities `left` and `right`, then `estimate`, the
+        log of right over left, with its `se`, `lower`, `upper` and `pvalue`.
+        """
+        left, right, se = self._numbers
+        df = np.minimum(np.maximum(_ROWS_BEHIND / se**2, 2), self._df)
+        estimate, reach = right - left, -special.stdtrit(df, read_alpha(alpha) / 2) * se
+        pvalue = 2 * special.stdtr(df, -np.abs(estimate / se))
+        numbers = {"left": np.exp(left), "right": np.exp(right), "estimate": estimate, "se": se}
+        numbers |= {"lower": estimate - reach, "upper": estimate + reach, "pvalue": pvalue}
+        return long_frame(self._labels, self._at, numbers)
+
+    @property
+    def pvalue(self) -> float:
+        """The smallest p-value of the table, times the number of its rows."""
+        pvalues = self.summary_frame()["pvalue"].dropna()
+        return float(np.minimum(pvalues.min() * len(pvalues), 1))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a report that prints as text, HTML, LaTeX or CSV."""
+        note = (
+            "Null hypothesis: the density is continuous at the cutoff. The estimate is the log of "
+            f"right over left, with a {100 - 100 * alpha:g}% interval."
+        )
+        table = self.summary_frame(alpha)
+        return Summary("Test of a jump in the density", None, {"": table}, [note, *self._notes])

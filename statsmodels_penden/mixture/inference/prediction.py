@@ -11,7 +11,7 @@ import pandas as pd
 from ...exceptions import DataError
 from ..censoring import Limits
 from ..covariates import Covariates
-from ..values import evaluate
+from ..densities import Densities
 from .bands import Answer, Prediction, give_cautions
 from .curves import SINGLE, Request
 from .populations import Population, sample_population
@@ -26,6 +26,12 @@ def population_limits(fit: Fit, populations: Sequence[Population]) -> Limits:
     """Return, for each population, the range within which all its rows are identified."""
     each = [fit.censoring.limits(p.design[p.totals > 0]).common() for p in populations]
     return Limits(np.hstack([one.bottom for one in each]), np.hstack([one.top for one in each]))
+
+
+def population_densities(fit: Fit, populations: Sequence[Population]) -> Densities:
+    """Return each population's fitted density."""
+    weights = np.array([population.weights(fit.estimate) for population in populations])
+    return fit.densities_of(weights, population_limits(fit, populations))
 
 
 def population_request(
@@ -58,12 +64,9 @@ def warn_if_censored(request: Request) -> None:
     ):
         return
     if isinstance(targets, Covariates):
-        weights = fit.estimate.weights(targets.design)
+        fit.densities(targets.design).checked(request.at, request.which)
     else:
-        weights = np.array([population.weights(fit.estimate) for population in targets])
-    request.limits.check_values(
-        request.which, request.at, evaluate(fit.basis, weights, request.at, request.which)
-    )
+        population_densities(fit, targets).checked(request.at, request.which)
 
 
 def answer(requests: Sequence[Request], as_published: bool = True) -> list[Answer]:

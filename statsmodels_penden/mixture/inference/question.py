@@ -80,7 +80,11 @@ def read_transform(fit: Fit, function: Any) -> Transform | None:
     """Check the option `transform`."""
     if function is None:
         return None
-    return Transform.checked(function, fit.reweighting.start.cells.edges, fit.basis.edges)
+    knots = fit.basis.edges
+    if fit.options.tails:
+        far = np.ptp(knots) * 2.0 ** np.arange(-4, 10)
+        knots = np.concatenate([knots[0] - far[::-1], knots, knots[-1] + far])
+    return Transform.checked(function, fit.reweighting.start.cells.edges, knots)
 
 
 def read_question(fit: Fit, at: Any, which: str, function: Any = None) -> Question:

@@ -14,7 +14,8 @@ from ..._progress import step
 from ..._warn import warn
 from ...exceptions import DataError, ResolutionWarning
 from ..basis import Basis
-from ..censoring import Censoring
+from ..censoring import Censoring, Limits
+from ..densities import Densities
 from ..fit.estimate import Estimate
 from ..fit.problem import Problem
 from ..fit.sampling import Sampling
@@ -26,7 +27,7 @@ from ..recorded.misfit import Misfit, find_misfit
 from ..recorded.reweighting import Reweighting
 from ..specification import Specification
 from .digest import Digest
-from .relaxed import is_held_back_by_knots, relax, terms_with_large_trends
+from .relaxed import MORE_EDF_AT_JUMPS, is_held_back_by_knots, relax, terms_with_large_trends
 from .term_tests import regression_term_table, steadied_meat, term_table
 
 #: What a result is computed from.
@@ -98,6 +99,16 @@ class Fit:
         with step("Refitting with less smoothing, for bands and tests", self.disp):
             return relax(self.problem, self.estimate, self.sampling)
 
+    @cached_property
+    def for_jumps(self) -> Estimate | None:
+        """The still less smoothed fit on which the test of any jump rests."""
+        if self.digest:
+            return self.digest.for_jumps
+        if not len(self.basis.gaps):
+            return None
+        with step("Refitting with less smoothing, for the jumps", self.disp):
+            return relax(self.problem, self.estimate, self.sampling, more_edf=MORE_EDF_AT_JUMPS)
+
     @property
     def tested(self) -> Estimate:
         """A global penalty treats all groups alike, so the paper's test can use the fit."""
@@ -111,6 +122,11 @@ class Fit:
             or self.options.smoothing == "global"
             or self.sampling.cov_type == "bayesian"
         )
+
+    @property
+    def reports_fitted_values(self) -> bool:
+        """Whether shares, quantiles and moments are the mixture's own too."""
+        return self.is_published and not self.options.tails
 
     def with_covariance(self, relaxed: bool, density: bool = False) -> tuple[Estimate, np.ndarray]:
         """Return the fit or the relaxed fit, with the covariance that goes with it."""
@@ -190,6 +206,15 @@ class Fit:
             else Censoring.of(self.working if self.data.sketch else self.data)
         )
 
+    def densities(self, design: np.ndarray) -> Densities:
+        """Return the fitted densities of some design rows."""
+        return self.densities_of(self.estimate.weights(design), self.censoring.limits(design))
+
+    def densities_of(self, weights: np.ndarray, codes: Limits) -> Densities:
+        """Return those of any mixtures, given their codes."""
+        size = self.estimate.size if self.options.tails else None
+        return Densities(self.basis, weights, codes, self.options.support, size)
+
     @cached_property
     def nonnegative(self) -> bool:
         """Whether the response is never below zero."""
@@ -258,7 +283,6 @@ class Fit:
             variance, moments[source] = self.total_variance(source, Values(np.eye(len(groups))))
             if source == "estimate":
                 moments["variance"] = variance
-        recorded = (self.reweighting, self.misfit) if self.reweights else (None, None)
         return Digest(
             self.relaxed,
             self.terms,
@@ -266,7 +290,9 @@ class Fit:
             self.nonnegative,
             moments,
             self.knot_bias,
-            *recorded,
+            self.reweighting if self.reweights else None,
+            self.misfit if self.reweights else None,
+            self.for_jumps,
         )
 
     def without_rows(self) -> Fit:

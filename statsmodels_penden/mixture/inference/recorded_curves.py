@@ -11,7 +11,6 @@ from ..recorded.histograms import Histograms
 from ..recorded.measures import Measured, directed_gaps, influence, measure, share_limits
 from .cautions import Cautions
 from .curves import Curves, Request
-from .targets import histograms_of
 
 _Chunk = tuple[np.ndarray, Histograms, Measured]
 
@@ -29,9 +28,7 @@ class RecordedCurves(Curves):
             yield self._kept
             return
         count, request = 0, self.request
-        for sets, histograms in histograms_of(
-            request.fit, request.targets, len(request.at), request.question.transform
-        ):
+        for sets, histograms in request.histograms(len(request.at)):
             chunk = sets, histograms, measure(histograms, request.at, request.which)
             count += 1
             yield chunk

@@ -28,7 +28,9 @@ from ..fit.search import estimate_at
 # Trends are in standard deviations, so this only keeps those of a tiny group finite.
 _TREND_LAM = 0.1
 # The degrees of freedom beyond the trends are multiplied by the first, and gain the second.
-_EDF_FACTOR, _EDF_EXTRA = 1.25, 2.0
+_MORE_EDF = (1.25, 2.0)
+#: The same for the test of a jump, whose two sides are each the end of a curve.
+MORE_EDF_AT_JUMPS = (1.8, 4.0)
 # With fewer components between the quartiles of 100 rows, bands under heavy tails miss the peak.
 _COMPONENTS_IN_BULK = 1.1
 _MAX_STEPS = 300
@@ -52,13 +54,17 @@ def terms_with_large_trends(relaxed: Estimate) -> list[str]:
 
 
 def relax(
-    problem: Problem, estimate: Estimate, sampling: Sampling, hold_trends: bool = False
+    problem: Problem,
+    estimate: Estimate,
+    sampling: Sampling,
+    hold_trends: bool = False,
+    more_edf: tuple[float, float] = _MORE_EDF,
 ) -> Estimate:
     """Refit with less smoothing. The result's information is the observed one.
 
     With `hold_trends`, trends that the fit leaves free get a weak penalty.
     """
-    lam, problem = _relaxed_lam(estimate), problem.with_penalty(estimate.penalty)
+    lam, problem = _relaxed_lam(estimate, *more_edf), problem.with_penalty(estimate.penalty)
     if hold_trends:
         lam[estimate.penalty.is_trend] = _TREND_LAM
     diagonal = estimate.penalty.diagonal(lam)
@@ -81,14 +87,14 @@ def relax(
     return replace(relaxed, information=optimum.information, meat=relaxed.score_variance)
 
 
-def _relaxed_lam(estimate: Estimate) -> np.ndarray:
+def _relaxed_lam(estimate: Estimate, factor: float, extra: float) -> np.ndarray:
     penalty = estimate.penalty
     lam = np.where(penalty.is_trend, np.minimum(estimate.lam, _TREND_LAM), estimate.lam)
     for own, copies in _families(penalty):
         ratios = _log_signal_ratios(
             estimate, copies, penalty.loadings[copies[0]][:, own].any(axis=1)
         )
-        lam[own] /= _divisor(ratios, _EDF_FACTOR * special.expit(ratios).sum() + _EDF_EXTRA)
+        lam[own] /= _divisor(ratios, factor * special.expit(ratios).sum() + extra)
     return lam
 
 

@@ -47,7 +47,7 @@ def row_residuals(fit: Fit) -> np.ndarray:
     rows = fit.spec.rows
     tails, at_mass = _tails(fit, rows), rows.at(fit.basis.masses)
     if at_mass.any():
-        jump = by_row(fit.estimate, rows[at_mass], fit.data.group_design, "pdf")
+        jump = by_row(fit, rows[at_mass], fit.data.group_design, "pdf")
         tails[:, at_mass] += np.outer([-1, 1], jump * np.random.default_rng(0).random(len(jump)))
     return _normal_scores(tails, fit.estimate.size)
 
@@ -81,7 +81,7 @@ def spread_residuals(fit: Fit, source: RowSource) -> Residuals:
 def _tails(fit: Fit, rows: Rows) -> np.ndarray:
     """Return the probabilities below and above each row, (2, rows)."""
     design = fit.data.group_design
-    return np.array([by_row(fit.estimate, rows, design, which) for which in ("cdf", "sf")])
+    return np.array([by_row(fit, rows, design, which) for which in ("cdf", "sf")])
 
 
 def _normal_scores(tails: np.ndarray, size: float) -> np.ndarray:

@@ -21,6 +21,8 @@ from .recorded_curves import RecordedCurves
 # The chance, in effect, that the data should have chosen the relaxed fit. Without it, a density's
 # standard error is on average a tenth below its spread.
 _RELAXED_SHARE = 0.2
+# With this, the band where a tail starts is that of the cube root to second order.
+_LEAST_FALL = 3.0
 
 
 class SmoothCurves(Curves):
@@ -46,8 +48,12 @@ class SmoothCurves(Curves):
         if relaxed in self._kept:
             yield self._kept[relaxed]
             return
-        count, request = 0, self.request
+        count, request, done = 0, self.request, 0
         for mixtures in self._mixtures(relaxed):
+            if request.fit.options.tails:
+                weights = mixtures.weights.reshape(-1, mixtures.basis.size)
+                codes, done = request.limits[done : done + len(weights)], done + len(weights)
+                mixtures = replace(mixtures, tailed=request.fit.densities_of(weights, codes))
             chunk = mixtures, linearize(mixtures, request.signs, request.at, request.which)
             count += 1
             yield chunk
@@ -113,7 +119,16 @@ class SmoothCurves(Curves):
         power = 3 if self.request.fit.reweights else 2
         root = values ** (1 / power)
         slope = np.where(root > 0, power * root ** (power - 1), np.inf)
-        return np.maximum(root + steps / slope, 0) ** power
+        ends = np.maximum(root + steps / slope, 0) ** power
+        for tail in () if mixtures.tailed is None else mixtures.tailed.tails:
+            # In a tail an error multiplies how far the log density has fallen.
+            fall = _LEAST_FALL + tail.depth(self.request.at).clip(max=1e6)
+            relative = steps / np.where(values > 0, values, np.inf)
+            own = values * np.exp(
+                np.minimum(-fall * np.expm1(np.minimum(-relative / fall, 50)), 700)
+            )
+            ends = np.where(tail.holds(self.request.at), own, ends)
+        return ends
 
     def _inverted_band(
         self, mixtures: Mixtures, curves: Linearized, critical: np.ndarray

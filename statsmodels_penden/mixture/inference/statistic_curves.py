@@ -7,11 +7,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..censoring import Limits
 from ..recorded.combination import Combination
 from .cautions import Cautions
 from .curves import Curves, Request
-from .targets import histograms_of
 
 _Chunk = tuple[np.ndarray, int, np.ndarray, Combination]
 
@@ -34,9 +32,7 @@ class StatisticCurves(Curves):
         )
         used = request.signs != 0
         used[:, -1] |= any(each.uses_sample for each in question.statistics)
-        for sets, histograms in histograms_of(
-            request.fit, request.targets, 4 * len(request.at), question.transform
-        ):
+        for sets, histograms in request.histograms(4 * len(request.at)):
             count, kept = count + 1, []
             for curve, (signs, parts) in enumerate(
                 zip(request.signs, map(np.flatnonzero, used), strict=True)
@@ -93,17 +89,19 @@ class StatisticCurves(Curves):
         """Return what the reader must be told."""
         request, found = self.request, Cautions()
         for sets, _, parts, combination in self.chunks():
-            codes, used = request.codes(sets), combination.signs != 0
-            codes = Limits(codes.bottom[:, parts], codes.top[:, parts])
+            histograms, used = combination.histograms, combination.signs != 0
+            codes = request.codes(sets, parts, histograms)
             found.add_shifts(combination.shifts, combination.se)
             if len(combination.levels):
-                found.add_tails(
-                    combination.levels, combination.quantiles.sizes[:, used].min(axis=(0, 1))
-                )
+                sizes = combination.quantiles.sizes
+                sizes = np.where(histograms.is_extrapolated(combination.levels), np.inf, sizes)
+                found.add_tails(combination.levels, sizes[:, used].min(axis=(0, 1)))
             for statistic, (estimand, reason), values in zip(
                 combination.statistics, combination.evaluated, combination.values.T, strict=True
             ):
-                if np.isnan(values).any():
+                if np.isinf(estimand.value[:, used]).any():
+                    found.infinite.append(statistic.name)
+                if np.isnan(values).any() and reason:
                     found.undefined[statistic.name] = reason
                 elif places := codes.passed(estimand.low, estimand.high):
                     found.censored[statistic.name] = places

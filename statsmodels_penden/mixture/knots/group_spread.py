@@ -81,7 +81,7 @@ class _Sums:
     ) -> _Sums:
         layout, design, spread = reading.layout, part.design, Spread(np.inf, None, None)
         rows = part.rows[~part.rows.at(layout.basis.masses)]
-        varies, edges = _varies(rows, len(design)), layout.basis.edges
+        varies, edges = _varies(rows, len(design)), layout.basis.regular_edges
         rows = concatenate(reading.intervals(rows))
         assert rows.upper is not None
         ends = np.clip([rows.y, rows.upper], edges[0], edges[-1])

@@ -56,7 +56,8 @@ def _automatic_layout(sample: Sample, response: Response) -> Layout:
     n_free = int(sample.terms.free(p).sum())
     bulk = pooled
     if options.knots_are_automatic and (cuts := bulk_range(pooled)):
-        bulk = response.between(*cuts).pooled
+        inner = response.between(*cuts).pooled
+        bulk = inner if ((inner.low < pooled.gaps) & (pooled.gaps < inner.high)).all() else pooled
     least = options.min_size + 2 * options.border + 2
     largest = tuning.COMFORTABLE_PARAMS // n_free + 1
     largest = max(int(np.clip(largest, tuning.SMALLEST_SIZE, tuning.LARGEST_SIZE)), least)

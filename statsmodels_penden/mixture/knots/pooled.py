@@ -62,6 +62,8 @@ class Pooled:
         The effective number of observations.
     ties : Ties
         What the repeated values stand for; none until they have been looked for.
+    gaps : ndarray
+        Likewise, the `Basis.gaps` of any jumps.
     """
 
     tally: Tally
@@ -71,6 +73,7 @@ class Pooled:
     weight_scale: float
     size: float
     ties: Ties = field(default_factory=Ties.none)
+    gaps: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
 
     @property
     def rows(self) -> Rows:

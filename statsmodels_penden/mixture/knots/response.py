@@ -13,6 +13,7 @@ from .. import tuning
 from ..layout import Layout
 from ..options import Options
 from .grid import find_ties
+from .jumps import place_jumps
 from .point_masses import find_point_masses, match_point_masses
 from .pooled import Pooled, pool
 
@@ -25,6 +26,8 @@ class Response:
     ----------
     source, pooled
         The rows that are not at a point mass.
+    gaps : ndarray
+        The `Basis.gaps` of any jumps.
     options : Options
         The model's, with the support of those rows.
     """
@@ -34,6 +37,7 @@ class Response:
     sampling_weights: bool
     pooled: Pooled
     masses: np.ndarray
+    gaps: np.ndarray
     options: Options
 
     @classmethod
@@ -46,12 +50,13 @@ class Response:
         options: Options,
         name: str,
     ) -> Response:
-        """Find or check the point masses, and set them apart."""
+        """Find or check the point masses, and set them apart; place any jumps."""
         if isinstance(options.point_masses, str):
             masses = find_point_masses(pooled, source, options.rounding is not None)
         else:
             masses = match_point_masses(options.point_masses, pooled, source, name)
-        response = cls(source, n_rows, sampling_weights, pooled, masses, options)
+        gaps, masses = place_jumps(options, pooled, source, sampling_weights, masses, name)
+        response = cls(source, n_rows, sampling_weights, pooled, masses, gaps, options)
         if response.is_discrete:
             return response
         if len(masses):
@@ -80,8 +85,10 @@ class Response:
         return replace(self, pooled=replace(self.pooled, ties=ties))
 
     def completed(self, layout: Layout) -> Layout:
-        """Add the ties and the point masses to a layout of the continuous part."""
-        return layout.with_ties(self.pooled.ties).with_point_masses(self.masses)
+        """Add the jumps, the ties and the point masses to a layout of the continuous part."""
+        return (
+            layout.with_jumps(self.gaps).with_ties(self.pooled.ties).with_point_masses(self.masses)
+        )
 
     def between(self, low: float, high: float) -> Response:
         """Return the part strictly between two values."""
@@ -112,9 +119,9 @@ class Response:
 
     def with_ties(self) -> Response:
         """Look for ties, unless the values are literal or a few rounded categories."""
-        options, pooled = self.options, self.pooled
+        options, pooled = self.options, replace(self.pooled, gaps=self.gaps)
         cells = (pooled.high - pooled.low) / options.rounding if options.rounding else np.inf
         if options.ties == "exact" or cells < tuning.LITERAL_CELLS:
-            return self
+            return replace(self, pooled=pooled)
         ties = find_ties(pooled.tally, options.rounding, options.support)
         return replace(self, pooled=replace(pooled, ties=ties))

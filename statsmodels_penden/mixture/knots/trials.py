@@ -37,7 +37,8 @@ class Trial:
     def of(cls, plan: Plan, size: int, pooled: Pooled, options: Options) -> Trial:
         """Fit with `size` components, or as many more as an automatic size would have."""
         size = options.n_basis or plan.size_for(size, pooled)
-        layout, rows = plan.layout(size, pooled, options).with_ties(pooled.ties), pooled.rows
+        layout = plan.layout(size, pooled, options).with_jumps(pooled.gaps).with_ties(pooled.ties)
+        rows = pooled.rows
         if len(rows) > 12 * size:
             [rows] = bin_rows(rows, 1, layout)
         sample = Sample(rows, np.ones((1, 1)), Terms({}, {}), 1.0, 0, options.rounding, False)

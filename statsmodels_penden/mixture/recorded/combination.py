@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,9 +42,10 @@ class Combination:
     def values(self) -> np.ndarray:
         """The estimates."""
         used = self.signs != 0
-        return np.column_stack(
-            [each.value[:, used] @ self.signs[used] for each, _ in self.evaluated]
-        )
+        with np.errstate(invalid="ignore"):
+            return np.column_stack(
+                [each.value[:, used] @ self.signs[used] for each, _ in self.evaluated]
+            )
 
     @cached_property
     def levels(self) -> np.ndarray:
@@ -89,7 +90,7 @@ class Combination:
 
     def _se(self, linear: Linear) -> np.ndarray:
         variance = self.histograms.part_covariance(linear).sum(axis=(2, 3))
-        return np.where(np.isnan(self.values), np.nan, np.sqrt(np.maximum(variance, 0)))
+        return np.where(np.isfinite(self.values), np.sqrt(np.maximum(variance, 0)), np.nan)
 
     @cached_property
     def linear(self) -> Linear:
@@ -110,7 +111,7 @@ class Combination:
 
     def covariance(self, number: int, points: np.ndarray) -> np.ndarray:
         """Return the correlation between some of one set's statistics, or zero where undefined."""
-        linear = Linear(self.linear.by_cell[:, :, points], self.linear.within[:, :, points])
+        linear = self.linear.at(points)
         se = self.se[number, points]
         factors = np.tile(1 / np.where(se > 0, se, np.inf), (len(self.signs), 1))
         return self.histograms.curve_covariance(linear, number, factors)
@@ -135,7 +136,7 @@ class Combination:
                 opens = np.where(self._slopes > 0, is_open[side], is_open[1 - side])
                 errors[side][(opens & (self._slopes != 0)).any(axis=(1, 3))] = np.inf
         normal = np.multiply.outer([1, -1], self._studentized(critical))
-        limits = self.values - errors * _hall(normal, self._skewness())
+        limits = self._for_shapes(-errors * _hall(normal, self._skewness()), critical)
         leverage = np.einsum("spp->sp", self.histograms.leverage)[:, self.signs != 0]
         is_lone = (leverage > _LONE_ROW).any(axis=1, keepdims=True) & ~np.isnan(self.values)
         limits = np.where(is_lone, np.array([-np.inf, np.inf])[:, None, None], limits)
@@ -149,6 +150,34 @@ class Combination:
             )
         return np.maximum(limits, [each.floor for each in self.statistics])
 
+    def _for_shapes(self, reach: np.ndarray, critical: np.ndarray) -> np.ndarray:
+        """Return the limits, given their `reach` to first order.
+
+        A statistic is far from linear in a tail's shape, so that part is put in exactly. In a
+        difference the curvatures largely cancel, and it only matters whether a part is finite.
+        """
+        squares, values = reach**2, np.array([self.values, self.values])
+        for histograms, linear in self.histograms.with_other_shapes(self._smooth, critical):
+            other = replace(self, histograms=histograms)
+            if (self.signs < 0).any():
+                parts = np.stack([each.value for each, _ in other.evaluated], axis=-1)
+                signed = parts[:, self.signs != 0] * self.signs[self.signs != 0, None]
+                is_open = [
+                    ((side * signed == np.inf) | np.isnan(signed)).any(1) for side in (-1, 1)
+                ]
+                squares = np.where(is_open, np.inf, squares)
+                continue
+            with np.errstate(invalid="ignore", over="ignore"):
+                linear, change = linear.sum(axis=1), other.values - self.values
+                exact = np.where(np.isnan(change), np.inf, change**2)
+            squares += np.where([linear < 0, linear > 0], exact - linear**2, 0)
+            others = [np.fmin(values[0], other.values), np.fmax(values[1], other.values)]
+            values = np.where(np.isinf(self.values), others, values)
+        moves = np.sqrt(np.maximum(squares, 0)) * np.where(
+            reach == 0, [[[-1]], [[1]]], np.sign(reach)
+        )
+        return values + np.where(np.isinf(self.values), 0, moves)
+
     def _studentized(self, critical: np.ndarray) -> np.ndarray:
         """Allow for a variance from few rows, as Welch does; quantiles have their own limits."""
         variances = np.einsum("stpp->stp", self.histograms.part_covariance(self.linear))
@@ -160,10 +189,11 @@ class Combination:
     def _skewness(self) -> np.ndarray:
         """Return that of the estimates, as if the parts were independent, and without quantiles."""
         masses, row = (
-            self.histograms.proper[:, :, None],
+            self.histograms.row_masses[:, :, None],
             np.einsum("spp->sp", self.histograms.precision)[..., None],
         )
-        centred = self._smooth - np.sum(masses * self._smooth, axis=-1, keepdims=True)
+        smooth = self.histograms.of_rows(self._smooth)
+        centred = smooth - np.sum(masses * smooth, axis=-1, keepdims=True)
         # In standard errors first, so that the cubes cannot overflow.
         centred /= np.where(self.se > 0, self.se, np.inf)[:, None, :, None]
         weighted = masses * centred**2

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from ..._functionals.binned import Binned, rounding_slack
+from ..censoring import Limits
 from ..transform import Transform
 from .cells import Cells, below
 
@@ -17,6 +20,7 @@ _TRACE = 1e-6
 _LEVEL_TOLERANCE = 1e-8
 # Times n ** -0.2, in normal scores; about the reach of a biweight kernel at the usual bandwidth.
 _BLUR = 2.0
+_Self = TypeVar("_Self", bound="Histograms")
 
 
 @dataclass(frozen=True)
@@ -29,10 +33,17 @@ class Linear:
         The influence of each bin beside its cell's, times the root of its share of that cell.
     by_cell : ndarray, (..., cells)
         The mean influence in each cell.
+    shared : ndarray, (..., errors)
+        The slopes in standardized errors that are not the rows', and are common to all parts.
     """
 
     by_cell: np.ndarray
     within: np.ndarray
+    shared: np.ndarray
+
+    def at(self, points: np.ndarray) -> Linear:
+        """Return some of the points."""
+        return Linear(*(each[:, :, points] for each in (self.by_cell, self.within, self.shared)))
 
 
 @dataclass(frozen=True)
@@ -67,7 +78,7 @@ class Histograms:
     drift: np.ndarray | None
     transform: Transform | None = None
 
-    def select(self, parts: np.ndarray) -> Histograms:
+    def select(self: _Self, parts: np.ndarray) -> _Self:
         """Return some of the parts."""
         return replace(
             self,
@@ -149,14 +160,45 @@ class Histograms:
             found[own] = np.minimum(edges[bins] + along * widths[bins], below(edges[bins + 1]))
         return self._reported(found[0] + (found[1] - found[0]) / 2)
 
+    def up_to(self, y: np.ndarray) -> np.ndarray:
+        """Return the part of each bin that is at most y, with the bins as a last axis."""
+        return self.cells.up_to(y)
+
+    # What Pareto tails change
+
+    def is_extrapolated(self, levels: np.ndarray) -> np.ndarray:
+        """Say which quantiles do not come from the rows, (S, P, levels)."""
+        return np.zeros((*self.masses.shape[:2], len(levels)), bool)
+
+    def unmodelled(self, codes: Limits) -> Limits:
+        """Return those of the (S, P) codes beyond which nothing is known."""
+        return codes
+
+    def of_rows(self, influence: np.ndarray) -> np.ndarray:
+        """Return the influence of the bins of `cells`."""
+        return influence
+
+    def with_other_shapes(
+        self, influence: np.ndarray, critical: np.ndarray
+    ) -> Iterator[tuple[Histograms, np.ndarray]]:
+        """Yield the histograms at each limit of each shape, and the change to first order."""
+        yield from ()
+
+    @property
+    def row_masses(self) -> np.ndarray:
+        """The `proper` masses of the bins of `cells`."""
+        return self.proper
+
+    # Variances
+
     @cached_property
     def _shares(self) -> np.ndarray:
-        return self.cells.sums(self.proper)
+        return self.cells.sums(self.row_masses)
 
     @cached_property
     def _split(self) -> np.ndarray:
         """Each bin's share of its cell; in an empty cell, all bins count alike."""
-        masses = self.proper + 1e-30 * (np.diff(self.cells.edges) > 0) + 1e-60
+        masses = self.row_masses + 1e-30 * (np.diff(self.cells.edges) > 0) + 1e-60
         return masses / self.cells.sums(masses)[..., self.cells.of_bin]
 
     @cached_property
@@ -177,7 +219,8 @@ class Histograms:
         """Split influences, which broadcast to (S, P, points, bins), between cells and bins."""
         split = self._split[:, :, None]
         by_cell = self.cells.sums(split * influence)
-        return Linear(by_cell, np.sqrt(split) * (influence - by_cell[..., self.cells.of_bin]))
+        within = np.sqrt(split) * (influence - by_cell[..., self.cells.of_bin])
+        return Linear(by_cell, within, by_cell[..., :0])
 
     def part_covariance(self, linear: Linear) -> np.ndarray:
         """Return the covariance between the parts at each point, (S, points, P, P)."""
@@ -188,14 +231,17 @@ class Histograms:
             within = self.cells.sums(linear.within[:, one] * linear.within[:, other])
             total = left * linear.by_cell[:, other] + within * self._scatter[:, None, :, one, other]
             found[..., one, other] = found[..., other, one] = total.sum(axis=-1)
-        return _without_negatives(found)
+        return _without_negatives(
+            found + np.einsum("spte,sqte->stpq", linear.shared, linear.shared)
+        )
 
     def curve_covariance(self, linear: Linear, number: int, factors: np.ndarray) -> np.ndarray:
         """Return the covariance between points of one set's parts times `factors`, (P, points)."""
         by_cell, within = (
             each[number] * factors[..., None] for each in (linear.by_cell, linear.within)
         )
-        scatter, total = self._scatter[number][self.cells.of_bin], np.zeros((factors.shape[1],) * 2)
+        shared = np.sum(linear.shared[number] * factors[..., None], axis=0)
+        scatter, total = self._scatter[number][self.cells.of_bin], shared @ shared.T
         used = np.flatnonzero(factors.any(axis=1))
         for one in used:
             for other in used:

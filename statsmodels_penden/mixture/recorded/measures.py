@@ -57,12 +57,11 @@ def _se_and_correlation(histograms: Histograms, linear: Linear) -> tuple[np.ndar
 
 def influence(histograms: Histograms, at: np.ndarray, which: str) -> np.ndarray:
     """Return each bin's part in a "cdf" or "pmf", or in the share below a "quantile"."""
-    cells = histograms.cells
     if which == "quantile":
         masses, before = histograms.proper[:, :, None], histograms.cumulative[:, :, None, :-1]
         return np.clip((at[:, None] - before) / np.maximum(masses, 1e-300), 0, 1)
-    parts = cells.up_to(at)
-    return parts - cells.up_to(below(at)) if which == "pmf" else parts
+    parts = histograms.up_to(at)
+    return parts - histograms.up_to(below(at)) if which == "pmf" else parts
 
 
 def measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:

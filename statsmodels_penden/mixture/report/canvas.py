@@ -77,6 +77,12 @@ def shade_censored(ax: Axes, span: Range, known: Range) -> None:
             ax.text((start + stop) / 2, 0.5, "censored", rotation=90, size="small", **where)  # type: ignore[arg-type]
 
 
+def draw_cutoffs(ax: Axes, cutoffs: np.ndarray, span: Range) -> None:
+    """Mark the cutoffs of any jumps within a range."""
+    for cutoff in cutoffs[(cutoffs > span[0]) & (cutoffs < span[1])]:
+        ax.axvline(cutoff, color=ink(), linewidth=0.8, linestyle=":", zorder=1.5, gid="cutoff")
+
+
 def cut_spike(ax: Axes, grid: np.ndarray, heights: np.ndarray, ceiling: float) -> None:
     """End the axes at `ceiling`, and say how high the curves, (curves, points), go beyond it."""
     ax.set_ylim(0, ceiling)

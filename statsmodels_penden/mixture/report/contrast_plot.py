@@ -14,15 +14,24 @@ from ..distribution import MixtureDistribution
 from ..inference.cautions import ROWS_TO_BOUND
 from ..inference.counterfactual import contrast, read_pair
 from ..inference.populations import Population
-from ..inference.prediction import population_limits
+from ..inference.prediction import population_densities
 from ..inference.record import Fit
 from ..inference.targets import histograms_of
 from ..values import evaluate
-from .canvas import next_styles, require_flags, shade_censored
+from .canvas import draw_cutoffs, next_styles, require_flags, shade_censored
 from .estimates import MOST_DOTS, draw_estimates, draw_zero
 from .labels import response_label
 from .panels import describe_rows
-from .ranges import Range, curve_points, drawing_grid, masses_in, view, with_jumps, within
+from .ranges import (
+    Range,
+    broken_at_jumps,
+    curve_points,
+    drawing_grid,
+    masses_in,
+    view,
+    with_jumps,
+    within,
+)
 from .stems import add_probability_axis, draw_stems, keep_off_the_frame, stem_scale
 
 if TYPE_CHECKING:
@@ -104,8 +113,11 @@ class ContrastPlot:
             axes.set_xmargin(0.25)
         else:
             drawn = curve_points(basis, x) if is_curve and which == "pdf" else slice(None)
-            table = np.array([estimate, lower, upper])[:, drawn]
-            line, reach = draw_estimates(axes, x[drawn], table, style, is_curve)
+            places, table = x[drawn], np.array([estimate, lower, upper])[:, drawn]
+            if is_curve and which == "pdf":
+                places, table = broken_at_jumps(basis, places, table)
+                draw_cutoffs(axes, fit.options.jumps, (x[0], x[-1]))
+            line, reach = draw_estimates(axes, places, table, style, is_curve)
         if stems is not None:
             scale = stem_scale([axes], reach, np.abs(stems[1:]).max(), (x[0], x[-1]))
             add_probability_axis(axes, scale, "difference in probability of point mass")
@@ -135,8 +147,8 @@ def _default_points(
     fit: Fit, populations: list[Population], which: str
 ) -> tuple[np.ndarray, Range]:
     """Return points at which both sides are known, and the range to show."""
-    basis, limits = fit.basis, population_limits(fit, populations)
-    pair = np.array([population.weights(fit.estimate) for population in populations])
+    densities = population_densities(fit, populations)
+    basis, pair, limits = fit.basis, densities.weights, densities.limits
     if which == "quantile":
         below, above = (
             evaluate(basis, pair, ends, "cdf").diagonal() for ends in (limits.bottom, limits.top)

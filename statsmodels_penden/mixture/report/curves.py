@@ -10,7 +10,6 @@ import numpy as np
 from ..covariates import Covariates
 from ..inference.prediction import predict_rows
 from ..inference.record import Fit
-from ..values import evaluate
 from .ranges import Range, drawing_grid, masses_in, view, with_jumps, within
 
 
@@ -60,8 +59,8 @@ def fit_curves(
     marks: Any = (),
 ) -> Fitted:
     """Evaluate the "pdf" or "cdf"; `band` is the `alpha` and `simultaneous` of any bands."""
-    basis, weights = fit.basis, fit.estimate.weights(covariates.design)
-    limits = fit.censoring.limits(covariates.design)
+    densities = fit.densities(covariates.design)
+    basis, weights, limits = fit.basis, densities.weights, densities.limits
     span = view(basis, weights, limits, fit.options.support, xlim, marks)
     codes = np.column_stack([limits.bottom, limits.top])
     grid = drawing_grid(basis, *within(span, (codes[:, 0].min(), codes[:, 1].max())))
@@ -71,7 +70,7 @@ def fit_curves(
     for pair in codes:
         within(span, pair)
     known = (grid >= codes[:, :1]) & (grid <= codes[:, 1:])
-    values = np.where(known, evaluate(basis, weights, grid, which).T, 0)
+    values = np.where(known, densities.values(grid, which).T, 0)
     if band is None:
         return Fitted(covariates, which, span, grid, known, weights, values, None)
 

@@ -9,12 +9,12 @@ import numpy as np
 from ..._data import response_array
 from ..covariates import Covariates, read_covariates
 from ..inference.record import Fit
-from .canvas import Canvas, cut_spike, draw_band, ink, require_flags, shade_censored
+from .canvas import Canvas, cut_spike, draw_band, draw_cutoffs, ink, require_flags, shade_censored
 from .curves import Fitted, Masses, fit_curves, fit_masses
 from .labels import response_label
 from .overlays import EMPIRICAL_STYLE, KERNEL_STYLE, Overlays, make_room_for_rugs
 from .panels import MOST_OVERLAID, Selection, default_panels, select
-from .ranges import Range, continuous_part, curve_points, masses_in, spike_ceiling
+from .ranges import Range, broken_at_jumps, continuous_part, curve_points, masses_in, spike_ceiling
 from .stems import draw_stems, keep_off_the_frame, stem_scale
 
 if TYPE_CHECKING:
@@ -128,7 +128,8 @@ class DensityPlots:
                 parts = np.where(parts > 0, parts, np.nan)[:, parts.any(axis=0)]
                 axes.plot(inner, parts, "-", color=color, lw=0.6, alpha=0.7, gid="component")
             if len(at := marks[(marks >= x[0]) & (marks <= x[-1])]):
-                _draw_marks(axes, at, basis.pdf(at) @ weights, color)
+                own = fit.densities(covariates.design[[curve]])
+                _draw_marks(axes, at, own.values(at, "pdf")[:, 0], color)
         if kde:
             canvas.explain("kernel estimate", **KERNEL_STYLE)
         shares = continuous_part(basis, fitted.weights)[2]
@@ -258,14 +259,17 @@ def _draw(fit: Fit, fitted: Fitted, selection: Selection, ax: Any, fig: Figure |
         known = np.flatnonzero(fitted.known[curve])
         if fitted.which == "pdf":
             known = known[curve_points(fit.basis, fitted.grid[known])]
-        x = fitted.grid[known]
-        canvas.draw_fit(curve, axes, x, fitted.values[curve, known])
+        bands = [] if fitted.bands is None else fitted.bands[curve]
+        x, table = fitted.grid[known], np.array([fitted.values[curve], *bands])[:, known]
+        if fitted.which == "pdf":
+            x, table = broken_at_jumps(fit.basis, x, table)
+        canvas.draw_fit(curve, axes, x, table[0])
         if fitted.bands is not None:
-            lower, upper = fitted.bands[curve][:, known]
-            draw_band(axes, x, lower, upper, color, 1.6 * fitted.values.max())
+            draw_band(axes, x, table[1], table[2], color, 1.6 * fitted.values.max())
     for panel, axes in zip(selection.panels, canvas.axes, strict=True):
         drawn = fitted.grid[fitted.known[panel.curves].any(axis=0)]
         shade_censored(axes, fitted.span, (drawn[0], drawn[-1]))
+        draw_cutoffs(axes, fit.options.jumps, fitted.span)
         for curve in panel.curves:
             # A curve that stops before the shading does has a code of its own.
             ends = np.flatnonzero(fitted.known[curve])[[0, -1]]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._functionals.named import read_statistics
-from ..._report import format_number
+from ..._report import with_error
 from ...exceptions import DataError
 from ..inference.changes import label_of, list_changes
 from ..inference.effects import averaged_together, change_request
@@ -51,7 +51,7 @@ def summary_effects(fit: Fit) -> dict[str, Any]:
         found["shift"] = max(found["shift"], cautions.shift)
         for level, own, se in zip(change.levels, values, errors, strict=True):
             cells = [
-                "censored" if name in cautions.censored else _with_error(value, error)
+                "censored" if name in cautions.censored else with_error(value, error)
                 for name, value, error in zip(_QUESTION.shown, own, se, strict=True)
             ]
             found["rows"].append([label_of(change.variable, level), *cells])
@@ -63,11 +63,3 @@ def effect_frame(rows: list[list[str]]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["covariate", "mean", "10%", "50%", "90%"]).set_index(
         "covariate"
     )
-
-
-def _with_error(value: float, error: float) -> str:
-    """Return "0.123 (0.045)", with the two digits of the error that matter."""
-    if not 1e-5 < error < 1e7:
-        return f"{format_number(value)} ({error:.2g})" if error else f"{value:.4g} (0)"
-    decimals = max(1 - int(np.floor(np.log10(error))), 0)
-    return f"{round(value, decimals) + 0.0:.{decimals}f} ({error:.{decimals}f})"

@@ -11,13 +11,13 @@ import pandas as pd
 from ..._data import Rows
 from ..._report import get_axes, legend, plain_text
 from ...exceptions import DataError
+from ..censoring import Limits
 from ..covariates import require_covariate
 from ..fit.binning import concatenate
 from ..inference.populations import require_groups
 from ..inference.question import read_question
 from ..inference.record import Fit
 from ..inference.residuals import thinned
-from ..values import evaluate
 from .canvas import draw_curve, next_styles, require_flags
 from .labels import response_label
 from .overlays import require_rows
@@ -142,9 +142,11 @@ def _fan(
     frame = data.groups.iloc[np.tile(examples, len(values))].assign(**fixed)
     design = data.design.matrix(frame.assign(**{x: values.repeat(len(examples)).array}))
     weights = shares @ fit.estimate.weights(design).reshape(len(values), len(examples), -1)
-    fan, limits = evaluate(fit.basis, weights, levels, "ppf"), fit.censoring.limits(design)
-    bottom, top = (each.reshape(len(values), -1) for each in (limits.bottom, limits.top))
-    return np.where((fan < bottom.max(axis=1)) | (fan > top.min(axis=1)), np.nan, fan)
+    codes = fit.censoring.limits(design)
+    bottom, top = (each.reshape(len(values), -1) for each in (codes.bottom, codes.top))
+    densities = fit.densities_of(weights, Limits(bottom.max(axis=1), top.min(axis=1)))
+    fan, limits = densities.values(levels, "ppf"), densities.limits
+    return np.where((fan < limits.bottom) | (fan > limits.top), np.nan, fan)
 
 
 def _dots(fit: Fit, fixed: dict[str, Any]) -> Rows:

@@ -110,6 +110,17 @@ def curve_points(basis: Basis, grid: np.ndarray) -> np.ndarray:
     return inside if len(basis.masses) and inside.sum() > 1 else np.ones(len(grid), bool)
 
 
+def broken_at_jumps(
+    basis: Basis, x: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Put NaN into curves, (..., points), at each jump, so that no line joins its two sides."""
+    for low, high in basis.gaps[(basis.gaps[:, 0] > x[0]) & (basis.gaps[:, 1] <= x[-1])]:
+        kept = (x < low) | (x >= high)
+        place = np.searchsorted(x[kept], low)
+        x, values = np.insert(x[kept], place, low), np.insert(values[..., kept], place, np.nan, -1)
+    return x, values
+
+
 def spike_ceiling(grid: np.ndarray, densities: np.ndarray, shares: np.ndarray) -> float:
     """Return the height at which to cut a spike that would flatten all else; inf if none does.
 

@@ -13,9 +13,10 @@ from ..._threads import numpy_on_one_thread
 from ..covariates import has_listable_groups, read_covariates
 from ..inference.cautions import Cautions, missed, remedy
 from ..inference.hypotheses import term_tests
+from ..inference.jump_test import heap_notes
 from ..inference.record import Fit
 from .effect_table import effect_frame, summary_effects
-from .tables import coefficient_table, count_text, group_table, weight_table
+from .tables import coefficient_table, count_text, group_table, tail_table, weight_table
 
 _TITLE = "Penalized Mixture Density"
 # A smoothing parameter above this has left nothing for its penalty to remove.
@@ -37,6 +38,8 @@ def summarize(fit: Fit, coefficients: bool, weights: bool, title: str | None) ->
     # The largest groups of a panel say nothing about it.
     if has_listable_groups(fit.data) and (weights or not fit.estimate.penalty.random_columns):
         heading, tables[heading], shift = group_table(fit)
+        if fit.options.tails:
+            tables["Shapes of the Pareto tails (standard errors)"] = tail_table(fit)
     elif weights:
         read_covariates(fit.data)
     else:
@@ -77,6 +80,10 @@ def _facts(fit: Fit) -> dict[str, Any]:
         facts["Smoothness"] = f"{fit.smoothness:g}"
     if len(fit.basis.masses):
         facts["Point masses"] = ", ".join(f"{value:.6g}" for value in fit.basis.masses)
+    if len(options.jumps):
+        facts["Jumps"] = ", ".join(f"{value:.6g}" for value in options.jumps)
+    if options.tails:
+        facts["Tails"] = "generalized Pareto"
     if estimate.layout.ties.repeats > 1:
         facts["Ties"] = f"{estimate.layout.ties.repeats:,.1f} rows per value"
     if np.isfinite(options.support).any():
@@ -134,20 +141,39 @@ def _notes(fit: Fit) -> list[str]:
             "The point masses have probabilities of their own, which the moments and quantiles "
             "include; pdf is the density of the rest."
         )
-    notes += _tie_notes(fit)
+    notes += _tie_notes(fit) + _jump_notes(fit)
     if fit.reweights and fit.misfit.mending is not None:
         worst = fit.misfit.checks[0]
         notes.append(
             f"The data reject the formula: it misses {missed(worst)}. To mend it, "
             f"{remedy(fit, worst)}; see test_fit()."
         )
-    if sides := _censored_sides(fit):
+    sides = _censored_sides(fit)
+    if fit.options.tails:
+        coded = f", and the response is censored {' and '.join(sides)}" if sides else ""
+        notes.append(
+            f"The tails are extrapolated{coded}. So the mean, the Gini coefficient, other moments "
+            "and far quantiles rest on the Pareto form of the tails, which the data cannot check. "
+            "A mean is infinite from a shape of 1, and a variance from 1/2."
+        )
+    elif sides:
         notes.append(
             f"The response is censored {' and '.join(sides)}. The data do not determine the "
-            "quantiles there, nor the mean or the standard deviation."
+            "quantiles there, nor the mean or the standard deviation; tails='pareto' extrapolates."
         )
     elif len(data.design.ends) == 2:
         notes.append("A row that is an interval counts by its probability.")
+    return notes
+
+
+def _jump_notes(fit: Fit) -> list[str]:
+    notes = heap_notes(fit, range(len(fit.options.jumps)))
+    for cutoff, (low, high) in zip(fit.options.jumps, fit.basis.gaps, strict=True):
+        if low == high and f"{low:.4g}" != f"{cutoff:.4g}":
+            notes.append(
+                f"Rows from {cutoff:.6g} on are above the cutoff, so the density breaks between "
+                f"the recorded values, at {low:.6g}."
+            )
     return notes
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from ..._report import format_number
+from ..._report import format_number, with_error
 from ..covariates import Covariates, read_covariates
-from ..inference.description import LEVELS, NAMES, statistics
+from ..inference.description import LEVELS, NAMES, statistics, tail_shapes
 from ..inference.record import Fit
 from .panels import describe_rows, level_texts
 
@@ -41,7 +43,7 @@ def group_table(fit: Fit) -> tuple[str, pd.DataFrame, float]:
     design, basis = shown.design, fit.basis
     (values, _), cautions = statistics(fit, shown)
     found = dict(zip(NAMES, values.T, strict=True))
-    limits = fit.censoring.limits(design)
+    limits = fit.densities(design).limits
     low, high = limits.bottom, limits.top
     whole = (sizes == np.round(sizes)).all() and sizes.max() < 2**53
     columns = {"n": sizes.astype(np.int64 if whole else float)}
@@ -55,14 +57,31 @@ def group_table(fit: Fit) -> tuple[str, pd.DataFrame, float]:
     of_masses = fit.estimate.weights(design)[:, basis.continuous.size :]
     for value, chances in zip(basis.masses, of_masses.T, strict=True):
         columns[f"P({value:.6g})"] = chances
+    title, count = f"Fitted distribution of {fit.data.response_name}", len(sizes)
+    if count < (total := len(fit.data.groups)):
+        title += f": the {count} largest of {total:,} groups"
+    return title, _by_group(frame, columns), cautions.shift
+
+
+def _by_group(frame: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
     table = pd.DataFrame(columns)
     if frame.shape[1]:
         labels = [level_texts(column) for _, column in frame.items()]
         table.index = pd.MultiIndex.from_arrays(labels, names=list(frame))
-    title, count = f"Fitted distribution of {fit.data.response_name}", len(sizes)
-    if count < (total := len(fit.data.groups)):
-        title += f": the {count} largest of {total:,} groups"
-    return title, table, cautions.shift
+    return table
+
+
+def tail_table(fit: Fit) -> pd.DataFrame:
+    """Return the shapes of each group's Pareto tails."""
+    frame, _, shown = _shown_groups(fit)
+    ends = zip(("lower", "upper"), tail_shapes(fit, shown).swapaxes(0, 1), strict=True)
+    return _by_group(
+        frame,
+        {
+            name: ["none" if np.isnan(se) else with_error(shape, se) for shape, se in own]
+            for name, own in ends
+        },
+    )
 
 
 def _censored_text(value: float, low: float, high: float) -> str:

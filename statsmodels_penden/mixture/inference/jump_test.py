@@ -1,0 +1,86 @@
+"""The density on both sides of a cutoff, and the test that it is the same."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._data import response_array
+from ..._warn import warn
+from ...exceptions import DataError, DiscreteDataWarning
+from ..covariates import has_listable_groups, read_covariates
+from .counterfactual import Counterfactual, population_of
+from .delta import Linearized, Mixtures, conditional_mixtures
+from .outcomes import JumpTest
+from .populations import joint_mixtures, sample_population
+from .record import Fit
+
+
+def jump_test(fit: Fit, at: Any, exog: Any) -> JumpTest:
+    """Estimate the jumps of some covariate rows, or of a population."""
+    chosen, estimate = _read_cutoffs(fit, at), fit.for_jumps
+    assert estimate is not None
+    covariance, notes = estimate.density_covariance, heap_notes(fit, chosen)
+    for note in notes:
+        warn(note, DiscreteDataWarning)
+    fit.warn_if_held_back("tests of jumps")
+    mixtures: Iterable[Mixtures]
+    if isinstance(exog, Counterfactual) or (exog is None and not has_listable_groups(fit.data)):
+        population = (
+            sample_population(fit, {}) if exog is None else population_of(fit, exog, "exog")
+        )
+        mixtures = [joint_mixtures(fit, [population], estimate, covariance)]
+        labels = pd.DataFrame(index=pd.RangeIndex(1))
+        notes.append("The density is averaged over the covariate rows.")
+    else:
+        covariates = read_covariates(fit.data, exog)
+        mixtures = conditional_mixtures(estimate, covariance, covariates.design, 4 * len(chosen))
+        labels = covariates.frame
+    numbers = np.hstack([_sides_and_se(each, fit.basis.gaps[chosen]) for each in mixtures])
+    return JumpTest(labels, fit.options.jumps[chosen], numbers, estimate.df, notes)
+
+
+def _read_cutoffs(fit: Fit, at: Any) -> np.ndarray:
+    """Return the positions of some of the model's jumps."""
+    points, jumps = response_array(at, "at"), fit.options.jumps
+    if len(points) == 0 or np.isnan(points).any():
+        raise DataError("at must hold at least one cutoff, and no missing values.")
+    is_same = np.abs(points[:, None] - jumps) <= 1e-9 * np.ptp(fit.basis.edges)
+    if len(others := points[~is_same.any(axis=1)]):
+        raise ValueError(
+            f"The model allows no jump at {others[0]:.10g}. Build it with "
+            f"jumps=[{', '.join(f'{each:.10g}' for each in np.union1d(jumps, others))}]."
+        )
+    return is_same.argmax(axis=1)
+
+
+def heap_notes(fit: Fit, chosen: Iterable[int]) -> list[str]:
+    """Name the point masses at some of the model's jumps."""
+    basis, notes, slack = fit.basis, [], 1e-6 * np.ptp(fit.basis.edges)
+    for number in chosen:
+        low, high = basis.gaps[number] + [-slack, slack]
+        notes += [
+            f"There is a heap at {value:.10g}, at the cutoff {fit.options.jumps[number]:.10g}. It "
+            "is a point mass, and no part of the jump; it may itself be a sign of sorting. For its "
+            "share, use get_prediction(None, which='mass')."
+            for value in basis.masses[(basis.masses >= low) & (basis.masses <= high)]
+        ]
+    return notes
+
+
+def _sides_and_se(mixtures: Mixtures, gaps: np.ndarray) -> np.ndarray:
+    """Return the log densities left and right, and their difference's se: (3, mixtures, jumps)."""
+    basis, weights = mixtures.basis, mixtures.weights[:, 0]
+    ends, half = np.array([np.nextafter(gaps[:, 0], -np.inf), gaps[:, 1]]), np.diff(gaps).T / 2
+    logs, gradient = 0.0, 0.0
+    # Across the cell of a heap, each side's log density goes on straight to the middle.
+    for factor, points in ((2, ends), (-1, ends + half * [[-1], [1]])):
+        components = basis.pdf(points.ravel()).reshape(*points.shape, -1)
+        density = np.maximum(np.einsum("gk,sjk->sgj", weights, components), 1e-140)
+        logs = logs + factor * np.log(density)
+        gradient = gradient + factor * components[:, None] / density[..., None]
+    jumps = Linearized(np.diff(logs, axis=0)[0], np.diff(gradient, axis=0)[0], mixtures.covariance)
+    return np.vstack([logs, jumps.se[None]])

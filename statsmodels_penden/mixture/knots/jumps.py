@@ -1,0 +1,126 @@
+"""Where the density breaks for each cutoff, given the values that are recorded around it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._data.rows import Filtered, RowSource
+from ...exceptions import DataError
+from .. import tuning
+from ..options import Options
+from .pooled import Pooled
+from .tally import Tally, tally_values
+
+# A value this near a cutoff, as a share of the data's range, is at it.
+_TOLERANCE = 1e-9
+# The values on each side that are looked at.
+_NEAR = 4
+
+
+def place_jumps(
+    options: Options,
+    pooled: Pooled,
+    source: RowSource,
+    sampling_weights: bool,
+    masses: np.ndarray,
+    name: str,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `Basis.gaps`, and the point masses with any heap at a cutoff among them."""
+    gaps, slack = (
+        np.repeat(options.jumps[:, None], 2, axis=1),
+        _TOLERANCE * (pooled.high - pooled.low),
+    )
+    _check_sides(options.jumps, pooled, masses, slack, name)
+    for gap, cutoff in zip(gaps, options.jumps, strict=True):
+        tally = _around(cutoff, pooled.tally, source, sampling_weights)
+        first = last = int(np.searchsorted(tally.values, cutoff - slack))
+        if not 0 < first < len(tally.values):
+            continue
+        if (heap := _heap(tally, first, tally.values[first] <= cutoff + slack, masses)) is not None:
+            value, first, last = tally.values[heap], heap, heap + 1
+            if value not in masses and not isinstance(options.point_masses, str):
+                raise DataError(
+                    f"{name} has a heap at {value:.10g}, which would be taken for a jump at "
+                    f"{cutoff:.10g}. List it in point_masses."
+                )
+            masses = np.union1d(masses, value)
+        beside = np.r_[max(first - 2, 0) : first, last : min(last + 2, len(tally.values))]
+        if tally.is_tie[beside].any() and first > 0 and last < len(tally.values):
+            # On a grid, each value stands for the half step on both its sides.
+            gap[:] = [_border(tally.values, each, cutoff) for each in (first, last)]
+        elif heap is None:
+            gap[:] = min(cutoff, tally.values[first])
+    _check_sides(options.jumps, pooled, masses, slack, name)
+    return gaps, masses
+
+
+def _check_sides(
+    cutoffs: np.ndarray, pooled: Pooled, masses: np.ndarray, slack: float, name: str
+) -> None:
+    if len(outside := cutoffs[(cutoffs <= pooled.low) | (cutoffs >= pooled.high)]):
+        raise DataError(
+            f"jumps lists {outside[0]:.10g}, but {name} runs from {pooled.low:.10g} to "
+            f"{pooled.high:.10g}. A jump needs rows on both sides, and is given on the scale of "
+            "the formula's left side. For a bound, use support=."
+        )
+    if len(cutoffs) == 0:
+        return
+    values, shares = pooled.points
+    is_free = np.abs(values[:, None] - masses).min(axis=1, initial=np.inf) > slack
+    piece, count = np.searchsorted(cutoffs - slack, values[is_free], "right"), len(cutoffs) + 1
+    rows = np.bincount(piece, shares[is_free] * pooled.size, count)
+    is_short = (rows < tuning.FEWEST_ROWS - 1e-6) | (np.bincount(piece, minlength=count) < 2)
+    if is_short.any():
+        place = int(is_short.argmax())
+        side = f"above {cutoffs[place - 1]:.10g}" if place else f"below {cutoffs[0]:.10g}"
+        side += f" and below {cutoffs[place]:.10g}" if 0 < place < len(cutoffs) else ""
+        raise DataError(
+            f"{name} has too few rows {side} for jumps: beside any point masses, each side needs "
+            f"{tuning.FEWEST_ROWS} rows and two distinct values."
+        )
+
+
+def _around(cutoff: float, tally: Tally, source: RowSource, sampling_weights: bool) -> Tally:
+    """Return a tally, value by value, that holds the values nearest to the cutoff."""
+    if tally.is_exact or len(tally.values) == 0:
+        return tally
+    place = np.searchsorted(tally.values, cutoff) + np.array([-_NEAR - 1, _NEAR + 1])
+    low, high = tally.borders[np.clip(place, 0, len(tally.values))]
+    near = Filtered(source, lambda rows: (rows.y >= low) & (rows.y < high))
+    return tally_values(near, sampling_weights)
+
+
+def _heap(tally: Tally, first: int, is_at_cutoff: bool, masses: np.ndarray) -> int | None:
+    """Return the value just after or before the cutoff, if it is a mass or tops both its sides."""
+    weights = tally.weights
+    for entry in (first, first - 1):
+        if tally.values[entry] in masses:
+            return entry
+        row = tally.variances[entry] / weights[entry]
+        # Only by chance do a household's few copies lie next to the cutoff.
+        is_large = (entry == first and is_at_cutoff) or weights[entry] >= tuning.HEAP_ROWS * row
+        sides = (weights[:entry][::-1][:_NEAR], weights[entry + 1 :][:_NEAR])
+        most = max(_most_by_chance(side / row) for side in sides if len(side))
+        if tally.is_tie[entry] and is_large and weights[entry] / row > most:
+            return entry
+    return None
+
+
+def _most_by_chance(counts: np.ndarray) -> float:
+    """Return how high the count before these may be: level with them, or on their rising line."""
+    places, level, variance = (
+        np.arange(len(counts)) - (len(counts) - 1) / 2,
+        counts.mean(),
+        1 / len(counts),
+    )
+    if -places @ counts > np.sqrt(level * (squares := places @ places)):
+        level += (places[0] - 1) * (places @ counts) / squares
+        variance += (places[0] - 1) ** 2 / squares
+    return float(level + tuning.HEAP_Z * np.sqrt(level * (1 + variance)))
+
+
+def _border(values: np.ndarray, after: int, cutoff: float) -> float:
+    """Return the border before a value: the midpoint, unless the data have a hole there."""
+    steps = np.diff(values[max(after - 2, 0) : after + 2])
+    half = min(values[after] - values[after - 1], tuning.WIDEST_STEP * steps.min()) / 2
+    return float(min(max(cutoff, values[after - 1] + half), values[after] - half))

@@ -1,0 +1,207 @@
+"""A Pareto tail in place of the outermost rows of `Histograms`.
+
+Its scale and shape are functions of the bins' masses. So any statistic of the tail has an influence
+in those bins, and with it a variance under every design.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import pareto, tuning
+
+#: The edges of the tail's own bins, in cumulative hazard; the last ones are evenly spaced.
+DEPTHS = np.concatenate(
+    [np.arange(0, 8, 0.1), np.arange(8, 30, 0.5), np.arange(30, pareto.DEPTH + 1, 5)]
+)
+_PARTS = -np.diff(np.exp(-DEPTHS))
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+# No tail is fitted that would put this share of itself beyond a bound.
+_LEAK = 1e-3
+
+
+@dataclass(frozen=True)
+class OuterRows:
+    """One end of S sets of P histograms, with values and bins turned to run outwards.
+
+    Attributes
+    ----------
+    edges : ndarray, (bins + 1,)
+    points, masses : ndarray, (S, P, bins)
+    rows : ndarray, (S, P, 1)
+        Their effective number.
+    fence : int
+        The first bin beyond every jump and point mass.
+    code : ndarray, (S, P, 1)
+        The first bin that is censored.
+    """
+
+    edges: np.ndarray
+    points: np.ndarray
+    masses: np.ndarray
+    rows: np.ndarray
+    fence: int
+    code: np.ndarray
+    bound: float
+
+
+@dataclass(frozen=True)
+class ParetoEnd:
+    """Arrays start with (S, P) and, unless they say otherwise, end in an axis of one.
+
+    Attributes
+    ----------
+    is_replaced : ndarray of bool, (..., bins)
+    share : ndarray
+        That of those bins; zero where no tail is fitted.
+    start, scale, shape : ndarray
+        The tail as seen from where it starts.
+    influence : ndarray, (..., 2, bins)
+        The slopes of the log scale and the shape in the bins' masses.
+    prior : ndarray, (..., 2)
+        Their bias for a shape that is one standard deviation off the prior's centre.
+    least_error : ndarray
+        That of the shape, as the tail itself has it. Rows that by chance lack their extremes
+        show too little.
+    is_modelled : ndarray of bool
+        Whether the tail can stand for what lies beyond a code.
+    """
+
+    bound: float
+    is_replaced: np.ndarray
+    share: np.ndarray
+    start: np.ndarray
+    scale: np.ndarray
+    shape: np.ndarray
+    influence: np.ndarray
+    prior: np.ndarray
+    least_error: np.ndarray
+    is_modelled: np.ndarray
+
+    @classmethod
+    def of(cls, outer: OuterRows, alike: np.ndarray) -> ParetoEnd:
+        """Fit the tails. Parts that are `alike` differ by a hair, so they use the same bins."""
+
+        def shared(values: np.ndarray) -> np.ndarray:
+            if not alike.any():
+                return values
+            return np.where(alike[:, None], values[:, alike].mean(axis=1, keepdims=True), values)
+
+        edges, masses, rows = outer.edges, outer.masses, shared(outer.rows)
+        bins = np.arange(masses.shape[-1])
+        outside = np.cumsum(shared(masses)[..., ::-1], axis=-1)[..., ::-1]
+
+        def first_with(share: np.ndarray) -> np.ndarray:
+            return np.maximum(np.sum(outside > share + 1e-9, axis=-1, keepdims=True), outer.fence)
+
+        is_seen = bins < outer.code
+        censored = np.sum(shared(masses) * ~is_seen, axis=-1, keepdims=True)
+        first = np.minimum(first_with(pareto.window_share(rows, censored)), outer.code)
+        is_used = bins >= first
+        counts = masses * rows * is_used
+        is_fitted = shared(np.sum(counts * is_seen, -1, keepdims=True)) > tuning.FEWEST_ROWS - 0.5
+        # On a grid, the rows beyond a value stand for all that lies half a step beyond it.
+        following = np.sum(shared(np.cumsum(counts, axis=-1)) < 1e-6, axis=-1, keepdims=True)
+        threshold = (edges[first] + edges[following]) / 2
+        excess = np.where(is_seen, outer.points, edges[outer.code]) - threshold
+        excess = np.where(is_fitted, np.maximum(excess, 0), 1 + bins / len(bins))
+        used = is_used.any(axis=(0, 1)) | (bins >= len(bins) - 2)
+        fit = pareto.fit_tail(
+            excess[..., used],
+            np.where(is_fitted, counts, 1)[..., used],
+            (is_seen | ~is_fitted)[..., used],
+        )
+        join = np.clip(
+            first_with(pareto.joined_share(rows, shared(fit.free_shape))), following, None
+        )
+        start = edges[join := np.minimum(join, outer.code)]
+
+        def seen_from_start(log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
+            scale = fit.scale * np.exp(log_scale)
+            reach = np.maximum(start - threshold, 0) / scale
+            scale, shape = pareto.moved_on(reach, scale, fit.shape + shape)
+            return np.concatenate([np.log(scale), shape], axis=-1)
+
+        theta = seen_from_start(*np.zeros(2))
+        moves = [(seen_from_start(*each) - theta) / 1e-6 for each in 1e-6 * np.eye(2)]
+        bread = np.stack(moves, axis=-1) @ fit.inverse
+        scores = pareto.scores(excess / fit.scale, is_seen, fit.shape) * is_used * rows
+        scale, shape = np.exp(theta[..., :1]), theta[..., 1:]
+        is_fitted &= (
+            shared(np.exp(-pareto.depth_at((outer.bound - start).clip(0) / scale, shape))) < _LEAK
+        )
+        is_replaced = (bins >= join) & is_fitted
+        return cls(
+            bound=outer.bound,
+            is_replaced=is_replaced,
+            share=np.sum(masses * is_replaced, axis=-1, keepdims=True),
+            start=np.where(is_fitted, start, edges[-1]),
+            scale=scale * is_fitted + 1e-300,
+            shape=shape * is_fitted,
+            influence=bread @ np.moveaxis(scores, 0, -2) * is_fitted[..., None],
+            prior=bread[..., 1] * np.sqrt(fit.prior) * is_fitted,
+            least_error=(1 + np.maximum(fit.shape, 0)) / np.sqrt(1 + counts.sum(-1, keepdims=True)),
+            is_modelled=is_fitted & (censored <= tuning.MOST_CENSORED),
+        )
+
+    def select(self, parts: np.ndarray) -> ParetoEnd:
+        """Return some of the parts."""
+        return replace(self, **{f.name: getattr(self, f.name)[:, parts] for f in fields(self)[1:]})
+
+    def moved(self, change: np.ndarray) -> ParetoEnd:
+        """Return the tails with a change, (S, P, 2), in the log scale and the shape."""
+        scale = self.scale * np.exp(np.clip(change[..., :1], -20, 20))
+        return replace(self, scale=scale, shape=np.clip(self.shape + change[..., 1:], -50, 4))
+
+    def at_depth(self, depth: Any) -> np.ndarray:
+        """Return the values at some cumulative hazards, which stay clear of the bound."""
+        place = self.start + self.scale * pareto.excess_at(depth, self.shape)
+        if np.isinf(self.bound):
+            return place
+        return np.minimum(place, self.start + (1 - _LEAK) * (self.bound - self.start).clip(0))
+
+    def depth(self, places: np.ndarray) -> np.ndarray:
+        """Invert `at_depth`."""
+        with np.errstate(over="ignore"):
+            return pareto.depth_at(np.maximum(places - self.start, 0) / self.scale, self.shape)
+
+    @cached_property
+    def bins(self) -> np.ndarray:
+        """The outer edges, the mean values and the masses of the tail's own bins."""
+        depths = DEPTHS[:-1] + np.diff(DEPTHS) * (1 + _NODES[:, None]) / 2
+        weights = _WEIGHTS[:, None] * np.exp(DEPTHS[:-1] - depths)
+        points = sum(
+            self.at_depth(each) * own
+            for each, own in zip(depths, weights / weights.sum(axis=0), strict=True)
+        )
+        return np.array([self.at_depth(DEPTHS[1:]), points, self.share * _PARTS])
+
+    def parts_within(self, places: np.ndarray) -> np.ndarray:
+        """Return the part of each such bin short of some places, (..., places, bins)."""
+        reach = np.clip(self.depth(places)[..., None], DEPTHS[:-1], DEPTHS[1:]) - DEPTHS[:-1]
+        return np.expm1(-reach) / np.expm1(-np.diff(DEPTHS))
+
+    def quantile(self, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the value with a share outside it, and its density; NaN short of the tail."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            depth = np.log(self.share / np.maximum(outside, 1e-60))
+        depth = np.where(depth > 1e-6, depth, np.nan)
+        hazard = np.exp(pareto.log_hazard(pareto.excess_at(depth, self.shape), self.shape))
+        return self.at_depth(depth), outside * hazard / self.scale
+
+    def slopes(self, influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the slopes in the share, and in the log scale and the shape.
+
+        The `influence`, (S, P, points, bins), is that of the tail's own bins.
+        """
+        z = pareto.excess_at(DEPTHS, self.shape)
+        with np.errstate(over="ignore", invalid="ignore"):
+            changes = np.nan_to_num(pareto.scores(z, np.zeros(1), self.shape), posinf=0) * np.exp(
+                -DEPTHS
+            )
+        by_bin = np.moveaxis(-np.diff(changes) * self.share, 0, -1)
+        return influence @ _PARTS, (influence - influence[..., :1]) @ by_bin
