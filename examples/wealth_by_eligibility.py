@@ -15,11 +15,8 @@ households["eligible"] = households["e401k"].map({0: "no", 1: "yes"})
 households["income"] = pd.qcut(households["inc"], 5, labels=False)
 households["decade"] = (households["age"] - 25) // 10
 
-# A density cannot hold the point mass of households with exactly nothing.
-print(f"Left out: {(households['nettfa'] == 0).mean():.1%} with net financial assets of zero.\n")
-households = households[households["nettfa"] != 0]
-
 raw = PenDensity.from_formula("nettfa ~ eligible", households).fit()
+print(raw.point_masses, end="\n\n")
 print(raw.describe().round(2).T, end="\n\n")
 
 formula = "nettfa ~ eligible * C(income) + C(decade)"

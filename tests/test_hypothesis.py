@@ -199,6 +199,9 @@ def cases(draw):
     for name, values in optional.items():
         if (value := draw(sometimes(values))) is not None:
             options[name] = value
+    terms = draw(st.sampled_from(TERMS[:2] * 2 + TERMS))
+    if re.search(r"\bs\(", terms):
+        options.pop("smoothing", None)
     if "smoothing" in options:
         options.pop("shrink_terms", None)
     amounts = [{"lam": 0}, {"lam": 10}, {"lam": np.inf}, {"smoothness": 0.2}, {"smoothness": 3}]
@@ -211,7 +214,7 @@ def cases(draw):
         n=draw(st.sampled_from([2, 3, 4, 6, 10, 30, 30, 100, 100, 300, 2500])),
         response=draw(st.sampled_from(list(RESPONSES))),
         units=draw(sometimes([(1e-9, 0.0), (1e9, 0.0), (1.0, 1.9e9)])) or (1.0, 0.0),
-        terms=draw(st.sampled_from(TERMS[:2] * 2 + TERMS)),
+        terms=terms,
         covariate=draw(st.sampled_from(list(COVARIATES))),
         constant=draw(sometimes(["g == 'a'", "g == 'b'", "g == 'a' and h"])),
         missing=draw(st.booleans()),
@@ -332,30 +335,33 @@ CHECKS = [
 ]
 
 
-def fitted(case):
+def fitted(case, refusals=()):
     """The results and up to three of their distinct covariate rows; None if rightly refused."""
     data = case.frame()
     try:
         results = case.model(data).fit(**case.fit)
     except DataError as error:
-        if not any(re.search(pattern, str(error)) for pattern in case.faults(data)):
+        if not any(re.search(pattern, str(error)) for pattern in [*case.faults(data), *refusals]):
             raise
         return None
     # A rounded row needs mass in its interval, but not at the very centre.
     assert (results.fittedvalues > 0).all() or case.rounding
-    names = [name for name in "ghx" if name in case.terms]
+    names = [name for name in ("g", "h", "x", "cluster") if name in case.terms]
     rows = data.loc[results.fittedvalues.index, names]
     return results, rows.drop_duplicates().iloc[: 3 if len(results.model.exog_names) > 1 else 1]
 
 
-@seed(0)
-@settings(
+RANDOM = settings(
     max_examples=EXAMPLES,
     deadline=120_000,
     database=None,
     phases=[Phase.generate],  # shrinking takes minutes, and a case is already a short recipe
     suppress_health_check=list(HealthCheck),
 )
+
+
+@seed(0)
+@RANDOM
 @given(cases())
 def test_a_valid_density_or_a_deserved_refusal(case):
     with warnings.catch_warnings():
@@ -363,3 +369,45 @@ def test_a_valid_density_or_a_deserved_refusal(case):
         if outcome := fitted(case):
             for check in CHECKS:
                 check(*outcome)
+
+
+def check_tails(results, rows):
+    distribution = results.get_distribution(rows.iloc[:1])
+    levels = np.array([1e-6, 1e-3, 0.02, 0.5, 0.98, 0.999])
+    quantiles = distribution.ppf(levels)
+    step = 4 * np.spacing(np.abs(quantiles))
+    assert (distribution.cdf(quantiles - step) <= levels + 1e-6).all()
+    assert (distribution.cdf(quantiles + step) >= levels - 1e-6).all()
+    assert not np.isnan([distribution.mean(), distribution.var(), *results.resid]).any()
+    for which, at in [
+        ("pdf", quantiles),
+        ("cdf", quantiles),
+        ("quantile", levels),
+        ("statistic", ["mean", "sd"]),
+    ]:
+        frame = results.get_prediction(at, rows, which).summary_frame(simultaneous=True)
+        assert ((frame["lower"] <= frame["estimate"]) & (frame["estimate"] <= frame["upper"])).all()
+
+
+@seed(0)
+@RANDOM
+@given(cases(), st.sampled_from([None, 0.2, 0.5]), st.booleans())
+def test_with_jumps_and_tails(case, level, has_tails):
+    refusals, y = [], case.frame()["y"]
+    if has_tails := (has_tails or not level) and case.support in (None, "lower"):
+        case.options["tails"] = "pareto"
+    if level:
+        case.options["jumps"] = [cutoff := y.quantile(level, "lower")]
+        is_plain = not (case.interval or case.weights or case.missing or y.duplicated().any())
+        refusals = ["beside a jump"] if is_plain and case.n >= 30 else ["for jumps|[Aa] jump"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DensityWarning)
+        if outcome := fitted(case, refusals):
+            for check in [check_summary, check_equality, check_terms, check_without_data]:
+                check(*outcome)
+            for check in [check_tails] if has_tails else [check_bands, check_effects]:
+                check(*outcome)
+            if level:
+                table = outcome[0].test_jump(cutoff, outcome[1]).summary_frame()
+                assert_finite(table[["left", "right", "estimate", "se"]])
+                assert_probabilities(table["pvalue"])

@@ -39,7 +39,8 @@ class Transform:
         nodes = [recorded]
         for outward, end in ((-1, 0), (1, -1)):
             beyond = knots[outward * (knots - recorded[end]) > 0][::outward]
-            steps = np.diff(np.append(values[end], _where_defined(function, beyond)))
+            with np.errstate(invalid="ignore"):
+                steps = np.diff(np.append(values[end], _where_defined(function, beyond)))
             nodes.append(beyond[np.cumprod(np.isfinite(steps) & (outward * steps > 0)) > 0])
         return cls(function, np.unique(np.concatenate(nodes)))
 

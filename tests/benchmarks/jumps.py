@@ -1,6 +1,7 @@
 """Size, coverage and power of `test_jump`, beside PyPI's rddensity on the same samples.
 
     pip install rddensity && python tests/benchmarks/jumps.py [replications] [main | held_out]
+    python tests/benchmarks/jumps.py placebos
 
 Each entry is ours / rddensity's, in percent. Under the alternative a quarter of the rows above the
 cutoff are dropped, or else rows just below it are moved across. rddensity gives no interval for the
@@ -9,15 +10,19 @@ log ratio, so `covers` is ours alone; with it stands the mean se over the root m
 
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing import Pool
 
 import numpy as np
+import real_variables
 from rddensity import rddensity
+from real_densities import load
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from statsmodels_penden import PenDensity
+from statsmodels_penden.exceptions import DataError
 
 SIZES = (500, 5000, 50_000)
 KEPT = 0.75
@@ -96,7 +101,7 @@ def replicate(name, n, seed):
             warnings.simplefilter("ignore")
             try:
                 results = PenDensity(y, jumps=[case.cutoff]).fit()
-            except ValueError:  # too few rows beyond the cutoff
+            except DataError:  # too few rows beyond the cutoff
                 return np.full((2, 5), np.nan)
             row = results.test_jump(case.cutoff).summary_frame().iloc[0]
             theirs = rddensity(y, c=case.cutoff).test["p_jk"]
@@ -108,7 +113,24 @@ def replicate(name, n, seed):
     return found
 
 
-if __name__ == "__main__":
+def placebos(case):
+    """Test at five recorded values of a real variable, where no rule makes people sort."""
+    y, found = load(*case[:3])["y"].to_numpy(), []
+    for cutoff in np.unique(np.quantile(y, [0.2, 0.35, 0.5, 0.65, 0.8], method="lower")):
+        with threadpool_limits(1), warnings.catch_warnings(), suppress(DataError):
+            warnings.simplefilter("ignore")
+            ours = PenDensity(y, jumps=[cutoff]).fit().test_jump(cutoff).pvalue
+            found.append([ours < 0.05, rddensity(y, c=cutoff).test["p_jk"] < 0.05])
+    return np.reshape(found, (-1, 2))
+
+
+if __name__ == "__main__" and sys.argv[1:] == ["placebos"]:
+    with Pool() as pool:
+        rejected = np.vstack(pool.map(placebos, real_variables.TUNING + real_variables.HELD_OUT, 1))
+    print(
+        "{} cutoffs: {:.1f} / {:.1f} rejected".format(len(rejected), *100 * rejected.mean(axis=0))
+    )
+elif __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     chosen = {"main": MAIN, "held_out": HELD_OUT}.get("".join(sys.argv[2:]), sys.argv[2:] or CASES)
     head = [f"{what}, {n:,}" for what in ("size", "power") for n in SIZES]

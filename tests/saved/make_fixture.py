@@ -52,6 +52,8 @@ def fits():
     panel = PenDensity.from_formula("y ~ s(z, k=5, by=g) + s(person)", data)
     yield "panel", panel.fit(), False
     yield "panel_alone", panel.fit(), True
+    broken = PenDensity.from_formula("Interval(lower, upper) ~ g", data, jumps=[3], tails="pareto")
+    yield "jump_and_tails", broken.fit(), True
     yield "joint", SSDensity.from_formula("~ np.log(y) * g", data).fit(), False
     yield "pseudo", SSDensity.from_formula("~ y * z", data).fit(method="pseudo"), True
 

@@ -41,6 +41,12 @@ def answers(results):
         if results.cov_type == "survey":
             found["fit"] = np.log(results.test_fit().pvalue)
             found["errors"] = results.describe(ROWS)[["mean", "mean_se", "sd_se"]]
+        if "Jumps" in str(results.summary()):
+            found["jump"] = results.test_jump(3).summary_frame()[["estimate", "se"]]
+            found["tail"] = results.ppf([0.9999])
+            found["tail bands"] = results.get_prediction([0.999], which="quantile").summary_frame()[
+                "upper"
+            ]
         if results.model.endog_names == "hours":
             found["masses"] = results.get_prediction(None, ROWS, "mass").summary_frame()["upper"]
             found["density bands"] = results.get_prediction([20], ROWS).summary_frame()["upper"]

@@ -13,7 +13,7 @@ from ..._warn import warn
 from ...exceptions import DataError, DiscreteDataWarning
 from ..covariates import has_listable_groups, read_covariates
 from .counterfactual import Counterfactual, population_of
-from .delta import Linearized, Mixtures, conditional_mixtures
+from .delta import Mixtures, conditional_mixtures
 from .outcomes import JumpTest
 from .populations import joint_mixtures, sample_population
 from .record import Fit
@@ -39,7 +39,7 @@ def jump_test(fit: Fit, at: Any, exog: Any) -> JumpTest:
         covariates = read_covariates(fit.data, exog)
         mixtures = conditional_mixtures(estimate, covariance, covariates.design, 4 * len(chosen))
         labels = covariates.frame
-    numbers = np.hstack([_sides_and_se(each, fit.basis.gaps[chosen]) for each in mixtures])
+    numbers = np.hstack([_sides(each, fit.basis.gaps[chosen]) for each in mixtures])
     return JumpTest(labels, fit.options.jumps[chosen], numbers, estimate.df, notes)
 
 
@@ -71,8 +71,11 @@ def heap_notes(fit: Fit, chosen: Iterable[int]) -> list[str]:
     return notes
 
 
-def _sides_and_se(mixtures: Mixtures, gaps: np.ndarray) -> np.ndarray:
-    """Return the log densities left and right, and their difference's se: (3, mixtures, jumps)."""
+def _sides(mixtures: Mixtures, gaps: np.ndarray) -> np.ndarray:
+    """Return the log densities left and right, their variances and their covariance.
+
+    The result is (5, mixtures, jumps).
+    """
     basis, weights = mixtures.basis, mixtures.weights[:, 0]
     ends, half = np.array([np.nextafter(gaps[:, 0], -np.inf), gaps[:, 1]]), np.diff(gaps).T / 2
     logs, gradient = 0.0, 0.0
@@ -82,5 +85,5 @@ def _sides_and_se(mixtures: Mixtures, gaps: np.ndarray) -> np.ndarray:
         density = np.maximum(np.einsum("gk,sjk->sgj", weights, components), 1e-140)
         logs = logs + factor * np.log(density)
         gradient = gradient + factor * components[:, None] / density[..., None]
-    jumps = Linearized(np.diff(logs, axis=0)[0], np.diff(gradient, axis=0)[0], mixtures.covariance)
-    return np.vstack([logs, jumps.se[None]])
+    joint = np.einsum("sgjk,tgjk->stgj", gradient @ mixtures.covariance, gradient)
+    return np.array([*np.asarray(logs), abs(joint[0, 0]), abs(joint[1, 1]), joint[0, 1]])

@@ -207,14 +207,24 @@ class JumpTest(_Printable):
         """Return a row per group and cutoff.
 
         After the covariates and `at` come the densities `left` and `right`, then `estimate`, the
-        log of right over left, with its `se`, `lower`, `upper` and `pvalue`.
+        log of right over left, with its `se`, `lower`, `upper` and `pvalue`. A limit is infinite
+        if a side's density may be zero.
         """
-        left, right, se = self._numbers
-        df = np.minimum(np.maximum(_ROWS_BEHIND / se**2, 2), self._df)
-        estimate, reach = right - left, -special.stdtrit(df, read_alpha(alpha) / 2) * se
-        pvalue = 2 * special.stdtr(df, -np.abs(estimate / se))
+        left, right, of_left, of_right, shared = self._numbers
+        estimate, se = right - left, np.sqrt(np.abs(of_left + of_right - 2 * shared))
+        # The densities' roots have even errors. The log of a side without rows has a vast one,
+        # which would hide the clearest jumps. So this is Fieller's interval for the roots' ratio.
+        ratio = np.exp(estimate / 2)
+        variance = np.abs(of_left + ratio**2 * of_right - 2 * ratio * shared) / 4
+        df = np.clip(_ROWS_BEHIND * (1 + ratio) ** 2 / 16 / variance, min(2, self._df), self._df)
+        pvalue = 2 * special.stdtr(df, -np.abs(ratio - 1) / np.sqrt(variance))
+        a, b, c = 1 - self._numbers[[2, 4, 3]] * special.stdtrit(df, read_alpha(alpha) / 2) ** 2 / 4
+        with np.errstate(divide="ignore", invalid="ignore"):
+            root = b + np.sqrt(b**2 - a * c)
+            ends = np.where([c, a] > np.zeros(1), np.log([c / root, root / a]), [[[-np.inf]], [[np.inf]]])
+        lower, upper = estimate + 2 * ends
         numbers = {"left": np.exp(left), "right": np.exp(right), "estimate": estimate, "se": se}
-        numbers |= {"lower": estimate - reach, "upper": estimate + reach, "pvalue": pvalue}
+        numbers |= {"lower": lower, "upper": upper, "pvalue": pvalue}
         return long_frame(self._labels, self._at, numbers)
 
     @property
