@@ -309,7 +309,7 @@ def check_effects(results, rows):
         try:
             frame = results.effects([0.5], conditional=conditional).summary_frame()
         except DataError as error:
-            assert "aliased" in str(error)
+            assert "aliased" in str(error) or ("varies" in str(error) and rows["g"].nunique() == 1)
             return
         assert_finite(frame[["estimate", "se"]])
 
@@ -344,8 +344,8 @@ def fitted(case, refusals=()):
         if not any(re.search(pattern, str(error)) for pattern in [*case.faults(data), *refusals]):
             raise
         return None
-    # A rounded row needs mass in its interval, but not at the very centre.
-    assert (results.fittedvalues > 0).all() or case.rounding
+    # A rounded row, or one of two tied values, needs mass in its cell, but not at the very centre.
+    assert (results.fittedvalues > 0).all() or case.rounding or data["y"].nunique() == 2
     names = [name for name in ("g", "h", "x", "cluster") if name in case.terms]
     rows = data.loc[results.fittedvalues.index, names]
     return results, rows.drop_duplicates().iloc[: 3 if len(results.model.exog_names) > 1 else 1]

@@ -178,7 +178,9 @@ def test_a_logarithm_gets_the_tail_of_the_variable_itself():
     data, wanted = pd.DataFrame({"y": truth.rvs(20_000, random_state=1)}), ["mean", "mld", "p99.9"]
     results = fit_coded(np.log(data), np.log(truth.ppf(0.95)))
     found = results.get_prediction(wanted, which="statistic", transform=np.exp).summary_frame()
-    direct = fit_coded(data, truth.ppf(0.95)).get_prediction(wanted, which="statistic").summary_frame()
+    direct = (
+        fit_coded(data, truth.ppf(0.95)).get_prediction(wanted, which="statistic").summary_frame()
+    )
     assert (abs(found["estimate"] - direct["estimate"]) < 0.2 * direct["se"]).all()
     assert_allclose(found["se"], direct["se"], rtol=0.1)
     assert covers(results.get_prediction([10], which="cdf", transform=np.exp), truth.cdf(10))

@@ -181,3 +181,12 @@ def test_clusters_of_independent_rows_hardly_change_the_smoothing():
     model = PenDensity(stats.t(4).rvs(4000, random_state=0))
     clustered = model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(4000) // 10})
     assert clustered.edf == pytest.approx(model.fit().edf, abs=0.3)
+
+
+def test_the_knots_reach_a_code_far_beyond_the_last_tie():
+    y = np.append(np.random.default_rng(0).poisson(10, 300), [20, 20, 20, 500, 500])
+    data = pd.DataFrame({"low": y, "high": np.where(y == 500, np.inf, y)}).query(
+        "low <= 20 or low == 500"
+    )
+    results = PenDensity.from_formula("Interval(low, high) ~ 1", data, knots="sinh").fit()
+    assert results.sf([500]).item() == pytest.approx(2 / len(data), rel=0.5)

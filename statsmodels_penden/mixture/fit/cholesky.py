@@ -24,7 +24,7 @@ class Cholesky:
     def forced(cls, information: np.ndarray, penalty: np.ndarray) -> Cholesky:
         """Factorize a matrix that only rounding error keeps from being positive definite."""
         scale = np.abs(information.diagonal()) + 1e-8 * np.abs(information.diagonal()).max()
-        for jitter in (0.0, *np.logspace(-14, 2, 9)):
+        for jitter in (0.0, *np.logspace(-14, 8, 12)):
             factor = cls(information, penalty + jitter * (scale + 1e-8))
             if factor.ok:
                 return factor

@@ -221,7 +221,9 @@ class JumpTest(_Printable):
         a, b, c = 1 - self._numbers[[2, 4, 3]] * special.stdtrit(df, read_alpha(alpha) / 2) ** 2 / 4
         with np.errstate(divide="ignore", invalid="ignore"):
             root = b + np.sqrt(b**2 - a * c)
-            ends = np.where([c, a] > np.zeros(1), np.log([c / root, root / a]), [[[-np.inf]], [[np.inf]]])
+            ends = np.where(
+                [c, a] > np.zeros(1), np.log([c / root, root / a]), [[[-np.inf]], [[np.inf]]]
+            )
         lower, upper = estimate + 2 * ends
         numbers = {"left": np.exp(left), "right": np.exp(right), "estimate": estimate, "se": se}
         numbers |= {"lower": lower, "upper": upper, "pvalue": pvalue}

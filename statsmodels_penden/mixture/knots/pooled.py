@@ -107,7 +107,8 @@ class Pooled:
         tie = self.ties.find(Rows(ends, np.zeros(2, np.int8)))
         ends += np.array([-0.5, 0.5]) * (rounding or 0.0)
         for side in np.flatnonzero(tie >= 0):
-            ends[side] = self.ties.cells[tie[side], side]
+            # The end may be a code, far beyond the last tie.
+            ends[side] = (min, max)[side](ends[side], self.ties.cells[tie[side], side])
         return ends
 
     def open_share(self, side: int) -> float:

@@ -183,7 +183,8 @@ class Combination:
         variances = np.einsum("stpp->stp", self.histograms.part_covariance(self.linear))
         shares = variances / np.maximum(variances.sum(axis=-1, keepdims=True), 1e-300)
         inverse = np.sum(shares**2 * np.einsum("spp->sp", self.histograms.leverage)[:, None], -1)
-        student = -special.stdtrit(1 / np.clip(inverse, 1e-9, 1), special.ndtr(-critical))
+        tail = np.maximum(special.ndtr(-critical), 1e-50)
+        student = np.maximum(-special.stdtrit(1 / np.clip(inverse, 1e-9, 1), tail), critical)
         return np.where(self._slopes.any(axis=(1, 3)), critical, student)
 
     def _skewness(self) -> np.ndarray:
