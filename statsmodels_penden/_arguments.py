@@ -79,3 +79,8 @@ def elementwise(function: Callable[[Any], Any], values: np.ndarray) -> np.ndarra
         if found.shape != flat.shape:
             found = np.array([float(function(value)) for value in flat])
     return found.reshape(np.shape(values))
+
+
+def random_source(seed: Any) -> np.random.Generator | np.random.RandomState:
+    """Return the caller's generator, a seeded one or, for None, a fresh one."""
+    return seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)

@@ -12,7 +12,7 @@ from statsmodels_penden._data.columns import Column, listing
 from statsmodels_penden._data.formula.design import Design
 from statsmodels_penden._data.formula.expression import Expression
 from statsmodels_penden._data.formula.parsing import INTERCEPT, ParsedFormula, parse_conditional
-from statsmodels_penden._data.formula.response import Response, require_variation
+from statsmodels_penden._data.formula.response import Response, ends_of, require_variation
 from statsmodels_penden._data.grouping import group_rows
 from statsmodels_penden._data.inputs import as_frame, as_vector, is_dask, is_table
 from statsmodels_penden._data.kept_rows import KeptRows, RowOptions, keep_rows, no_rows_left, owned
@@ -31,15 +31,16 @@ def read_formula(
     missing: str = "drop",
     freq_weights: Any = None,
     sampling_weights: Any = None,
+    drop_cols: Any = None,
 ) -> ModelData:
     """Read `response ~ terms` from a table; `context` holds the caller's variables."""
     options = RowOptions(subset, missing, freq_weights, sampling_weights)
     if is_dask(data):
         from statsmodels_penden._data.dask.reading import read_partitions
 
-        return read_partitions(formula, data, context, options)
+        return read_partitions(formula, data, context, options, drop_cols)
     frame = as_frame(data)
-    parsed = parse_conditional(formula, frame, context)
+    parsed = parse_conditional(formula, frame, context, drop_cols)
     return _assemble(parsed, _keep(parsed, frame, options), options)
 
 
@@ -65,7 +66,7 @@ def read_arrays(
     frame = pd.DataFrame(columns, index=index, copy=False)
 
     factors = {column: Expression.of_column(column) for column in table}
-    parsed = ParsedFormula(None, name, [Expression.of_column(name)], factors, {})
+    parsed = ParsedFormula(None, name, ends_of(Expression.of_column(name), frame), factors, {})
     kept = _keep(parsed, frame, options)
     for column in table:
         values = _numeric(kept.columns[column])

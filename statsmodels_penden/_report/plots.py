@@ -105,6 +105,17 @@ def legend(
     )
     for text, (_, label) in zip(box.get_texts(), shown, strict=True):
         text.set_text(label)
+    # So that the caller's own ax.legend() finds them.
+    for handle, label in shown[len(shown) - len(handles) :]:
+        handle.set_label(label)
+
+
+def name_line(ax: Axes, line: Any, label: str, is_asked: bool) -> None:
+    """Name a lone curve. It gets a legend if the caller named it, or if it has company."""
+    if is_asked or any(each.get_gid() == "fit" and each is not line for each in ax.lines):
+        legend(ax, [line], [label])
+    else:
+        line.set_label(plain_text(label))
 
 
 def group_styles(count: int, ax: Axes | None = None) -> list[dict[str, Any]]:

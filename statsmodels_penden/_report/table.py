@@ -64,10 +64,24 @@ class Table(SimpleTable):
     def __init__(
         self, rows: list[list[str]], header: list[str] | None, align: str, title: str = ""
     ) -> None:
-        self._body = [[one_line(cell) for cell in row] for row in rows]
-        self._head = [[one_line(cell) for cell in header]] if header else []
-        self._align = align
-        super().__init__(self._head + self._body, title=one_line(title))
+        self._align, self._n_head = align, int(bool(header))
+        cells = [[one_line(cell) for cell in row] for row in ([header] if header else []) + rows]
+        super().__init__(cells, title=one_line(title))
+
+    def _texts(self, rows: list[Any]) -> list[list[str]]:
+        """Read the cells as they are now: the caller may have edited them."""
+        texts = [[one_line(str(getattr(cell, "data", cell))) for cell in row] for row in rows]
+        if any(len(row) != len(self._align) for row in texts):
+            raise ValueError(f"Each row of this table must keep its {len(self._align)} cells.")
+        return texts
+
+    @property
+    def _head(self) -> list[list[str]]:
+        return self._texts(self[: self._n_head])
+
+    @property
+    def _body(self) -> list[list[str]]:
+        return self._texts(self[self._n_head :])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Table, (self._body, self._head[0] if self._head else None, self._align, self.title)

@@ -25,7 +25,7 @@ def _from_version_1(kind: str, state: State) -> tuple[str, State]:
     model, estimates = state, []
     if kind == "PenDensityResults":
         model, estimates = state["model"], [state["estimate"]]
-        state |= {"smoothness": 1.0, "reweights": False, "kept_effects": None}
+        state |= {"smoothness": 1.0, "reweights": False, "kept_effects": None, "use_t": None}
         _clusters_as_design(state["spec"], state["estimate"]["n_clusters"])
         if (digest := state["digest"]) is not None:
             estimates.append(digest["relaxed"])
@@ -37,6 +37,7 @@ def _from_version_1(kind: str, state: State) -> tuple[str, State]:
     model["options"] |= {"ties": "exact", "point_masses": np.empty(0), "shrink_terms": shrinks}
     model["options"] |= {"jumps": np.empty(0), "tails": None}
     model |= {"tilt": None, "survey": None, "is_subpopulation": False}
+    model["data"]["design"]["dropped"] = []
     for coding in model["data"]["design"]["codings"].values():
         coding |= {"smooth": None, "random": ""}
     for owner in (model, *estimates):

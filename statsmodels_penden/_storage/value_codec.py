@@ -6,10 +6,7 @@ its parts. The tags are part of the saved format.
 
 from __future__ import annotations
 
-import builtins
-import dis
 import importlib
-import marshal
 import pickle
 import sys
 import types
@@ -20,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statsmodels_penden._storage import callables
 from statsmodels_penden.exceptions import DataError
 
 
@@ -33,8 +31,8 @@ class Unavailable:
         raise DataError(self.reason)
 
 
-def encode_value(value: Any, enclosing: tuple[Any, ...] = ()) -> Any:
-    """Encode a value. `enclosing` lists the functions being encoded, to notice recursion."""
+def encode_value(value: Any) -> Any:
+    """Encode a value."""
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if isinstance(value, np.number | np.bool_ | np.str_):
@@ -42,10 +40,10 @@ def encode_value(value: Any, enclosing: tuple[Any, ...] = ()) -> Any:
     if type(value) is np.ndarray:
         return value if value.dtype.kind != "O" else ("objects", encode_value(value.tolist()))
     if type(value) in (list, tuple):
-        items = [item if type(item) is str else encode_value(item, enclosing) for item in value]
+        items = [item if type(item) is str else encode_value(item) for item in value]
         return items if type(value) is list else ("tuple", items)
     if type(value) is dict:
-        return ("dict", encode_value(list(value)), encode_value(list(value.values()), enclosing))
+        return ("dict", encode_value(list(value)), encode_value(list(value.values())))
     if isinstance(value, pd.Index):
         return _encode_index(value)
     if isinstance(value, pd.Series):
@@ -64,19 +62,18 @@ def encode_value(value: Any, enclosing: tuple[Any, ...] = ()) -> Any:
     if isinstance(value, Unavailable):
         return ("unavailable", value.reason)
     if isinstance(value, np.vectorize):
-        return ("vectorize", encode_value(value.pyfunc, enclosing), value.otypes)
-    if isinstance(value, types.FunctionType) and not _is_installed(value):
-        if value in enclosing:
-            return ("enclosing", enclosing.index(value))
-        return _encode_function(value, (*enclosing, value))
+        return ("vectorize", encode_value(value.pyfunc), value.otypes)
     try:
-        return ("pickle", pickle.dumps(value, protocol=4))
+        content = callables.dumps(value)
     except Exception as error:
         return ("unavailable", f"a {type(value).__name__} could not be saved ({error})")
+    # Code that goes by value runs only in the Python that compiled it.
+    has_code = b"cloudpickle" in content
+    return ("code", sys.implementation.cache_tag, content) if has_code else ("pickle", content)
 
 
 def decode_value(plain: Any, enclosing: tuple[Any, ...] = ()) -> Any:
-    """Decode what `encode_value` made."""
+    """Decode what `encode_value` made; `enclosing` are the functions of format 1 being decoded."""
     if isinstance(plain, list):
         return [item if type(item) is str else decode_value(item, enclosing) for item in plain]
     if not isinstance(plain, tuple):
@@ -84,10 +81,14 @@ def decode_value(plain: Any, enclosing: tuple[Any, ...] = ()) -> Any:
     tag, *parts = plain
     if tag == "enclosing":
         return enclosing[parts[0]]
+    if tag in ("function", "code") and (python := parts.pop(0)) != sys.implementation.cache_tag:
+        return Unavailable(f"it is a function saved by another version of Python ({python})")
     if tag == "function":
-        return _decode_function(enclosing, *parts)
+        return callables.function_of_version_1(
+            parts[0], lambda function: decode_value(parts[1], (*enclosing, function))
+        )
     parts = decode_value(parts, enclosing)
-    if tag not in ("module", "pickle"):
+    if tag not in ("module", "pickle", "code"):
         return _DECODERS[tag](*parts)
     try:
         return importlib.import_module(*parts) if tag == "module" else pickle.loads(*parts)
@@ -141,48 +142,3 @@ _DECODERS: dict[str, Callable[..., Any]] = {
     "vectorize": np.vectorize,
     "unavailable": Unavailable,
 }
-
-
-def _is_installed(function: types.FunctionType) -> bool:
-    """Whether another process can import this function, as it cannot one from a script."""
-    module = sys.modules.get(function.__module__)
-    if getattr(module, function.__qualname__, None) is not function:
-        return False
-    path = getattr(module, "__file__", None) or ""
-    standard = function.__module__.partition(".")[0] in sys.stdlib_module_names
-    return function.__module__ != "__main__" and (standard or "-packages" in path)
-
-
-def _global_names(code: types.CodeType) -> set[str]:
-    loaded = {op.argval for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL"}
-    inner = (const for const in code.co_consts if isinstance(const, types.CodeType))
-    return loaded.union(*map(_global_names, inner))
-
-
-def _encode_function(function: types.FunctionType, enclosing: tuple[Any, ...]) -> tuple[Any, ...]:
-    """A user's function by value: its code, and the variables that the code reads."""
-    names = sorted(_global_names(function.__code__) & function.__globals__.keys())
-    parts = {
-        "globals": {name: function.__globals__[name] for name in names},
-        "closure": [cell.cell_contents for cell in function.__closure__ or ()],
-        "defaults": function.__defaults__,
-        "kwdefaults": function.__kwdefaults__,
-        "attributes": dict(vars(function)),
-    }
-    code = marshal.dumps(function.__code__)
-    return ("function", sys.implementation.cache_tag, code, encode_value(parts, enclosing))
-
-
-def _decode_function(enclosing: tuple[Any, ...], python: str, compiled: bytes, plain: Any) -> Any:
-    if python != sys.implementation.cache_tag:
-        return Unavailable(f"it is a function saved by another version of Python ({python})")
-    code = marshal.loads(compiled)
-    cells = tuple(types.CellType() for _ in code.co_freevars)
-    function = types.FunctionType(code, {"__builtins__": builtins}, closure=cells)
-    parts = decode_value(plain, (*enclosing, function))
-    function.__globals__.update(parts["globals"])
-    function.__defaults__, function.__kwdefaults__ = parts["defaults"], parts["kwdefaults"]
-    vars(function).update(parts["attributes"])
-    for cell, value in zip(cells, parts["closure"], strict=True):
-        cell.cell_contents = value
-    return function

@@ -8,11 +8,16 @@ from typing import Any
 
 import numpy as np
 from scipy import integrate
+from scipy.interpolate import PPoly
 
-from .._arguments import one_of
+from .._arguments import one_of, random_source
 from .._data import response_array
+from .._peaks import densest_region, highest_point, read_confidence
 from .densities import Densities, warn_of_infinite
 from .tails import Tail
+
+# A group without rows at a point mass still has a trace of it.
+_LEAST_MASS = 0.005
 
 
 class MixtureDistribution:
@@ -62,9 +67,7 @@ class MixtureDistribution:
         if rng is not None and random_state is not None:
             raise TypeError("Pass rng or random_state, not both.")
         seed = random_state if rng is None else rng
-        if not isinstance(seed, np.random.RandomState):
-            seed = np.random.default_rng(seed)
-        return self.ppf(seed.random(size))
+        return self.ppf(random_source(seed).random(size))
 
     def _moment(self, which: str) -> float:
         self._density.limits.check_range("the mean or the variance")
@@ -92,6 +95,69 @@ class MixtureDistribution:
             raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
         tail = (1 - np.asarray(confidence)) / 2
         return self.ppf(tail), self.isf(tail)
+
+    def _grid(self) -> np.ndarray:
+        """Return points that resolve the continuous part."""
+        edges, levels = self._basis.edges, np.geomspace(1e-15, 0.2, 60)
+        far = [
+            self._density.values(levels, kind)[:, 0]
+            for kind in ("ppf", "isf")
+            if self._density.tails
+        ]
+        sides = np.nextafter(edges, -np.inf), np.nextafter(edges, np.inf)
+        return np.unique(np.concatenate([self._basis.quadrature()[0], *sides, *far]))
+
+    def _height(self, y: np.ndarray) -> np.ndarray:
+        return self._density.values(y, "pdf")[:, 0]
+
+    def mode(self) -> float:
+        """Return the value with the highest density; with point masses, the likeliest of those."""
+        chances = self._weights[self._basis.continuous.size :]
+        if chances.max(initial=0) > _LEAST_MASS:
+            return float(self._basis.masses[chances.argmax()])
+        mode = highest_point(self._height, self._grid())
+        self._density.limits.check("the mode", np.array([mode]))
+        return mode
+
+    def highest_density_region(self, confidence: float = 0.95) -> list[tuple[float, float]]:
+        """Return the shortest set that holds this probability, as sorted (lower, upper) pairs.
+
+        Point masses come first in it, the likeliest first; one that lies apart is (value, value).
+        """
+        wanted, masses = read_confidence(confidence), self._basis.masses
+        chances = self._weights[self._basis.continuous.size :]
+        order = np.argsort(-chances, kind="stable")
+        is_needed = np.cumsum(chances[order]) - chances[order] < wanted
+        taken = order[is_needed & (chances[order] > _LEAST_MASS)]
+
+        def cdf(y: np.ndarray) -> np.ndarray:
+            return self._density.values(y, "cdf")[:, 0] - (y[:, None] >= masses) @ chances
+
+        rest, region = wanted - chances[taken].sum(), np.empty((0, 2))
+        if rest > 0:
+            region = densest_region(self._height, cdf, self._grid(), rest)
+        self._density.limits.check("this region", region.reshape(-1, 1))
+        slack = 1e-9 * np.ptp(self._basis.edges)
+        pairs: list[tuple[float, float]] = []
+        for low, high in sorted([*region.tolist(), *([y, y] for y in masses[taken].tolist())]):
+            if pairs and low <= pairs[-1][1] + slack:
+                low, high = pairs[-1][0], max(high, pairs.pop()[1])
+            pairs.append((low, high))
+        return pairs
+
+    def cdf_pieces(self) -> PPoly:
+        """Return `cdf` as scipy's piecewise polynomial, which needs B-splines without tails."""
+        basis = self._basis
+        if self._density.tails or np.isinf(basis.support).any():
+            raise ValueError("Only B-splines, without Pareto tails, give a piecewise polynomial.")
+        edges = np.union1d(basis.edges, basis.masses)
+        edges = np.concatenate([[2 * edges[0] - edges[-1]], edges, [2 * edges[-1] - edges[0]]])
+        degree, widths = len(basis.local(edges[:1])[0]), np.diff(edges)
+        shares = (np.polynomial.chebyshev.chebpts1(degree + 1) + 1) / 2
+        values = self._density.values((edges[:-1] + shares[:, None] * widths).ravel(), "cdf")
+        powers = np.linalg.solve(np.vander(shares), values.reshape(degree + 1, -1))
+        powers[:, [0, -1]], powers[-1, -1] = 0, 1
+        return PPoly(powers / widths ** np.arange(degree, -1, -1)[:, None], edges)
 
     def support(self) -> tuple[float, float]:
         """Return the range outside which the density is zero."""

@@ -17,6 +17,7 @@ from .fit.sampling import Sampling, lazy_clusters
 from .fit.search import Control
 from .specification import Specification
 
+_COV_TYPES = ("sandwich", "bayesian", "cluster", "HC0", "HC1", "nonrobust")
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_LEVEL = 5
 
@@ -35,7 +36,7 @@ def read_control(lam: Any, lam_start: Any, smoothness: Any, maxiter: Any, tol: A
 
 def cluster_labels(cov_type: str, cov_kwds: dict[str, Any] | None) -> list[Any]:
     """Check `cov_type` and `cov_kwds`, and return the caller's columns of clusters: up to two."""
-    if one_of("cov_type", cov_type, ("sandwich", "bayesian", "cluster")) != "cluster":
+    if one_of("cov_type", cov_type, _COV_TYPES) != "cluster":
         if cov_kwds:
             raise ValueError(f"cov_kwds are for cov_type='cluster', not {cov_type!r}.")
         return []

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
-from .._arguments import explains_unknown_options, flag
-from .._data import capture, read_arrays, read_formula
+from .._arguments import explains_unknown_options, flag, one_of
+from .._data import capture, read_arrays, read_formula, response_array
 from .._progress import announce, step
 from .._storage import Saveable
 from .estimation import estimate
@@ -163,6 +163,7 @@ class PenDensity(Saveable, LikelihoodModel):
         formula: str,
         data: Any,
         subset: Any = None,
+        drop_cols: Any = None,
         *,
         eval_env: Any = 0,
         missing: str = "drop",
@@ -197,6 +198,8 @@ class PenDensity(Saveable, LikelihoodModel):
             A pandas, polars or Dask frame, or a dict of columns.
         subset : array_like, optional
             A boolean mask, or the index labels of the rows to use.
+        drop_cols : list of str, optional
+            Columns of the design to leave out, by their `exog_names`.
         eval_env : int
             How many frames above the caller to look for names that are not columns.
 
@@ -225,7 +228,13 @@ class PenDensity(Saveable, LikelihoodModel):
         context = capture(eval_env)
         with step("Reading the data", flag("disp", disp)):
             read = read_formula(
-                formula, data, subset=subset, context=context, missing=missing, **weights
+                formula,
+                data,
+                subset=subset,
+                context=context,
+                missing=missing,
+                drop_cols=drop_cols,
+                **weights,
             )
             read, design = read_survey(survey, read)
         with step("Choosing the knots", disp):
@@ -310,6 +319,22 @@ class PenDensity(Saveable, LikelihoodModel):
         """Return each row's weighted term of `score`, (n, parameters)."""
         return row_scores(self._spec, params)
 
+    def jac(self, params: Any) -> np.ndarray:
+        """Raise. statsmodels' sandwich estimators ask for this first, and know of no penalty."""
+        raise NotImplementedError(
+            "statsmodels' sandwich_covariance ignores the penalty, so its errors would be wrong. "
+            "Use fit(cov_type='cluster', cov_kwds={'groups': ...}), or a Survey; for the rows' "
+            "scores, score_obs."
+        )
+
+    def components(self, y: Any, which: str = "pdf") -> np.ndarray:
+        """Return each component's "pdf" or "cdf" at some points, (points, components).
+
+        Any point masses come last. Times the results' `mixture_weights`, they give the mixture.
+        """
+        basis = self._spec.layout.basis
+        return getattr(basis, one_of("which", which, ("pdf", "cdf")))(response_array(y, "y"))
+
     def predict(self, params: Any, exog: Any = None, which: str = "pdf") -> Any:
         """Return `PenDensityResults.predict` at the given parameters."""
         return self.fit(params, lam=1.0, maxiter=0).predict(exog, which)
@@ -348,7 +373,8 @@ class PenDensity(Saveable, LikelihoodModel):
             The search ends when an update would gain less than this in log marginal
             likelihood, or move a global log(lam) by less than this.
         cov_type : {"sandwich", "bayesian", "cluster"}
-            The default follows the model's `survey`, if it has one.
+            The default follows the model's `survey`, if it has one. statsmodels' "HC0" is the
+            first, and "nonrobust" the second. "HC1" multiplies `cov_params` by n / (n - edf).
         cov_kwds : dict, optional
             For clusters, ``{"groups": array, Series or column name}``; two columns, or a list of
             two names, cluster in both ways. Rows with a missing label are left out, and the

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from .fit.coordinates import Coordinates
-from .fit.likelihood import Likelihood
+from .fit.likelihood import Likelihood, kron_congruence
+from .fit.penalty import RIDGE, Penalty, rough_directions
+from .layout import Layout
 from .specification import Specification
 
 
@@ -44,6 +46,30 @@ def _coordinates(spec: Specification) -> Coordinates:
 def published_likelihood(spec: Specification) -> Likelihood:
     """Return the likelihood whose coordinates are the published parameters."""
     return spec.unsketched.problem.likelihood_in(_coordinates(spec))
+
+
+def _to_coordinates(penalty: Penalty) -> np.ndarray:
+    """Return the matrix that turns one design column's parameters into its coordinates."""
+    if not penalty.is_complete:
+        raise NotImplementedError(
+            "The terms of a regression move only some directions of params, so its penalty is no "
+            "matrix in them. It is one under smoothing='global', and with up to 200 groups."
+        )
+    return np.linalg.inv(penalty.to_params)
+
+
+def penalty_matrix(penalty: Penalty, lam: np.ndarray) -> np.ndarray:
+    """Return S, for a penalty of params' S params / 2."""
+    diagonal = penalty.diagonal(lam)
+    # The ridge on free trends only keeps the solver finite.
+    diagonal[~penalty.penalized & (diagonal <= RIDGE)] = 0
+    left, right = _to_coordinates(penalty).T, np.linalg.inv(penalty.whitening).T
+    return kron_congruence(np.diag(diagonal), left, right)
+
+
+def difference_matrix(layout: Layout, penalty: Penalty) -> np.ndarray:
+    """Return L, which gives the penalized differences of one design column's parameters."""
+    return _to_coordinates(penalty)[rough_directions(layout, penalty.n_trends + 1)]
 
 
 def row_loglikes(spec: Specification, params: Any) -> np.ndarray:

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults
 
 from .._arguments import flag
 from .._report import Summary
 from .._storage import Saveable, saved_class
+from .coefficients import Coefficients
 from .covariates import read_covariates, read_one_row
 from .distribution import MixtureDistribution
 from .inference.bands import Prediction
@@ -28,7 +27,6 @@ from .inference.outcomes import DominanceTest, EqualityTests, FitTest, JumpTest,
 from .inference.prediction import predict_rows
 from .inference.record import Fit
 from .inference.residuals import row_residuals
-from .null_distributions import read_alpha
 from .report.contrast_plot import ContrastPlot
 from .report.density_plots import DensityPlots
 from .report.diagnostic_plots import DiagnosticPlots
@@ -46,7 +44,7 @@ class PenDensityResults(
     FanPlot,
     DiagnosticPlots,
     Saveable,
-    LikelihoodModelResults,
+    Coefficients,
 ):
     """What `PenDensity.fit` returns.
 
@@ -69,6 +67,9 @@ class PenDensityResults(
         That of `fit`, or "survey".
     df_resid_inference : float
         The degrees of freedom of the survey design or the clusters; without them, `df_resid`.
+    use_t : bool
+        Whether `pvalues`, `conf_int` and the tests of `params` use those degrees of freedom. It is
+        True under a design, and may be set.
     """
 
     _kind = "PenDensityResults"
@@ -489,103 +490,6 @@ class PenDensityResults(
         """
         return decompose(self._fit, by, at, which, flag("detail", detail), baseline, transform)
 
-    # The parameters, and statsmodels' tests of them
-
-    def _labelled(self, values: np.ndarray) -> pd.Series:
-        return pd.Series(values, index=self._fit.spec.param_names, copy=True)
-
-    @cached_property
-    def _unlabelled(self) -> LikelihoodModelResults:
-        """statsmodels' own results on plain arrays, to which its methods are handed."""
-        covariance = self._fit.estimate.params_covariance(self._fit.spec.param_places)
-        results = LikelihoodModelResults(self.model, self._fit.params, covariance)
-        results.df_resid, results.df_resid_inference = self.df_resid, self.df_resid_inference
-        results.use_t = self._fit.estimate.df < np.inf
-        return results
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients, labelled ``column[component]``."""
-        return self._labelled(self._fit.params)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of `params`, under `cov_type`."""
-        return self._labelled(np.sqrt(np.maximum(self._unlabelled.cov_params().diagonal(), 0)))
-
-    @property
-    def bias(self) -> pd.Series:
-        """The estimated smoothing bias of `params`."""
-        estimate = self._fit.estimate
-        return self._labelled(estimate.penalty.params(estimate.bias)[self._fit.spec.param_places])
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """`params` over `bse`."""
-        return self._labelled(self._unlabelled.tvalues)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values of `tvalues`. To test a term, use `wald_test_terms`."""
-        return self._labelled(self._unlabelled.pvalues)
-
-    @property
-    def normalized_cov_params(self) -> pd.DataFrame:
-        """The same as `cov_params()`: the model has no scale parameter."""
-        return self.cov_params()
-
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """Return the labelled covariance of `params`; the arguments are statsmodels'."""
-        covariance = self._unlabelled.cov_params(r_matrix, column, scale, cov_p, other)
-        if r_matrix is not None or column is not None:
-            return covariance
-        names = self._fit.spec.param_names
-        return pd.DataFrame(covariance, index=names, columns=names)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return intervals for `params` in the columns 0 and 1: Student's under a design."""
-        return pd.DataFrame(
-            self._unlabelled.conf_int(read_alpha(alpha)), index=self._fit.spec.param_names
-        )
-
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test each row of a linear hypothesis, such as ``"C(g)[T.b][3] = 0"``."""
-        return self._unlabelled.t_test(r_matrix, cov_p=cov_p, use_t=use_t)
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test a few linear restrictions jointly. To test a term, use `wald_test_terms`."""
-        return self._unlabelled.wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
-
-    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
-        """Return `wald_test` with an F distribution."""
-        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
-
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        """Raise: a level has a coefficient for every component. Use `test_equal`."""
-        raise NotImplementedError(
-            "t_test_pairwise compares single coefficients, but here each level has one per "
-            "component. Use test_equal() to compare the groups' densities in pairs."
-        )
-
-    def initialize(self, *args: Any, **kwargs: Any) -> None:
-        """Raise: results cannot be given other parameters."""
-        raise NotImplementedError("Use model.fit(start_params=..., lam=..., maxiter=0) instead.")
-
     # Saving
 
     def remove_data(self) -> None:
@@ -595,7 +499,6 @@ class PenDensityResults(
         """
         self._fit = self._without_rows()
         self.model = self.model._around(self._fit.spec)  # noqa: SLF001
-        self.__dict__.pop("_unlabelled", None)
 
     def _without_rows(self) -> Fit:
         kept = self._fit.without_rows()
@@ -605,10 +508,13 @@ class PenDensityResults(
 
     def _to_state(self) -> dict[str, Any]:
         # The groups of a sketch must not be taken for the sample's.
-        return (self._fit if self._fit.data.sketch is None else self._without_rows()).to_state()
+        fit = self._fit if self._fit.data.sketch is None else self._without_rows()
+        return fit.to_state() | {"use_t": self.use_t}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> PenDensityResults:
         fit = Fit.from_state(state)
         model: Any = saved_class("PenDensity")
-        return cls(model._around(fit.spec), fit)  # noqa: SLF001
+        results = cls(model._around(fit.spec), fit)  # noqa: SLF001
+        results.use_t = results.use_t if state["use_t"] is None else state["use_t"]
+        return results

@@ -98,6 +98,10 @@ class Specification:
         checks.warn_if_unresolved(data, spec.spread, response, layout)
         return spec
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out of copies the likelihoods, which are large and soon made again."""
+        return {k: v for k, v in vars(self).items() if k not in ("problem", "unsketched")}
+
     @cached_property
     def sample(self) -> Sample:
         """The rows with their design."""

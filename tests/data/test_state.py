@@ -11,7 +11,7 @@ import pytest
 import scipy.special
 
 from statsmodels_penden._data import ModelData, read_formula
-from statsmodels_penden.exceptions import DataError
+from statsmodels_penden.exceptions import DataError, DensityWarning
 
 OFFSET = 3
 
@@ -81,7 +81,8 @@ def test_what_cannot_be_saved_fails_only_when_needed(frame):
             return 2 * values
 
     data = read_formula("y ~ double(x)", frame, context={"double": Doubler()})
-    loaded = ModelData.from_state(data.to_state())
+    with pytest.warns(DensityWarning, match="'double' in double"):
+        loaded = ModelData.from_state(data.to_state())
     np.testing.assert_array_equal(loaded.group_design, data.group_design)
     with pytest.raises(DataError, match="without 'double'"):
         loaded.design.matrix(frame)

@@ -1,6 +1,7 @@
 """Pareto tails, against closed forms and scipy's generalized Pareto distribution."""
 
 import copy
+import itertools
 import pickle
 
 import dask.dataframe as dd
@@ -90,8 +91,7 @@ def test_a_continuous_density_that_reaches_every_value(truth, options):
     edges = density.ppf(levels)
     assert_allclose(density.cdf(edges), levels, rtol=1e-6)
     areas = [
-        integrate.fixed_quad(density.pdf, *ends, n=400)[0]
-        for ends in zip(edges, edges[1:], strict=False)
+        integrate.fixed_quad(density.pdf, *ends, n=400)[0] for ends in itertools.pairwise(edges)
     ]
     assert_allclose(areas, np.diff(levels), rtol=1e-3)
     for tail in density._density.tails:

@@ -119,7 +119,8 @@ def test_removing_a_copys_data_leaves_the_original_whole(results, copier):
 
 def test_saving_without_data_leaves_the_original_whole(results):
     before = dict(vars(results))
-    results.save(io.BytesIO(), remove_data=True)
+    with pytest.warns(UserWarning, match="'same' in .* is left out"):
+        results.save(io.BytesIO(), remove_data=True)
     assert all(vars(results)[name] is value for name, value in before.items())
     assert_allclose(density(results.model.fit()), density(results), rtol=1e-10)
 

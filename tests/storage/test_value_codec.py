@@ -1,3 +1,6 @@
+import marshal
+import sys
+
 import pandas as pd
 import pytest
 
@@ -22,3 +25,19 @@ from statsmodels_penden._storage.value_codec import decode_value, encode_value
 def test_indexes(index, assert_plain):
     assert_plain(encode_value(index))
     pd.testing.assert_index_equal(decode_value(encode_value(index)), index)
+
+
+def test_a_function_as_format_1_saved_it():
+    scope = {}
+    exec("def total(n, step=1): return n and SCALE * n + total(n - step)", scope)
+    names = ("dict", ["SCALE", "total"], [2, ("enclosing", 0)])
+    keys = ["globals", "closure", "defaults", "kwdefaults", "attributes"]
+    parts = ("dict", keys, [names, [], ("tuple", [1]), None, ("dict", [], [])])
+    saved = (
+        "function",
+        sys.implementation.cache_tag,
+        marshal.dumps(scope["total"].__code__),
+        parts,
+    )
+    assert decode_value(saved)(3) == 12
+    assert decode_value(encode_value(decode_value(saved)))(3) == 12

@@ -30,13 +30,13 @@ from statsmodels_penden.exceptions import DataError
 
 
 def read_partitions(
-    formula: str, data: Any, context: Mapping[str, Any] | None, options: RowOptions
+    formula: str, data: Any, context: Mapping[str, Any] | None, options: RowOptions, drop_cols: Any
 ) -> ModelData:
     """Read a formula from a Dask frame, which stays on the workers."""
     meta = getattr(data, "_meta", None)  # Dask's empty frame with the columns' types
     if not isinstance(meta, pd.DataFrame):
         raise DataError(f"The data must be a Dask DataFrame, not a Dask {type(data).__name__}.")
-    parsed = parse_conditional(formula, meta.copy(), context)
+    parsed = parse_conditional(formula, meta.copy(), context, drop_cols)
     for expression in parsed.expressions:
         if expression.states:
             raise not_by_row(expression)

@@ -9,6 +9,7 @@ import uuid
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 import dask
 import numpy as np
 import pandas as pd
@@ -40,7 +41,7 @@ class _Task:
 
     def __call__(self, *arguments: Any) -> pd.Series:
         """The result as a partition of bytes: Dask may turn a column of objects into text."""
-        content = pickle.dumps(self.function(*arguments), pickle.HIGHEST_PROTOCOL)
+        content = cloudpickle.dumps(self.function(*arguments), pickle.HIGHEST_PROTOCOL)
         return pd.Series(np.frombuffer(content, np.uint8))
 
 

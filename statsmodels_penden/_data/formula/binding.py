@@ -17,8 +17,13 @@ from formulaic.transforms import TRANSFORMS
 
 from statsmodels_penden._data.columns import missing_column
 from statsmodels_penden._data.formula.expression import Expression, has_rows, is_data
+from statsmodels_penden._data.formula.internals import takes_state
+from statsmodels_penden._data.formula.levels import MAX_COLUMNS
+from statsmodels_penden._data.formula.response import ends_of
 from statsmodels_penden._data.selection import align
-from statsmodels_penden.exceptions import DataError
+from statsmodels_penden.exceptions import DataError, ModelSizeError
+
+_BASES = ("bs", "cr", "cs", "cc", "poly")
 
 
 class Binder(ast.NodeTransformer):
@@ -37,7 +42,7 @@ class Binder(ast.NodeTransformer):
             expression = self.factor(text, bare)
             if expression.marked:
                 raise DataError(f"The response {expression.label!r} must be numeric, not a factor.")
-            return expression.label, [expression]
+            return expression.label, ends_of(expression, self.frame)
         ends = dict(zip(("lower", "upper"), call.args, strict=False))
         ends.update({str(keyword.arg): keyword.value for keyword in call.keywords})
         if set(ends) != {"lower", "upper"} or len(call.args) + len(call.keywords) != 2:
@@ -195,10 +200,24 @@ class Binder(ast.NodeTransformer):
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         function = self.expression.function(node)
-        stateful = getattr(function, "__is_stateful_transform__", False)
-        if stateful and "_state" in inspect.signature(function).parameters:
+        if any(function is TRANSFORMS.get(name, self) for name in _BASES):
+            self._require_narrow(node, function)
+        if takes_state(function):
             node.keywords.append(self.expression.new_state())
         return node
+
+    def _require_narrow(self, call: ast.Call, function: Any) -> None:
+        """Refuse a basis of too many columns before it is built."""
+        given = dict(zip(inspect.signature(function).parameters, call.args, strict=False))
+        for name, node in (given | {str(each.arg): each.value for each in call.keywords}).items():
+            part = self.expression.part(node)
+            if name in ("df", "degree", "knots") and not part.columns:
+                size = np.size(part.run({})) if name == "knots" else part.run({})
+                if isinstance(size, int | float | np.number) and size > MAX_COLUMNS:
+                    raise ModelSizeError(
+                        f"{self.expression.label} asks for {size:,} columns or more; the limit is "
+                        f"{MAX_COLUMNS}. Lower {name}, or use s(), which chooses for itself."
+                    )
 
 
 def call_to(function: str, text: str) -> ast.Call | None:

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from statsmodels_penden._data.columns import Column, listing
+from statsmodels_penden._data.formula.contrasts import apply_contrasts
 from statsmodels_penden._data.formula.expression import Block, Expression
 from statsmodels_penden._data.formula.levels import factor_levels, factor_options, is_factor
 from statsmodels_penden._data.formula.parsing import INTERCEPT
@@ -69,16 +69,21 @@ class Coding:
         levels = factor_levels(expression, value, n_observations)
         if expression.smooth is not None:
             return cls(expression, levels, [[f"{label}[{v}]" for v in levels]], [], None, "dummies")
-        contrasts = factor_options(expression)[0]
+        contrasts, _, spans_intercept = factor_options(expression)
         if contrasts is None or len(levels) == 1:
             names = [[f"{label}[{v}]" for v in levels], [f"{label}[T.{v}]" for v in levels[1:]]]
-            return cls(expression, levels, names, [np.eye(len(levels)), np.eye(len(levels))[:, 1:]])
-        try:
-            return cls(expression, levels, *_apply_contrasts(label, contrasts, levels))
-        except (ValueError, TypeError, IndexError) as error:
-            raise DataError(
-                f"Cannot apply the contrasts of {label} to the levels {listing(levels)}: {error}"
-            ) from error
+            matrices = [np.eye(len(levels)), np.eye(len(levels))[:, 1:]]
+        else:
+            try:
+                names, matrices = apply_contrasts(label, contrasts, levels)
+            except Exception as error:  # patsy has errors of its own
+                raise DataError(
+                    f"Cannot apply the contrasts of {label} to the levels "
+                    f"{listing(levels)}: {error}"
+                ) from error
+        return cls(
+            expression, levels, names[: 1 + spans_intercept], matrices[: 1 + spans_intercept]
+        )
 
     @property
     def spans_intercept(self) -> bool:
@@ -126,22 +131,6 @@ class Coding:
 def numbers_of(value: Column | Block) -> np.ndarray:
     """A numeric factor's values, (rows, columns)."""
     return value.values if isinstance(value, Block) else value.as_numbers().values[:, None]
-
-
-def _apply_contrasts(
-    label: str, contrasts: Any, levels: list[Any]
-) -> tuple[list[list[str]], list[np.ndarray]]:
-    if isinstance(contrasts, type):
-        contrasts = contrasts()
-    if not isinstance(contrasts, Contrasts):
-        contrasts = CustomContrasts(contrasts)
-    names, matrices = [], []
-    for reduced in (False, True)[: 1 + contrasts.get_spans_intercept(levels, reduced_rank=False)]:
-        matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
-        pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
-        names.append([pattern.format(name=label, field=field) for field in matrix.columns])
-        matrices.append(np.array(matrix, dtype=np.float64))
-    return names, matrices
 
 
 def expand_terms(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -77,6 +77,8 @@ class Design:
         The products of factors that make each term's columns, aliased ones included.
     templates : dict of Column
         The type that each raw column had.
+    dropped : list of str
+        The columns that the caller has left out.
     """
 
     formula: str | None
@@ -85,6 +87,7 @@ class Design:
     products: dict[str, list[Product]]
     templates: dict[str, Column]
     aliasing: Aliasing | None = None
+    dropped: list[str] = field(default_factory=list)
 
     @classmethod
     def learn(
@@ -137,17 +140,27 @@ class Design:
             codings[largest] = codings[largest].as_codes()
         products = expand_terms(parsed.terms, codings)
         types = {name: column.template() for name, column in templates.items()}
-        return cls(parsed.text, parsed.response, codings, products, types)
+        return cls(parsed.text, parsed.response, codings, products, types, None, parsed.dropped)
 
     def of_complete(self, columns: Columns, size: int) -> np.ndarray:
         """The design of complete rows of the sample."""
         values = {k: each.expression.evaluate(columns, size) for k, each in self.codings.items()}
         matrix = self.full_matrix(values, size)
-        return matrix if self.aliasing is None else matrix[:, self._kept]
+        return matrix if self._kept.all() else matrix[:, self._kept]
 
     def leave_out_aliased(self, matrix: np.ndarray) -> np.ndarray:
         """Drop the columns without a penalty that repeat others in these rows."""
         free, terms = self._all_penalties[0] == 0, np.array(self._all_terms)
+        allowed = [
+            n
+            for n, is_free in zip(self._all_names, free, strict=True)
+            if is_free and n != INTERCEPT
+        ]
+        if unknown := [name for name in self.dropped if name not in allowed]:
+            raise DataError(
+                f"drop_cols names {unknown[0]!r}, but it may name only {listing(allowed)}."
+            )
+        free &= self._wanted
         intercept = list(terms[free]).index(INTERCEPT) if INTERCEPT in terms else None
         found = find_aliasing(matrix if free.all() else matrix[:, free], intercept)
         if found is not None:
@@ -155,7 +168,7 @@ class Design:
             if not found.kept.any():
                 raise DataError(f"Every column of the design is zero: {listing(self.aliased)}.")
         self._warn_of_aliasing()
-        return matrix if found is None else np.ascontiguousarray(matrix[:, self._kept])
+        return matrix if self._kept.all() else np.ascontiguousarray(matrix[:, self._kept])
 
     @property
     def column_names(self) -> list[str]:
@@ -164,7 +177,7 @@ class Design:
     @property
     def aliased(self) -> list[str]:
         """The columns left out, but for those that a spline shares with other terms by nature."""
-        places = zip(self._all_names, self._all_terms, self._kept, strict=True)
+        places = zip(self._all_names, self._all_terms, self._kept | ~self._wanted, strict=True)
         return [name for name, term, kept in places if not (kept or self._overlaps(term))]
 
     def _overlaps(self, term: str) -> bool:
@@ -270,7 +283,7 @@ class Design:
                 f"{where}: no such combination was observed, and the columns "
                 f"{listing(self.aliased)} are aliased. Leave those rows out, or simplify the model."
             )
-        matrix[complete] = full if self.aliasing is None else full[:, self._kept]
+        matrix[complete] = full if self._kept.all() else full[:, self._kept]
         return matrix
 
     def changed(
@@ -278,7 +291,7 @@ class Design:
     ) -> np.ndarray:
         """The design of complete rows, which was `matrix` before the columns `names` were set."""
         terms = [term for term, used in self.term_variables.items() if not used.isdisjoint(names)]
-        if self.aliasing is not None:
+        if not self._kept.all():
             return self.matrix(frame)
         matrix, products = matrix.copy(), [each for term in terms for each in self.products[term]]
         used = {factor: self.codings[factor].expression for each in products for factor, _ in each}
@@ -306,6 +319,7 @@ class Design:
             "codings": {label: coding.to_state() for label, coding in self.codings.items()},
             "templates": {name: column.to_state() for name, column in self.templates.items()},
             "aliasing": None if self.aliasing is None else self.aliasing.to_state(),
+            "dropped": self.dropped,
         }
 
     @classmethod
@@ -321,6 +335,7 @@ class Design:
                 name: Column.from_state(column) for name, column in state["templates"].items()
             },
             aliasing=None if state["aliasing"] is None else Aliasing.from_state(state["aliasing"]),
+            dropped=state["dropped"],
         )
 
     @property
@@ -353,9 +368,13 @@ class Design:
             for term, products in self.products.items()
         }
 
+    @cached_property
+    def _wanted(self) -> np.ndarray:
+        return np.array([name not in self.dropped for name in self._all_names], bool)
+
     @property
     def _kept(self) -> np.ndarray:
-        return np.ones(len(self._all_names), bool) if self.aliasing is None else self.aliasing.kept
+        return self._wanted if self.aliasing is None else self._wanted & self.aliasing.kept
 
     def _frame_of_array(self, exog: Any) -> pd.DataFrame:
         names, array = self.variables, np.asarray(exog)

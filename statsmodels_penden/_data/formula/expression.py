@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 
 from statsmodels_penden._data.columns import Column, complete_rows, count_rows, find_column
+from statsmodels_penden._data.formula.internals import unwrap
 from statsmodels_penden._data.inputs import as_vector
 from statsmodels_penden._storage.copying import copy_or_share
 from statsmodels_penden._storage.value_codec import Unavailable, decode_value, encode_value
-from statsmodels_penden.exceptions import DataError
+from statsmodels_penden._warn import warn
+from statsmodels_penden.exceptions import DataError, DensityWarning
 
 Columns = Mapping[str, Column]
 
@@ -214,12 +215,9 @@ class Expression:
 
     def shape(self, value: Any, size: int) -> Column | Block:
         """What the code returned, as one column or a block of them."""
-        names, spans = None, False
-        if isinstance(value, FactorValues):
-            metadata, value = value.__formulaic_metadata__, value.__wrapped__
-            names, spans = metadata.column_names, bool(metadata.spans_intercept)
-            if metadata.kind.value == "categorical":
-                raise DataError(f"{self.label} is not supported. Write C(...) for a factor.")
+        value, names, spans, is_factor = unwrap(value)
+        if is_factor:
+            raise DataError(f"{self.label} is not supported. Write C(...) for a factor.")
         if isinstance(value, dict | pd.DataFrame):
             names = list(value.keys())
             value = np.column_stack([value[name] for name in names])
@@ -242,6 +240,17 @@ class Expression:
             "Change the transform, or leave those rows out."
         )
 
+    def _encoded_constants(self) -> Any:
+        encoded = encode_value(self.constants)
+        for name, value in zip(self.constants, encoded[2], strict=True):
+            if isinstance(value, tuple) and value[0] == "unavailable":
+                warn(
+                    f"{name!r} in {self.label} is left out: {value[1]}. What is loaded cannot "
+                    "evaluate that factor on new rows. Make the factor a column first.",
+                    DensityWarning,
+                )
+        return encoded
+
     def to_state(self) -> dict[str, Any]:
         """Without `options` and `smooth`, which are needed only until the levels are coded."""
         return {
@@ -249,7 +258,7 @@ class Expression:
             "name": self.name,
             "code": self.code,
             "slots": self.slots,
-            "constants": encode_value(self.constants),
+            "constants": self._encoded_constants(),
             "states": encode_value(self.states),
             "computed": self.computed,
             "marked": self.marked,

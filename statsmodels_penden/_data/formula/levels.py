@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_penden._data.columns import Column, are_whole, count_rows, listing
+from statsmodels_penden._data.formula.contrasts import Sum, Treatment
 from statsmodels_penden._data.formula.expression import Expression
 from statsmodels_penden._warn import warn
 from statsmodels_penden.exceptions import DataError, ModelSizeError, SimilarLevelsWarning
@@ -36,11 +37,15 @@ def screen_factor(expression: Expression, column: Column) -> None:
         raise _too_many(column.name, f"more than {MAX_COLUMNS} levels, which is the limit")
 
 
-def factor_options(expression: Expression) -> tuple[Any, list[Any] | None]:
-    """The contrasts and the levels given to `C()`."""
+def factor_options(expression: Expression) -> tuple[Any, list[Any] | None, bool]:
+    """The contrasts, the levels and `spans_intercept`, as given to `C()`."""
 
-    def options(contrasts: Any = None, *, levels: Any = None) -> tuple[Any, list[Any] | None]:
-        return contrasts, None if levels is None else pd.Index(levels).tolist()
+    def options(contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Any:
+        return (
+            contrasts,
+            None if levels is None else pd.Index(levels).tolist(),
+            bool(spans_intercept),
+        )
 
     if expression.options is None:
         return options()
@@ -49,7 +54,8 @@ def factor_options(expression: Expression) -> tuple[Any, list[Any] | None]:
             f"The options of {expression.label} use the column {expression.options.columns[0]!r}. "
             "Write a level in quotes, and join two factors with * or :."
         )
-    return expression.options.run({}, _options=options)
+    ours = {each.__name__: each for each in (Sum, Treatment)}
+    return expression.options.run({}, _options=options, **ours | expression.options.constants)
 
 
 def factor_levels(expression: Expression, column: Column, n_observations: float) -> list[Any]:

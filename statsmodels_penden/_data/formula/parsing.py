@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from formulaic import Formula
 from formulaic.errors import FormulaicError
-from formulaic.parser.algos import tokenize
-from formulaic.parser.types import Token
 
 from statsmodels_penden._data.formula.binding import Binder
 from statsmodels_penden._data.formula.expression import Expression, columns_of
+from statsmodels_penden._data.formula.internals import kind_of
+from statsmodels_penden._data.formula.levels import MAX_COLUMNS
+from statsmodels_penden._data.formula.operators import checked_operators, too_many_terms
 from statsmodels_penden._data.formula.smooth_terms import read_smooth
 from statsmodels_penden.exceptions import DataError
 
@@ -38,6 +39,8 @@ class ParsedFormula:
         The expressions on the right side, by label.
     terms : dict
         The labels of each term's factors; none for the intercept.
+    dropped : list of str
+        The design columns that the caller leaves out.
     """
 
     text: str | None
@@ -45,6 +48,7 @@ class ParsedFormula:
     response: list[Expression]
     factors: dict[str, Expression]
     terms: dict[str, tuple[str, ...]]
+    dropped: list[str] = field(default_factory=list)
 
     @property
     def expressions(self) -> list[Expression]:
@@ -58,7 +62,7 @@ class ParsedFormula:
         """A copy that can learn from data without changing this one."""
         response = [end.copy() for end in self.response]
         factors = {label: factor.copy() for label, factor in self.factors.items()}
-        return ParsedFormula(self.text, self.response_name, response, factors, self.terms)
+        return replace(self, response=response, factors=factors)
 
 
 def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) -> ParsedFormula:
@@ -75,9 +79,9 @@ def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) 
 
     text = _QUOTED.sub(lambda match: match[1] or hide(match[2]), formula)
 
-    def split(text: str, available: tuple[str, ...] | None = None) -> tuple[_Side | None, _Side]:
+    def split(dot: str) -> tuple[_Side | None, _Side]:
         try:
-            return _split(text, available)
+            return _split(checked_operators(text, dot))
         except (FormulaicError, SyntaxError) as error:
             cause = str(error).partition("\n")[0]
             hint = " Wrap a chain of methods in I(...)." if ")." in text else ""
@@ -88,10 +92,10 @@ def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) 
     def binder_of(frame: pd.DataFrame) -> Binder:
         return Binder(frame, context or {}, {alias: name for name, alias in quoted.items()})
 
-    available = None
+    dot = "_dot"
     if _DOT.search(_QUOTED.sub("''", text)):
         # The dot stands for the columns that the response does not use, however it names them.
-        responses = split(_DOT.sub("(_dot)", text))[0] or []
+        responses = split("(_dot)")[0] or []
         binder = binder_of(frame.copy(deep=False))
         used = {
             name
@@ -100,8 +104,9 @@ def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) 
             for name in columns_of(binder.response(*each)[1])
         }
         names = [name for name in frame.columns if isinstance(name, str) and name not in used]
-        available = tuple(n if n.isidentifier() and n not in quoted else hide(n) for n in names)
-    (left, right), binder = split(text, available), binder_of(frame)
+        names = [n if n.isidentifier() and n not in quoted else hide(n) for n in names]
+        dot = f"({' + '.join(names) or 1})"
+    (left, right), binder = split(dot), binder_of(frame)
     if left is not None and (len(left) != 1 or len(left[0]) != 1):
         raise DataError(
             f"The formula {formula!r} must have one response, but has {sum(map(len, left))}. Write "
@@ -146,7 +151,7 @@ def _bind_terms(
 
 
 def parse_conditional(
-    formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None
+    formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None, drop_cols: Any = None
 ) -> ParsedFormula:
     """As `parse`, for a formula that must have a response."""
     parsed = parse(formula, frame, context)
@@ -157,6 +162,7 @@ def parse_conditional(
         )
     if parsed.response_name in (each.name for each in parsed.factors.values() if not each.marked):
         raise DataError(f"{parsed.response_name!r} is both the response and a covariate.")
+    parsed.dropped = [] if drop_cols is None else [str(name) for name in np.ravel(drop_cols)]
     return parsed
 
 
@@ -164,21 +170,19 @@ _Side = list[list[tuple[str, bool]]]
 
 
 @functools.lru_cache(maxsize=256)
-def _split(text: str, available: tuple[str, ...] | None) -> tuple[_Side | None, _Side]:
+def _split(text: str) -> tuple[_Side | None, _Side]:
     """The terms of each side, as lists of (text, whether it is a bare name)."""
-    context = None if available is None else {"__formulaic_variables_available__": available}
-    formula: Any = Formula(text, _context=context)
-    for token, following in itertools.pairwise(tokenize(text)):
-        if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON) and following.token in ("**", "^"):
-            raise SyntaxError("a power of one variable must be wrapped, as in I(x**2).")
+    formula: Any = Formula(text)
 
     def side(terms: Any) -> _Side:
         if isinstance(terms, tuple) or not hasattr(terms, "ordering"):
             raise SyntaxError("formulas in several parts are not supported.")
+        if len(terms) > MAX_COLUMNS:
+            raise too_many_terms(len(terms))
         factors = [[f for f in term.factors if f.expr != "1"] for term in terms]
-        if any(f.eval_method.value == "literal" for term in factors for f in term):
+        if any(kind_of(f) == "literal" for term in factors for f in term):
             raise SyntaxError("a constant cannot be a factor. Write I(2 * x) to scale a variable.")
-        return [[(f.expr, f.eval_method.value == "lookup") for f in term] for term in factors]
+        return [[(f.expr, kind_of(f) == "lookup") for f in term] for term in factors]
 
     if hasattr(formula, "lhs"):
         return side(formula.lhs), side(formula.rhs)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from statsmodels_penden._data.columns import Column, count_rows
+from statsmodels_penden._data.columns import Column, count_rows, find_column
 from statsmodels_penden._data.formula.expression import Columns, Expression
 from statsmodels_penden.exceptions import DataError
 
@@ -41,6 +42,21 @@ class Response:
     @property
     def is_exact(self) -> bool:
         return self.lower is self.upper or np.array_equal(self.lower.values, self.upper.values)
+
+
+def ends_of(response: Expression, frame: pd.DataFrame) -> list[Expression]:
+    """The response, or both its ends if it is a column of intervals, as from `pd.cut`."""
+    if response.column is None:
+        return [response]
+    dtype = find_column(frame, response.column).dtype
+    if not isinstance(getattr(dtype, "categories", None), pd.IntervalIndex) and not isinstance(
+        dtype, pd.IntervalDtype
+    ):
+        return [response]
+    codes = (
+        f"{response.code}.map(lambda each: each.{end}).astype(float)" for end in ("left", "right")
+    )
+    return [replace(response.copy(), code=code) for code in codes]
 
 
 def _require_intervals(lower: Column, upper: Column) -> None:

@@ -195,9 +195,16 @@ class Estimate:
         return self.bias_aware_covariance + root @ self.score_variance @ root.T
 
     @property
+    def is_bayesian(self) -> bool:
+        """Whether `cov_type` asks for the inverse of the penalized information."""
+        return self.cov_type in ("bayesian", "nonrobust")
+
+    @property
     def covariance(self) -> np.ndarray:
         """The covariance of `theta` that `cov_type` asks for."""
-        return self.posterior_covariance if self.cov_type == "bayesian" else self.sandwich
+        if self.cov_type == "HC1":
+            return self.sandwich * self.size / max(self.size - self.edf, 1)
+        return self.posterior_covariance if self.is_bayesian else self.sandwich
 
     @cached_property
     def column_edf(self) -> np.ndarray:

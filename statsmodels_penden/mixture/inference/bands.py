@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..._report import Summary
+from ..._storage import Portable
 from ..covariates import long_frame
 from ..null_distributions import read_alpha, read_seed
 from .curves import Curves, Request
@@ -86,7 +87,7 @@ def give_cautions(answers: Sequence[Answer]) -> None:
         reduce(operator.or_, (answer.banded.cautions() for answer in answers)).give(fit)
 
 
-class Prediction:
+class Prediction(Portable):
     """Estimated curves with their uncertainty; `summary_frame` tabulates them."""
 
     def __init__(self, answers: Sequence[Answer], labels: pd.DataFrame) -> None:
@@ -124,6 +125,10 @@ class Prediction:
         seed, at = read_seed(rng) if simultaneous else None, self._request.question.shown
         numbers = np.hstack([answer.table(alpha, seed, bias_aware) for answer in self._answers])
         return long_frame(self._labels, at, dict(zip(_COLUMNS, numbers, strict=True)))
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Return the pointwise limits of `summary_frame` as an array with two columns."""
+        return self.summary_frame(alpha)[["lower", "upper"]].to_numpy()
 
     def _title(self) -> str:
         kind = "Differences in" if self._request.is_difference else "Estimated"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._storage import Portable
 from ...exceptions import DataError
 from ..covariates import read_one_row, require_covariate
 from ..distribution import MixtureDistribution
@@ -19,7 +20,7 @@ from .question import read_question
 from .record import Fit
 
 
-class Counterfactual(MixtureDistribution):
+class Counterfactual(MixtureDistribution, Portable):
     """The density averaged over a population of covariate rows, as a distribution."""
 
     def __init__(self, fit: Fit, population: Population) -> None:
@@ -80,6 +81,6 @@ def population_of(fit: Fit, given: Any, name: str) -> Population:
     """Read a covariate row or a counterfactual."""
     if not isinstance(given, Counterfactual):
         return Population.of_row(read_one_row(fit.data, given, name))
-    if given._fit.estimate is not fit.estimate:  # noqa: SLF001
+    if not np.array_equal(given._fit.estimate.theta, fit.estimate.theta):  # noqa: SLF001
         raise DataError(f"{name} is a counterfactual of another fit; make it from this one.")
     return given._population  # noqa: SLF001

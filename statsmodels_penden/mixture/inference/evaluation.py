@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,25 @@ def tabulate(fit: Fit, at: Any, exog: Any, which: str) -> Any:
     name = "q" if which == "ppf" else fit.data.response_name
     points, covariates = response_array(at, name), read_covariates(fit.data, exog)
     values = fit.densities(covariates.design).checked(points, which)
+    if _is_called_by_scipy():
+        if values.shape[1] != 1:
+            raise DataError(
+                f"scipy needs one distribution, but this model has {values.shape[1]}. Pass it "
+                f"results.get_distribution(exog).{which}."
+            )
+        return values[:, 0] if np.ndim(at) else values.item()
     index = at.index if isinstance(at, pd.Series) else pd.Index(points, name=name)
     if not fit.data.design.variables:
         return pd.Series(values[:, 0], index=index, name=which)
     return pd.DataFrame(values, index=index, columns=covariates.labels)
+
+
+def _is_called_by_scipy() -> bool:
+    """scipy takes positions in what a function returns, which a Series would read as labels."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("statsmodels_penden."):
+        frame = frame.f_back
+    return frame is not None and frame.f_globals.get("__name__", "").startswith("scipy.")
 
 
 def mass_table(fit: Fit) -> Any:

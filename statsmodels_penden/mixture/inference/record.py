@@ -61,6 +61,10 @@ class Fit:
     kept_effects: dict[str, Any] | None = None
     disp: bool = False
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out of copies the likelihoods, which are large and soon made again."""
+        return {k: v for k, v in vars(self).items() if k not in ("problem", "_equations")}
+
     @property
     def data(self) -> ModelData:
         """The rows, their groups and the design."""
@@ -117,11 +121,7 @@ class Fit:
     @property
     def is_published(self) -> bool:
         """Whether `estimate` and `se` are the fitted density's alone, as in the paper."""
-        return (
-            not self.reweights
-            or self.options.smoothing == "global"
-            or self.sampling.cov_type == "bayesian"
-        )
+        return not self.reweights or self.options.smoothing == "global" or self.estimate.is_bayesian
 
     @property
     def reports_fitted_values(self) -> bool:

@@ -22,14 +22,18 @@ from .trials import best_trial
 from .warps import linear_warp
 
 
+def _least_size(options: Options) -> int:
+    return options.min_size + 2 * options.border + 2
+
+
 def check_size(options: Options, n_columns: int) -> None:
     """Refuse a model with more parameters than the dense solver can hold."""
-    size = options.fixed_size or tuning.SMALLEST_SIZE
+    size = options.fixed_size or max(tuning.SMALLEST_SIZE, _least_size(options))
     if (size - 1) * n_columns > MAX_PARAMS:
         raise ModelSizeError(
             f"The model has {(size - 1) * n_columns:,} parameters ({n_columns} design columns "
             f"times {size - 1} free components); the limit is {MAX_PARAMS:,}. Merge levels, drop "
-            "interactions, or lower n_basis."
+            "interactions, or lower n_basis and border."
         )
 
 
@@ -58,7 +62,7 @@ def _automatic_layout(sample: Sample, response: Response) -> Layout:
     if options.knots_are_automatic and (cuts := bulk_range(pooled)):
         inner = response.between(*cuts).pooled
         bulk = inner if ((inner.low < pooled.gaps) & (pooled.gaps < inner.high)).all() else pooled
-    least = options.min_size + 2 * options.border + 2
+    least = _least_size(options)
     largest = tuning.COMFORTABLE_PARAMS // n_free + 1
     largest = max(int(np.clip(largest, tuning.SMALLEST_SIZE, tuning.LARGEST_SIZE)), least)
     usual = tuning.SIZE_AT_100 * (bulk.size / 100) ** tuning.SIZE_POWER

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._arguments import flag
-from ..._report import get_axes, group_styles, legend, panel_grid, plain_text
+from ..._report import Lines, get_axes, group_styles, legend, name_line, panel_grid, plain_text
 from .panels import MOST_OVERLAID, Selection
 from .ranges import Range
 from .stems import add_probability_axis, has_probability_axis
@@ -104,9 +104,10 @@ class Canvas:
     """Hands out the axes and the style of each curve, and labels the whole afterwards."""
 
     def __init__(
-        self, selection: Selection, factors: list[str], ax: Any, fig: Figure | None
+        self, selection: Selection, factors: list[str], ax: Any, fig: Figure | None, lines: Lines
     ) -> None:
         self._selection, self._labels = selection, selection.labels
+        self._names, self._is_named = lines.names(self._labels), lines.labels is not None
         self._own = ax is None and (fig is None or not fig.axes)
         count = len(selection.panels)
         if count == 1:
@@ -120,17 +121,19 @@ class Canvas:
                 shrink = max(0.55, (4 / count) ** 0.5)
                 self.figure.set_size_inches(width * shrink, height * shrink)
         self._scale: Any = None
-        self._styles = self._choose_styles(factors)
+        usual = self._choose_styles(factors, not (self._is_named or "color" in lines.properties))
+        self._styles = lines.styles([usual[label] for label in self._labels], self._labels)
+        self._drawn: list[tuple[Axes, Line2D, str]] = []
         self._lines: dict[str, Line2D] = {}
         self._key: dict[str, Any] = {}
 
-    def _choose_styles(self, factors: list[str]) -> dict[str, dict[str, Any]]:
+    def _choose_styles(self, factors: list[str], may_scale: bool) -> dict[str, dict[str, Any]]:
         import matplotlib as mpl
 
         keys, distinct = self._selection.keys, list(dict.fromkeys(self._labels))
         column = keys.iloc[:, 0] if keys.shape[1] == 1 else None
         numeric = column is not None and column.name not in factors and column.dtype.kind in "fiu"
-        if column is None or not numeric or len(distinct) <= MOST_OVERLAID:
+        if column is None or not (numeric and may_scale) or len(distinct) <= MOST_OVERLAID:
             return dict(zip(distinct, next_styles(self.axes[0], len(distinct)), strict=True))
         # The ends of a colour map vanish against a light or a dark background.
         colours = mpl.colormaps[mpl.rcParams["image.cmap"]](np.linspace(0.12, 0.92, 256))
@@ -147,15 +150,16 @@ class Canvas:
 
     def color(self, curve: int) -> Any:
         """Return the colour of a curve, and of all that belongs to it."""
-        return self._styles[self._labels[curve]]["color"]
+        return self._styles[curve]["color"]
 
     def draw_fit(self, curve: int, ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
         """Draw a fitted curve above whatever goes with it."""
-        label = self._labels[curve]
-        line = draw_curve(ax, x, y, **self._styles[label], zorder=3, gid="fit")
+        label = self._names[curve]
+        line = draw_curve(ax, x, y, **{"zorder": 3, "gid": "fit"} | self._styles[curve])
         line.sticky_edges.y.append(0)
         ax.update_datalim([(x[0], 0)])
         self._lines[label] = line
+        self._drawn.append((ax, line, label))
 
     def explain(self, name: str, **style: Any) -> None:
         """Add a kind of line to the legend."""
@@ -178,13 +182,17 @@ class Canvas:
             ax.update_datalim([(0, ax.dataLim.y1 / (1 - share))], updatex=False)
             ax.autoscale_view()
 
-    def finish(self, xlabel: str, ylabel: str) -> Figure:
-        """Add the titles, the axis labels and the legend."""
+    def finish(self, xlabel: str, ylabel: str, name: str) -> Figure:
+        """Add titles, axis labels and the legend. A lone curve goes by its title or `name`."""
         many = len(self.axes) > 4
         for number, (panel, ax) in enumerate(zip(self._selection.panels, self.axes, strict=True)):
             if panel.title:
                 width = 26 if many else 70 if len(self.axes) == 1 else 40
-                ax.set_title(_wrapped(panel.title, width), size="small" if many else "medium")
+                # A title would not hold for the curves of an earlier call.
+                is_shared = sum(line.get_gid() == "fit" for line in ax.lines) > len(panel.curves)
+                title = _wrapped(panel.title, width)
+                title = "" if is_shared and ax.get_title() != title else title
+                ax.set_title(title, size="small" if many else "medium")
             bottom = left = True
             if self._own and (place := ax.get_subplotspec()) is not None:
                 columns = place.get_gridspec().ncols
@@ -194,12 +202,23 @@ class Canvas:
                 ax.set_xlabel(plain_text(xlabel))
             if left:
                 ax.set_ylabel(ylabel.replace(" ", "\n") if many else ylabel)
+        titles = {
+            ax: panel.title for panel, ax in zip(self._selection.panels, self.axes, strict=True)
+        }
+        for ax, line, label in self._drawn:
+            if not label:
+                name_line(ax, line, titles[ax] or name, False)
         self._add_legend()
+        for _, line, label in self._drawn:
+            if label:
+                line.set_label(plain_text(label))
         return self.figure
 
     def _add_legend(self) -> None:
         title = ", ".join(map(str, self._selection.keys))
-        entries: dict[str, Any] = self._lines if title and self._scale is None else {}
+        entries: dict[str, Any] = (
+            self._lines if (title or self._is_named) and self._scale is None else {}
+        )
         if self._scale is not None:
             self.axes[0].figure.colorbar(self._scale, ax=self.axes, label=plain_text(title))
         handles, labels = [*entries.values(), *self._key.values()], [*entries, *self._key]
@@ -207,7 +226,7 @@ class Canvas:
             # A long legend stands beside its axes, so it needs a panel at the right edge.
             place = self.axes[0].get_subplotspec() if self._own else None
             last = -1 if place is None else place.get_gridspec().ncols - 1
-            legend(self.axes[last], handles, labels, title if entries else None)
+            legend(self.axes[last], handles, labels, title if entries and title else None)
             _clear_probability_axis(self.axes[last])
 
 

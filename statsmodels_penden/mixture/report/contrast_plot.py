@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._arguments import one_of
 from ..._data import response_array
-from ..._report import get_axes, legend, plain_text
+from ..._report import Lines, get_axes, legend, plain_text
 from ..covariates import read_one_row
 from ..distribution import MixtureDistribution
 from ..inference.cautions import ROWS_TO_BOUND
@@ -62,6 +62,8 @@ class ContrastPlot:
         simultaneous: bool = False,
         ax: Axes | None = None,
         fig: Figure | None = None,
+        labels: Any = None,
+        **line: Any,
     ) -> Figure:
         """Draw `contrast`, second minus first, with its band.
 
@@ -74,14 +76,14 @@ class ContrastPlot:
             groups; or every mass. An infinite limit runs off the axes.
         which : {"pdf", "cdf", "quantile", "mass"}
             With "pdf", the differences in the point masses are stems on a right-hand axis.
-        alpha, simultaneous, ax, fig
+        alpha, simultaneous, ax, fig, labels, **line
             As in `plot_density`.
 
         Returns
         -------
         Figure
         """
-        fit = self._fit
+        fit, lines = self._fit, Lines.read(labels, line)
         one_of("which", which, ("pdf", "cdf", "quantile", "mass"))
         require_flags(simultaneous=simultaneous)
         if first is None or second is None:
@@ -102,13 +104,14 @@ class ContrastPlot:
         masses = masses_in(basis, x[0], x[-1]) if which != "quantile" else np.empty(0)
         stems = differences(masses, "mass") if which == "pdf" and len(masses) else None
 
+        names = lines.names([_contrast_label(fit, first, second)])
         figure, axes = get_axes(ax, fig)
-        (style,) = next_styles(axes, 1)
+        (style,) = lines.styles(next_styles(axes, 1), names)
         color = style["color"]
         if which == "mass":
             draw_stems(axes, x, estimate, np.array([lower, upper]), color)
             # The stems are shifted on the page; this line only counts the group and names it.
-            (line,) = axes.plot([], [], "o-", color=color, gid="fit")
+            (drawn_line,) = axes.plot([], [], "o-", color=color, gid="fit")
             axes.set_xticks(x, [f"{value:.6g}" for value in x])
             axes.set_xmargin(0.25)
         else:
@@ -117,7 +120,7 @@ class ContrastPlot:
             if is_curve and which == "pdf":
                 places, table = broken_at_jumps(basis, places, table)
                 draw_cutoffs(axes, fit.options.jumps, (x[0], x[-1]))
-            line, reach = draw_estimates(axes, places, table, style, is_curve)
+            drawn_line, reach = draw_estimates(axes, places, table, style, is_curve)
         if stems is not None:
             scale = stem_scale([axes], reach, np.abs(stems[1:]).max(), (x[0], x[-1]))
             add_probability_axis(axes, scale, "difference in probability of point mass")
@@ -129,7 +132,7 @@ class ContrastPlot:
         name = plain_text(response_label(fit.data))
         axes.set_xlabel(f"quantile of {name}" if which == "quantile" else name)
         axes.set_ylabel(f"difference in {_QUANTITIES.get(which, name)}")
-        legend(axes, [line], [_contrast_label(fit, first, second)])
+        legend(axes, [drawn_line], names)
         return figure
 
 

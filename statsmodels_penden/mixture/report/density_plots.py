@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._data import response_array
+from ..._report import Lines
 from ..covariates import Covariates, read_covariates
 from ..inference.record import Fit
 from .canvas import Canvas, cut_spike, draw_band, draw_cutoffs, ink, require_flags, shade_censored
@@ -49,6 +50,8 @@ class DensityPlots:
         xlim: Any = None,
         ax: Any = None,
         fig: Figure | None = None,
+        labels: Any = None,
+        **line: Any,
     ) -> Figure:
         """Draw the density of each group.
 
@@ -85,16 +88,18 @@ class DensityPlots:
         ax : Axes or sequence of Axes, optional
             One for each panel.
         fig : Figure, optional
+        labels : list or dict, optional
+            Names for the legend: one for each curve, or by the name that it would have.
+        **line
+            Properties of the curves, such as `color`, `linestyle` and `linewidth`. A list gives
+            one for each curve.
 
         Returns
         -------
         Figure
         """
-        fit = self._fit
+        fit, lines, marks = self._fit, Lines.read(labels, line), _read_marks(mark)
         require_flags(rug=rug, kde=kde, components=components)
-        marks = np.empty(0) if mark is None else response_array(mark, "mark")
-        if not np.isfinite(marks).all():
-            raise ValueError(f"mark must be finite values of the response, not {mark!r}.")
         binned = np.ndim(histogram) > 0 or bool(histogram)
         most = 1 if components else _MOST_FILLED if binned or kde else MOST_OVERLAID
         covariates, selection = _select(fit, exog, panels, most, ax, fig)
@@ -111,7 +116,7 @@ class DensityPlots:
         if what := " and ".join(name for name in wanted if wanted[name]):
             data = Overlays(fit, fitted, exog, what, histogram if binned else False)
 
-        canvas, basis = _draw(fit, fitted, selection, ax, fig), fit.basis
+        canvas, basis = _draw(fit, fitted, selection, ax, fig, lines, marks), fit.basis
         rugs = dict.fromkeys(canvas.axes, 0)
         for curve, axes, color in canvas.curves():
             x, weights = fitted.x(curve), fitted.weights[curve]
@@ -127,9 +132,6 @@ class DensityPlots:
                 parts = basis.pdf(inner) * weights
                 parts = np.where(parts > 0, parts, np.nan)[:, parts.any(axis=0)]
                 axes.plot(inner, parts, "-", color=color, lw=0.6, alpha=0.7, gid="component")
-            if len(at := marks[(marks >= x[0]) & (marks <= x[-1])]):
-                own = fit.densities(covariates.design[[curve]])
-                _draw_marks(axes, at, own.values(at, "pdf")[:, 0], color)
         if kde:
             canvas.explain("kernel estimate", **KERNEL_STYLE)
         shares = continuous_part(basis, fitted.weights)[2]
@@ -143,7 +145,7 @@ class DensityPlots:
                 canvas.make_room_for_legend(axes)
             if rug:
                 make_room_for_rugs(axes, stacked)
-        return canvas.finish(response_label(fit.data), "density")
+        return canvas.finish(response_label(fit.data), "density", fit.data.response_name)
 
     def plot_cdf(
         self,
@@ -154,9 +156,12 @@ class DensityPlots:
         alpha: float = 0.05,
         simultaneous: bool = False,
         empirical: bool | None = None,
+        mark: Any = None,
         xlim: Any = None,
         ax: Any = None,
         fig: Figure | None = None,
+        labels: Any = None,
+        **line: Any,
     ) -> Figure:
         """Draw the distribution function of each group, which jumps at a point mass.
 
@@ -165,7 +170,7 @@ class DensityPlots:
 
         Parameters
         ----------
-        exog, panels, bands, alpha, simultaneous, xlim, ax, fig
+        exog, panels, bands, alpha, simultaneous, mark, xlim, ax, fig, labels, **line
             As in `plot_density`.
         empirical : bool, optional
             Whether to draw each group's weighted empirical distribution function: Turnbull's
@@ -176,7 +181,7 @@ class DensityPlots:
         -------
         Figure
         """
-        fit = self._fit
+        fit, lines, marks = self._fit, Lines.read(labels, line), _read_marks(mark)
         covariates, selection = _select(fit, exog, panels, MOST_OVERLAID, ax, fig)
         if empirical is None:
             in_memory = fit.data.selection is not None
@@ -184,10 +189,10 @@ class DensityPlots:
         require_flags(empirical=empirical)
         room = _has_room(selection) and not _is_coarsely_rounded(fit)
         band = _read_band(bands, room, alpha, simultaneous)
-        fitted = fit_curves(fit, covariates, "cdf", band, xlim)
+        fitted = fit_curves(fit, covariates, "cdf", band, xlim, marks)
         if empirical:
             data = Overlays(fit, fitted, exog, "the empirical CDF")
-        canvas = _draw(fit, fitted, selection, ax, fig)
+        canvas = _draw(fit, fitted, selection, ax, fig, lines, marks)
         for curve, axes, color in canvas.curves():
             # The jumps of several groups overlap, so a dot marks the value that each reaches.
             tops = np.isin(fitted.grid, fit.basis.masses) & fitted.known[curve]
@@ -200,7 +205,9 @@ class DensityPlots:
         for axes in canvas.axes:
             axes.update_datalim([(fitted.grid[0], 1)])
             keep_off_the_frame(axes, masses_in(fit.basis, *fitted.grid[[0, -1]]), fitted.span)
-        return canvas.finish(response_label(fit.data), "cumulative probability")
+        return canvas.finish(
+            response_label(fit.data), "cumulative probability", fit.data.response_name
+        )
 
 
 def _has_room(selection: Selection) -> bool:
@@ -214,6 +221,13 @@ def _read_band(
         bands = simultaneous or room
     require_flags(simultaneous=simultaneous, bands=bands)
     return (alpha, simultaneous) if bands else None
+
+
+def _read_marks(mark: Any) -> np.ndarray:
+    marks = np.empty(0) if mark is None else response_array(mark, "mark")
+    if not np.isfinite(marks).all():
+        raise ValueError(f"mark must be finite values of the response, not {mark!r}.")
+    return marks
 
 
 def _draw_marks(ax: Axes, at: np.ndarray, heights: np.ndarray, color: Any) -> None:
@@ -253,8 +267,16 @@ def _select(
     return covariates, select(covariates, panels)
 
 
-def _draw(fit: Fit, fitted: Fitted, selection: Selection, ax: Any, fig: Figure | None) -> Canvas:
-    canvas = Canvas(selection, list(fit.data.design.levels), ax, fig)
+def _draw(
+    fit: Fit,
+    fitted: Fitted,
+    selection: Selection,
+    ax: Any,
+    fig: Figure | None,
+    lines: Lines,
+    marks: np.ndarray,
+) -> Canvas:
+    canvas = Canvas(selection, list(fit.data.design.levels), ax, fig, lines)
     for curve, axes, color in canvas.curves():
         known = np.flatnonzero(fitted.known[curve])
         if fitted.which == "pdf":
@@ -266,6 +288,9 @@ def _draw(fit: Fit, fitted: Fitted, selection: Selection, ax: Any, fig: Figure |
         canvas.draw_fit(curve, axes, x, table[0])
         if fitted.bands is not None:
             draw_band(axes, x, table[1], table[2], color, 1.6 * fitted.values.max())
+        if len(at := marks[(marks >= x[0]) & (marks <= x[-1])]):
+            own = fit.densities(fitted.covariates.design[[curve]])
+            _draw_marks(axes, at, own.values(at, fitted.which)[:, 0], color)
     for panel, axes in zip(selection.panels, canvas.axes, strict=True):
         drawn = fitted.grid[fitted.known[panel.curves].any(axis=0)]
         shade_censored(axes, fitted.span, (drawn[0], drawn[-1]))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..._report import panel_grid, plain_text
+from ..._report import Lines, name_line, panel_grid, plain_text
 from ...exceptions import DataError
 from ..covariates import has_listable_groups, read_covariates
 from ..inference.changes import label_of
@@ -54,6 +54,8 @@ class EffectPlots:
         simultaneous: bool = False,
         ax: Any = None,
         fig: Figure | None = None,
+        labels: Any = None,
+        **line: Any,
     ) -> Figure:
         """Draw `effects` with their bands, in a panel for each covariate and level.
 
@@ -63,14 +65,14 @@ class EffectPlots:
             As in `effects`. By default, the quantiles from 10% to 90%.
         variables : str or list of str, optional
             The covariates to draw. A plot holds 25 panels.
-        alpha, simultaneous, ax, fig
+        alpha, simultaneous, ax, fig, labels, **line
             As in `plot_density`.
 
         Returns
         -------
         Figure
         """
-        fit = self._fit
+        fit, lines = self._fit, Lines.read(labels, line)
         require_flags(simultaneous=simultaneous)
         found = effects(fit, _default_points(at, which), which, conditional, transform, variables)
         table = found.summary_frame(alpha, simultaneous)
@@ -78,7 +80,9 @@ class EffectPlots:
             label_of(name, level, "{} = {}")
             for name, level in table[["variable", "level"]].to_numpy()
         ]
-        return _draw_panels(fit, table, titles, which, transform, "effect on", False, ax, fig)
+        return _draw_panels(
+            fit, table, titles, which, transform, "effect on", False, ax, fig, lines
+        )
 
     def plot_decomposition(
         self,
@@ -93,6 +97,8 @@ class EffectPlots:
         simultaneous: bool = False,
         ax: Any = None,
         fig: Figure | None = None,
+        labels: Any = None,
+        **line: Any,
     ) -> Figure:
         """Draw `decompose` with its bands, in a panel for each component.
 
@@ -100,20 +106,20 @@ class EffectPlots:
         ----------
         by, at, which, detail, baseline, transform
             As in `decompose`. By default, the quantiles from 10% to 90%.
-        alpha, simultaneous, ax, fig
+        alpha, simultaneous, ax, fig, labels, **line
             As in `plot_density`.
 
         Returns
         -------
         Figure
         """
-        fit = self._fit
+        fit, lines = self._fit, Lines.read(labels, line)
         require_flags(detail=detail, simultaneous=simultaneous)
         found = decompose(fit, by, _default_points(at, which), which, detail, baseline, transform)
         table = found.summary_frame(alpha, simultaneous)
         titles = list(table["component"])
         return _draw_panels(
-            fit, table, titles, which, transform, "difference in", not detail, ax, fig
+            fit, table, titles, which, transform, "difference in", not detail, ax, fig, lines
         )
 
     def plot_lorenz(
@@ -127,6 +133,8 @@ class EffectPlots:
         simultaneous: bool = False,
         ax: Any = None,
         fig: Figure | None = None,
+        labels: Any = None,
+        **line: Any,
     ) -> Figure:
         """Draw each group's Lorenz curve, and the line of equality.
 
@@ -136,14 +144,14 @@ class EffectPlots:
         ----------
         transform : callable, optional
             As in `get_prediction`: a model of logarithms needs ``np.exp``.
-        exog, panels, bands, alpha, simultaneous, ax, fig
+        exog, panels, bands, alpha, simultaneous, ax, fig, labels, **line
             As in `plot_density`.
 
         Returns
         -------
         Figure
         """
-        fit = self._fit
+        fit, lines = self._fit, Lines.read(labels, line)
         if exog is None and not has_listable_groups(fit.data):
             question = read_question(fit, _SHARES, "lorenz", transform)
             found = predict_populations(fit, [sample_population(fit, {})], SINGLE, question)
@@ -158,7 +166,7 @@ class EffectPlots:
         require_flags(bands=bands, simultaneous=simultaneous)
         table = found.summary_frame(alpha, simultaneous)
         curves = table[["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(_SHARES), 3)
-        canvas = Canvas(selection, list(fit.data.design.levels), ax, fig)
+        canvas = Canvas(selection, list(fit.data.design.levels), ax, fig, lines)
         for curve, axes, color in canvas.curves():
             canvas.draw_fit(curve, axes, _SHARES, curves[curve, :, 0])
             if bands:
@@ -168,6 +176,7 @@ class EffectPlots:
         return canvas.finish(
             "share of the population, lowest first",
             plain_text(f"share of {response_label(fit.data, transform)}"),
+            fit.data.response_name,
         )
 
 
@@ -189,6 +198,7 @@ def _draw_panels(
     share: bool,
     ax: Any,
     fig: Figure | None,
+    lines: Lines,
 ) -> Figure:
     panels = list(table.groupby(np.array(titles), sort=False))
     if len(panels) > _MOST_PANELS:
@@ -203,8 +213,13 @@ def _draw_panels(
         "lorenz": "share of the population",
         "statistic": "",
     }.get(which, name)
-    for own, (title, rows) in zip(axes, panels, strict=True):
-        _draw_rows(own, rows, which)
+    # Several models may share the panels, so a curve goes by its model.
+    usual = [fit.data.design.formula or fit.data.response_name] * len(panels)
+    styles = lines.styles([next_styles(own, 1)[0] for own in axes], usual)
+    for own, (title, rows), style, label in zip(
+        axes, panels, styles, lines.names(usual), strict=True
+    ):
+        name_line(own, _draw_rows(own, rows, which, style), label, lines.labels is not None)
         own.set_title(plain_text(title), size="medium", wrap=True)
         own.set_xlabel(plain_text(xlabel))
         if ax is not None or (place := own.get_subplotspec()) is None or place.is_first_col():
@@ -212,18 +227,17 @@ def _draw_panels(
     return figure
 
 
-def _draw_rows(ax: Axes, rows: pd.DataFrame, which: str) -> None:
-    (style,) = next_styles(ax, 1)
+def _draw_rows(ax: Axes, rows: pd.DataFrame, which: str, style: dict[str, Any]) -> Any:
     is_listed = which in ("statistic", "mass")
     rows = rows if is_listed else rows.sort_values("at")
     x = np.arange(len(rows)) if is_listed else rows["at"].to_numpy()
     if is_listed:
-        style |= {"linestyle": "none"}
+        style = {"linestyle": "none"} | style
         ax.set_xticks(
             x, [plain_text(at if which == "statistic" else f"{at:.6g}") for at in rows["at"]]
         )
         ax.set_xlim(-0.5, len(rows) - 0.5)
-    draw_estimates(
+    line, _ = draw_estimates(
         ax,
         x,
         rows[["estimate", "lower", "upper"]].to_numpy().T,
@@ -231,3 +245,4 @@ def _draw_rows(ax: Axes, rows: pd.DataFrame, which: str) -> None:
         not is_listed and len(x) > MOST_DOTS,
     )
     draw_zero(ax)
+    return line

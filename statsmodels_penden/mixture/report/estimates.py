@@ -30,10 +30,10 @@ def draw_estimates(
     ceiling = min(ceiling, 1.2 * extent) if np.isinf(table).any() else ceiling
     draw_band(ax, x, lower, upper, style["color"], ceiling, as_bars=not as_curve)
     if as_curve:
-        line = draw_curve(ax, x, estimate, **style, gid="fit")
+        line = draw_curve(ax, x, estimate, **{"gid": "fit"} | style)
     else:
-        dotted: dict[str, Any] = {"marker": "o"} | style
-        (line,) = ax.plot(x, estimate, **dotted, gid="fit")
+        dotted: dict[str, Any] = {"marker": "o", "gid": "fit"} | style
+        (line,) = ax.plot(x, estimate, **dotted)
     return line, float(min(reach.max(), ceiling))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._data import Rows
-from ..._report import get_axes, legend, plain_text
+from ..._report import Lines, get_axes, legend, plain_text
 from ...exceptions import DataError
 from ..censoring import Limits
 from ..covariates import require_covariate
@@ -45,6 +45,8 @@ class FanPlot:
         data: bool | None = None,
         ax: Axes | None = None,
         fig: Figure | None = None,
+        labels: Any = None,
+        **line: Any,
     ) -> Figure:
         """Draw a fan of the fitted density's quantiles against a covariate.
 
@@ -65,14 +67,15 @@ class FanPlot:
         data : bool, optional
             Whether to draw up to 3,000 of the exact rows, chosen by their weights. By default
             they are drawn if they are in memory.
-        ax, fig
-            As in `plot_density`.
+        ax, fig, labels, **line
+            As in `plot_density`. The labels are those of the legend, from the middle outwards.
 
         Returns
         -------
         Figure
         """
         fit, fixed = self._fit, _read_fixed(self._fit, x, exog)
+        lines = Lines.read(labels, line)
         data = fit.data.selection is not None if data is None else data
         require_flags(data=data)
         question, column = (
@@ -96,7 +99,7 @@ class FanPlot:
         places = np.arange(len(values)) if is_factor else values.to_numpy()
         if is_factor:
             axes.set_xticks(places, map(plain_text, level_texts(values)))
-        _draw_fan(axes, places, fan, levels, is_factor)
+        _draw_fan(axes, places, fan, levels, is_factor, lines)
         if rows is not None:
             where = column.to_numpy()[rows.group]
             if is_factor:
@@ -163,36 +166,40 @@ def _dots(fit: Fit, fixed: dict[str, Any]) -> Rows:
 
 
 def _draw_fan(
-    ax: Axes, x: np.ndarray, fan: np.ndarray, levels: np.ndarray, is_factor: bool
+    ax: Axes, x: np.ndarray, fan: np.ndarray, levels: np.ndarray, is_factor: bool, lines: Lines
 ) -> None:
     from matplotlib.patches import Patch
 
-    color, middle, alpha = next_styles(ax, 1)[0]["color"], len(levels) // 2, 0.2
+    [own] = lines.styles([{"color": next_styles(ax, 1)[0]["color"]}], [""])
+    color, middle, alpha = own["color"], len(levels) // 2, 0.2
     if is_factor:
         # Each level is a short flat stretch, with a break before the next.
         x = (x[:, None] + [-0.35, 0.35, 0.5]).ravel()
         fan = (fan[:, :, None] * [1, 1, np.nan]).reshape(len(fan), -1)
     handles: list[Any] = []
-    labels = []
+    labels, bands = [], []
     for low in range(len(levels) // 2):
-        ax.fill_between(
-            x, fan[low], fan[-1 - low], color=color, alpha=alpha, linewidth=0, gid="band"
+        bands.append(
+            ax.fill_between(
+                x, fan[low], fan[-1 - low], color=color, alpha=alpha, linewidth=0, gid="band"
+            )
         )
         handles.append(Patch(color=color, alpha=1 - (1 - alpha) ** (low + 1), linewidth=0))
         labels.append(f"{100 * levels[low]:g}% to {100 * levels[-1 - low]:g}%")
     for number, curve in enumerate(fan):
         is_middle = number == middle and len(levels) % 2
         style: dict[str, Any] = {
-            "color": color,
             "linewidth": 1.8 if is_middle else 0.7,
             "zorder": 3,
             "gid": "fit" if is_middle else "quantile",
-        }
+        } | own
         line = ax.plot(x, curve, **style)[0] if is_factor else draw_curve(ax, x, curve, **style)
         if is_middle:
             handles.append(line)
             labels.append(f"{100 * levels[number]:g}%")
-    legend(ax, handles[::-1], labels[::-1])
+    legend(ax, handles[::-1], names := lines.names(labels[::-1]))
+    for band, name in zip(bands, names[::-1], strict=False):
+        band.set_label(plain_text(name))
 
 
 def _draw_dots(ax: Axes, x: np.ndarray, y: np.ndarray, fan: np.ndarray) -> None:

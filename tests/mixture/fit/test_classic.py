@@ -114,3 +114,32 @@ def test_pdf_se_at_r_parameters(case):
     at = case["at_params"]
     se = case["fixed"].get_prediction(at["grid"]).summary_frame(bias_aware=False)["se"]
     assert_close(se.to_numpy().reshape(-1, len(at["grid"]))[case["order"]], at["pdf_se"])
+
+
+def test_the_pieces_that_pendensity_returns():
+    rng = np.random.default_rng(0)
+    data = {"x": (x := rng.integers(2, size=400)), "y": rng.gamma(3 + x)}
+    results = PenDensity.from_formula("y ~ x", data, knots="equal", smoothing="global").fit()
+    model, params, differences = results.model, results.params, results.difference_matrix
+    assert_allclose(differences, np.delete(np.diff(np.eye(41), 3, axis=0), 20, axis=1), atol=1e-7)
+    published = np.kron(differences.T @ differences, model.exog.T @ model.exog / 400)
+    assert_allclose(results.penalty_matrix(lam=1), published, atol=1e-7)
+    penalty = params @ results.penalty_matrix() @ params / 2
+    assert results.llf - penalty == pytest.approx(results.llf_penalized)
+    assert_allclose(results.score_penalized(), 0, atol=1e-3)
+    step = 1e-5 * rng.normal(size=len(params))
+    change = (results.score_penalized(params + step) - results.score_penalized(params - step)) / 2
+    assert_allclose(results.hessian_penalized() @ step, change, rtol=1e-4, atol=1e-8)
+    bread = np.linalg.inv(results.hessian_penalized(observed=False))
+    assert_allclose(
+        np.sqrt((bread @ model.information(params) @ bread).diagonal()), results.bse, rtol=1e-3
+    )
+    y = np.linspace(-50, 60, 999)
+    for which in ("pdf", "cdf"):
+        assert_allclose(
+            model.components(y, which) @ results.mixture_weights.T.to_numpy(),
+            getattr(results, which)(y),
+        )
+    pieces = results.get_distribution({"x": 1}).cdf_pieces()
+    assert_allclose(pieces(y), results.cdf(y)[1], atol=1e-12)
+    assert_allclose(pieces.derivative()(y), results.pdf(y)[1], atol=1e-10)

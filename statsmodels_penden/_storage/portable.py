@@ -1,0 +1,45 @@
+"""Pickling of what results return, so that it can pass between processes."""
+
+from __future__ import annotations
+
+import copy
+import pickle
+import sys
+from importlib import import_module
+from typing import Any
+
+from statsmodels_penden._storage import callables
+from statsmodels_penden.exceptions import FormatError
+
+
+def _versions() -> tuple[str, str]:
+    return import_module("statsmodels_penden").__version__, sys.implementation.cache_tag
+
+
+class Portable:
+    """Pickles with the caller's functions. Unlike saved results, it has no lasting format."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unpickle, (_versions(), callables.dumps((type(self), vars(self))))
+
+    def __copy__(self) -> Any:
+        return _rebuilt(type(self), vars(self))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return _rebuilt(type(self), copy.deepcopy(vars(self), memo))
+
+
+def _rebuilt(kind: type, attributes: dict[str, Any]) -> Any:
+    twin: Any = object.__new__(kind)
+    vars(twin).update(attributes)
+    return twin
+
+
+def unpickle(versions: tuple[str, str], content: bytes) -> Any:
+    """Rebuild a `Portable`."""
+    if versions != _versions():
+        raise FormatError(
+            "This was pickled by statsmodels-penden {} on {}, and opens only there. To keep it, "
+            "save the results or its summary_frame().".format(*versions)
+        )
+    return _rebuilt(*pickle.loads(content))
