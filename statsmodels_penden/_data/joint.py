@@ -23,7 +23,11 @@ from statsmodels_penden.exceptions import DataError
 
 @dataclass
 class Variables:
-    """How to compute each variable, with the levels of the factors and which are `ordered`."""
+    """How to compute each variable, with the levels of the factors and which are `ordered`.
+
+    Each column of a `plane` or a `sphere` is one of them. `spatial` has, by the text of such a
+    call, its "kernel", its "order" and its "columns".
+    """
 
     formula: str
     terms: dict[str, tuple[str, ...]]
@@ -31,6 +35,7 @@ class Variables:
     ordered: list[str]
     expressions: dict[str, Expression]
     templates: dict[str, Column]
+    spatial: dict[str, dict[str, Any]]
 
     @property
     def names(self) -> list[str]:
@@ -82,6 +87,7 @@ class Variables:
             "ordered": self.ordered,
             "expressions": {name: e.to_state() for name, e in self.expressions.items()},
             "templates": {name: column.to_state() for name, column in self.templates.items()},
+            "spatial": self.spatial,
         }
 
     @classmethod
@@ -97,6 +103,7 @@ class Variables:
             templates={
                 name: Column.from_state(column) for name, column in state["templates"].items()
             },
+            spatial=state["spatial"],
         )
 
 
@@ -160,11 +167,21 @@ def read_variables(
         if labels
     }
     templates = {name: column.template() for name, column in kept.columns.items()}
-    variables = Variables(formula, terms, {}, [], expressions, templates)
+    spatial: dict[str, dict[str, Any]] = {
+        call.text: {
+            "kernel": call.kernel,
+            "order": call.order,
+            "columns": [each.name for each in call.columns],
+        }
+        for call in parsed.spatial
+    }
+    variables = Variables(formula, terms, {}, [], expressions, templates, spatial)
     n_observations, table = options.n_observations(size, kept.weights), {}
     for name, expression in expressions.items():
         column = expression.evaluate_column(kept.columns, size)
         if is_factor(expression, column):
+            if owners := [text for text, own in spatial.items() if name in own["columns"]]:
+                raise DataError(f"{owners[0]} needs numbers, but {name!r} is a factor.")
             variables.levels[name] = factor_levels(expression, column, n_observations)
             variables.ordered += [name] if column.ordered else []
         else:

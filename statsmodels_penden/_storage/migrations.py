@@ -20,6 +20,11 @@ FORMAT_VERSION = 2
 
 def _from_version_1(kind: str, state: State) -> tuple[str, State]:
     """Version 1 took every value literally, shrank terms, and knew no design beyond clusters."""
+    if kind in ("SSDensity", "SSDensityResults"):
+        space = (state if kind == "SSDensity" else state["model"])["space"]
+        space["spatial"], space["variables"]["spatial"] = [], {}
+        if kind == "SSDensityResults":
+            state["estimate"]["normalized"] = state["settings"]["method"] == "likelihood"
     if kind not in ("PenDensity", "PenDensityResults"):
         return kind, state
     model, estimates = state, []

@@ -1,12 +1,14 @@
 """The basis functions of a formula: products of each variable's functions."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .kernels import Kernel
+from .spatial import SpatialKernel
 
 # Coordinates by variable number: in [0, 1] for a numeric variable, level codes for a factor.
 Points = dict[int, np.ndarray]
@@ -22,6 +24,12 @@ def count(points: Points) -> int:
 
 def take(points: Points, rows: slice | np.ndarray) -> Points:
     return {v: x[rows] for v, x in points.items()}
+
+
+def pairings(left: Points, right: Points) -> Points:
+    """Every pairing of two sets of points, in row-major order."""
+    points = {v: x.repeat(count(right)) for v, x in left.items()}
+    return points | {v: np.tile(x, count(left)) for v, x in right.items()}
 
 
 class Parts(NamedTuple):
@@ -43,13 +51,14 @@ class Basis:
 
     A column is a term's number and a choice of unpenalized function for each of its variables.
     A block is a term's number and, for each variable, whether it gives its kernel (True) or its
-    unpenalized functions.
+    unpenalized functions. Both know a variable of several columns by the first of those.
     """
 
     def __init__(self, kernels: Sequence[Kernel], terms: Sequence[Term], knots: Points) -> None:
         self.kernels, self.terms, self.knots = list(kernels), list(terms), knots
         self.n_knots = count(knots)
-        self._at_knots = {v: self.parts(v, knots[v]) for v in {v for t in terms for v in t}}
+        terms = [self.variables_of(term) for term in terms]
+        self._at_knots = {v: self.parts(v, knots) for v in {v for t in terms for v in t}}
         choices = {
             v: [False] * bool(len(parts.free)) + [True] * bool(parts.kernel.any())
             for v, parts in self._at_knots.items()
@@ -64,8 +73,29 @@ class Basis:
         self.column_terms = np.array([number for number, _ in self.columns], dtype=int)
         self.block_terms = np.array([number for number, _ in self.blocks], dtype=int)
 
-    def parts(self, v: int, x: np.ndarray) -> Parts:
+    def columns_of(self, v: int) -> Term:
+        """All the columns of the variable to which one belongs."""
         kernel = self.kernels[v]
+        return kernel.columns if isinstance(kernel, SpatialKernel) else (v,)
+
+    def variables_of(self, columns: Iterable[int]) -> Term:
+        return tuple(sorted({self.columns_of(v)[0] for v in columns}))
+
+    def separates(self, left: Points, right: Points) -> bool:
+        """Whether no variable has columns in both, so that the basis is a product of the two."""
+        return not set(self.variables_of(left)) & set(self.variables_of(right))
+
+    def parts(self, v: int, points: Points) -> Parts:
+        kernel = self.kernels[v]
+        if isinstance(kernel, SpatialKernel):
+            knots, x = (
+                np.column_stack([each[u] for u in kernel.columns]) for each in (self.knots, points)
+            )
+            # Crossed with other variables, a grid repeats each place many times.
+            code = pd.DataFrame(x).groupby(list(range(x.shape[1])), sort=False).ngroup().to_numpy()
+            x = x[np.unique(code, return_index=True)[1]]
+            return Parts(kernel.unpenalized(x).T[:, code], kernel.penalized(knots, x)[:, code])
+        x = points[v]
         return Parts(
             np.asarray(kernel.unpenalized(x), dtype=float).T,
             np.asarray(kernel.penalized(self.knots[v], x), dtype=float),
@@ -97,7 +127,7 @@ class Basis:
         if not used:
             free, kernels = self.combine({})
             return Values(free.repeat(count(points), 1), kernels.repeat(count(points), 2))
-        return self.combine({v: self.parts(v, points[v]) for v in used})
+        return self.combine({v: self.parts(v, points) for v in used})
 
     def chunks(self, points: Points) -> Iterator[tuple[slice, Values]]:
         """`at`, a few rows at a time."""
@@ -148,6 +178,8 @@ class Product:
     """
 
     def __init__(self, basis: Basis, left: Points, right: Points) -> None:
+        if not basis.separates(left, right):
+            left, right = pairings(left, right), {}
         self.left, self.right = basis.at(left), basis.at(right)
         self.shape = count(left), count(right)
 

@@ -6,10 +6,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from .._arguments import random_source, whole_number
 from .._data import response_array
 from .._data.inputs import as_new_frame, is_table
+from .._peaks import densest_region, highest_point, read_confidence
 from ..exceptions import DataError
 from .basis import Points, take
+from .draws import draw
 from .space import Space, variable_name
 from .unit_density import UnitDensity
 
@@ -69,8 +72,8 @@ class Distribution:
             inside &= x >= 0 if is_factor else (x >= 0) & (x <= 1)
         values = np.where(missing, np.nan, -np.inf)
         if inside.any():
-            logs = self._density.logpdf(take(coordinates, inside))
-            values[inside] = logs - self._space.log_volume(self._free)
+            coordinates = take(coordinates, inside)
+            values[inside] = self._density.logpdf(coordinates) + self._space.log_scale(coordinates)
         return _like(points, values, index)
 
     def pdf(self, points: Any) -> Values:
@@ -107,6 +110,29 @@ class Distribution:
         x = np.where((wanted > 0) & (wanted < 1), upper, wanted)
         values = self._space.decode({self._free[0]: x}).iloc[:, 0].to_numpy(copy=True)
         return _like(q, values, q.index if isinstance(q, pd.Series | pd.DataFrame) else None)
+
+    def rvs(self, size: int, rng: Any = None) -> pd.DataFrame | np.ndarray:
+        """Draw rows: a frame with a column for each variable, or an array if there is only one.
+
+        Without `rng`, a seed or a generator, every call draws afresh.
+        """
+        density, size = self._density, whole_number("size", size, 0)
+        points = draw(density.surface, density.axes, self._given, size, random_source(rng))
+        frame = self._space.decode({v: points[v] for v in self._free})
+        return frame if len(self._free) > 1 else np.asarray(frame.iloc[:, 0].tolist())
+
+    def _grid(self) -> np.ndarray:
+        """Points that resolve a single numeric variable."""
+        return self._space.decode({self._free[0]: self._density.cumulative.x}).iloc[:, 0].to_numpy()
+
+    def mode(self) -> float:
+        """The value with the highest density, where a single numeric variable remains."""
+        return highest_point(self.pdf, self._grid())  # type: ignore[arg-type]
+
+    def highest_density_region(self, confidence: float = 0.95) -> list[tuple[float, float]]:
+        """The shortest set with this probability, as (lower, upper) pairs; for one number."""
+        region = densest_region(self.pdf, self.cdf, self._grid(), read_confidence(confidence))  # type: ignore[arg-type]
+        return [(low, high) for low, high in region.tolist()]
 
     def __repr__(self) -> str:
         text = f"Distribution of {self._space.listing(self._free)}"

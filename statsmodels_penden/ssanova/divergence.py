@@ -7,8 +7,8 @@ from itertools import combinations
 import numpy as np
 from scipy.special import logsumexp
 
-from .basis import Basis, Product, Term
-from .fit.pseudo import marginal_rules
+from .basis import Basis, Points, Term, count
+from .fit.pseudo import marginal_rules, under_rho
 from .fit.solver import Control, Problem
 from .quadrature import Axes, Grid, rules
 from .surface import Surface
@@ -25,6 +25,18 @@ def with_margins(terms: Iterable[Term]) -> list[Term]:
         for subset in combinations(sorted(term), size)
     }
     return sorted(found, key=lambda term: (len(term), term))
+
+
+def _orthogonal_columns(
+    whole: Basis, kept: Sequence[Term], grid: Grid, p: np.ndarray
+) -> np.ndarray:
+    """Functions that span the kept terms at the user's points, with mean zero under `p`."""
+    free, kernels = Basis(whole.kernels, kept, whole.knots).at(grid.left)
+    columns = np.vstack([free, kernels.reshape(-1, len(p))]).T
+    columns -= p @ columns
+    columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    vectors, singular, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, singular > 1e-9 * singular[0]] * np.sqrt(len(p))
 
 
 class KullbackLeibler:
@@ -68,13 +80,7 @@ class KullbackLeibler:
 
     def _match_moments(self, kept: Sequence[Term], grid: Grid) -> tuple[float, bool]:
         """Scattered points have no margins, so g shares the means of the kept basis functions."""
-        whole, size = self.surface.basis, len(grid.weights)
-        free, kernels = Product(Basis(whole.kernels, kept, whole.knots), grid.left, {}).left
-        columns = np.vstack([free, kernels.reshape(-1, size)]).T
-        columns -= np.exp(self.logs) @ columns
-        columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-        vectors, singular, _ = np.linalg.svd(columns, full_matrices=False)
-        columns = vectors[:, singular > 1e-9 * singular[0]] * np.sqrt(size)
+        columns = _orthogonal_columns(self.surface.basis, kept, grid, np.exp(self.logs))
         problem = Problem(columns, self.uniform[None], np.ones(1), 0, np.ones(columns.shape[1]))
         solution = problem.solve(0.0, None, Control(0.0, False, 200, 1e-8))
         return self._divergence(solution.tilt.probabilities), solution.converged
@@ -88,11 +94,12 @@ class SquaredError:
     """
 
     def __init__(self, surface: Surface, axes: Axes) -> None:
-        under_rho = marginal_rules(surface.margins, surface.basis.knots, axes)
+        self._basis = surface.basis
+        rho = marginal_rules(surface.basis, surface.margins, axes)
         pieces: dict[Term, list] = defaultdict(list)
-        for number, term in enumerate(surface.basis.terms):
-            coefficients, tables = _products(surface, number, {v: under_rho[v][0] for v in term})
-            means = {v: tables[v] @ under_rho[v][1] for v in term}
+        for number, term in enumerate(map(self._basis.variables_of, surface.basis.terms)):
+            coefficients, tables = _products(surface, number, {v: rho[v][0] for v in term})
+            means = {v: tables[v] @ rho[v][1] for v in term}
             for subset in with_margins([term]):
                 scale = np.prod(
                     [coefficients, *(means[v] for v in term if v not in subset)], axis=0
@@ -103,27 +110,48 @@ class SquaredError:
         self.variances: dict[Term, float] = {}
         for subset, found in pieces.items():
             if len(subset) == 1:
-                nodes, p = under_rho[subset[0]]
-                effect = sum(found) + surface.log_margins({subset[0]: nodes})
+                nodes, p = rho[subset[0]]
+                effect = sum(found) + surface.log_margins(nodes)
                 self.variances[subset] = float(p @ (effect - p @ effect) ** 2)
                 continue
             scale = np.concatenate([scale for scale, _ in found])
             gram = np.ones((len(scale), len(scale)))
             for k, v in enumerate(subset):
                 table = np.vstack([centred[k] for _, centred in found])
-                gram *= (table * under_rho[v][1]) @ table.T
+                gram *= (table * rho[v][1]) @ table.T
             self.variances[subset] = max(float(scale @ gram @ scale), 0.0)
         self.total = sum(self.variances.values())
 
     def lost(self, kept: Sequence[Term]) -> tuple[float, bool]:
         """The variance lost, main effects being always kept, and True: nothing is iterated."""
-        spanned = set(with_margins(kept))
+        spanned = set(with_margins(map(self._basis.variables_of, kept)))
         dropped = [term for term in self.variances if len(term) > 1 and term not in spanned]
         return sum((self.variances[term] for term in dropped), 0.0), True
 
 
+class SquaredErrorOnGrid:
+    """The same on the user's points, where rho is no product, by least squares."""
+
+    def __init__(self, surface: Surface, grid: Grid) -> None:
+        self._basis, self._grid, self._p = surface.basis, grid, under_rho(surface.margins, grid)
+        logs = surface.on(grid)
+        self.total = float(self._p @ (logs - self._p @ logs) ** 2)
+        self._eta = logs - surface.log_margins(grid.points())
+
+    def lost(self, kept: Sequence[Term]) -> tuple[float, bool]:
+        """As `SquaredError.lost`."""
+        terms = with_margins([*kept, *((v,) for v in self._basis.knots)])
+        columns, root = (
+            _orthogonal_columns(self._basis, terms, self._grid, self._p),
+            np.sqrt(self._p),
+        )
+        columns, wanted = columns * root[:, None], (self._eta - self._p @ self._eta) * root
+        left = wanted - columns @ np.linalg.lstsq(columns, wanted, rcond=None)[0]
+        return float(left @ left), True
+
+
 def _products(
-    surface: Surface, number: int, nodes: dict[int, np.ndarray]
+    surface: Surface, number: int, nodes: dict[int, Points]
 ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """One term as a sum of products: their coefficients, and each variable's factors."""
     whole = surface.basis
@@ -131,6 +159,6 @@ def _products(
     weights = np.outer(surface.c, surface.theta[whole.block_terms == number])
     tables = {}
     for v, x in nodes.items():
-        free, kernels = basis.at({v: x})
-        tables[v] = np.vstack([free, kernels.reshape(-1, len(x))])
+        free, kernels = basis.at(x)
+        tables[v] = np.vstack([free, kernels.reshape(-1, count(x))])
     return np.append(surface.free[whole.column_terms == number], weights), tables

@@ -7,7 +7,8 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-NUMERIC_KERNELS = ("cubic", "linear", "periodic", "linear_periodic")
+NUMERIC_KERNELS = ("cubic", "linear", "periodic", "linear_periodic", "trigonometric", "thin_plate")
+PERIODIC_KERNELS = ("periodic", "linear_periodic", "trigonometric")
 FACTOR_KERNELS = ("nominal", "ordinal")
 
 
@@ -53,10 +54,6 @@ class SplineKernel:
 
     name: str
 
-    @property
-    def is_periodic(self) -> bool:
-        return self.name.endswith("periodic")
-
     def unpenalized(self, x: np.ndarray) -> np.ndarray:
         return (x - 0.5)[:, None] if self.name == "cubic" else np.empty((len(x), 0))
 
@@ -66,6 +63,20 @@ class SplineKernel:
         if separable is not None:
             values += np.outer(separable(x), separable(z))
         return values
+
+
+@dataclass(frozen=True)
+class TrigonometricKernel:
+    """The periodic cubic kernel, with its slowest wave left free."""
+
+    name: str = "trigonometric"
+
+    def unpenalized(self, x: np.ndarray) -> np.ndarray:
+        return np.sqrt(2) * np.column_stack([np.sin(2 * np.pi * x), np.cos(2 * np.pi * x)])
+
+    def penalized(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        slowest = self.unpenalized(x) @ self.unpenalized(z).T / (2 * np.pi) ** 4
+        return _minus_k4(np.abs(x[:, None] - z)) - slowest
 
 
 @dataclass(frozen=True)
@@ -98,4 +109,6 @@ def build_kernel(kernel: str | Kernel, n_levels: int) -> Kernel:
     """The kernel of that name, or the user's own; `n_levels` is 0 for a numeric variable."""
     if not isinstance(kernel, str):
         return kernel
+    if kernel == "trigonometric":
+        return TrigonometricKernel()
     return FactorKernel(kernel, n_levels) if n_levels else SplineKernel(kernel)

@@ -35,7 +35,8 @@ class SSDensity(Saveable):
     Parameters
     ----------
     formula : str
-        Such as ``"~ x1 * x2"`` or ``"~ futime * C(trt)"``. It is run as Python code.
+        Such as ``"~ x1 * x2"`` or ``"~ futime * C(trt)"``. ``plane(east, north)`` and
+        ``sphere(lat, lon)`` are variables of several columns. It is run as Python code.
     data : DataFrame
         Or a polars frame, or a dict of columns.
     subset : array_like, optional
@@ -45,11 +46,12 @@ class SSDensity(Saveable):
     missing : {"drop", "raise"}
         What to do with rows that have missing values.
     kernels : dict, optional
-        By variable: "cubic" (the default), "linear", "periodic" or "linear_periodic" for numbers;
-        "nominal" or "ordinal" (the default if ordered) for factors; or a `Kernel`.
+        By variable: "cubic" (the default), "linear", "periodic", "linear_periodic",
+        "trigonometric" or "thin_plate" for numbers; "nominal" or "ordinal" (the default if ordered)
+        for factors; or a `Kernel`.
     domain : dict, optional
         By numeric variable, ``(lower, upper)``. The default, also for an end given as None,
-        reaches 5% of the range beyond the data. The density is zero outside.
+        reaches 5% of the range beyond the data; a sphere is whole. The density is zero outside.
     freq_weights : array_like or str, optional
         How many times each row was observed.
     basis_rows : array_like of int, optional
@@ -212,7 +214,7 @@ class SSDensity(Saveable):
         method : {"likelihood", "pseudo"}
             The penalized likelihood handles up to about five numeric variables. The
             pseudo-likelihood handles many and shows which interactions matter, but it is less
-            accurate and **its pdf is not normalized**.
+            accurate and **its pdf may not be normalized**.
         skip_iter : bool
             Set the kernels' weights by a rule instead of searching for them: faster, and usually
             almost as good. The pseudo-likelihood always does so.
@@ -230,16 +232,15 @@ class SSDensity(Saveable):
         space, rows, quadrature = self._spec.space, self._spec.require_rows(), self._spec.quadrature
         sample, knots = rows.sample, rows.knots
         if method == "pseudo":
-            if rows.sampling is not None or isinstance(quadrature, Grid):
-                raise ValueError('sampling_bias and quadrature need method="likelihood".')
+            if rows.sampling is not None:
+                raise ValueError('sampling_bias needs method="likelihood".')
             if rows.default_knots:
                 knots = take(knots, slice(affordable_knots(sample)))
         tuning = checks.screen_groups(space, sample)
         checks.check_spread(space, tuning or sample)
         basis = Basis(space.kernels, list(space.terms.values()), knots)
         if method == "pseudo":
-            size = quadrature if isinstance(quadrature, int) else None
-            estimate = fit_pseudo(basis, sample, control, size)
+            estimate = fit_pseudo(basis, sample, control, quadrature)
         else:
             bias = None if rows.sampling is None else rows.sampling.on(space)
             estimate = fit_likelihood(

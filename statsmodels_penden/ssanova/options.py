@@ -1,6 +1,7 @@
 """The options of SSDensity, checked and turned into what the numerics use."""
 
 import math
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,7 +12,7 @@ from .._arguments import positive_number, whole_number
 from .._data import JointData, Variables, response_array
 from ..exceptions import DataError, ModelSizeError
 from .fit.solver import Control
-from .kernels import FACTOR_KERNELS, NUMERIC_KERNELS, Kernel, SplineKernel
+from .kernels import FACTOR_KERNELS, NUMERIC_KERNELS, PERIODIC_KERNELS, Kernel
 from .knots import default_count, spread_knots
 from .quadrature import Grid
 from .space import Space, by_variable
@@ -19,6 +20,7 @@ from .weighted_points import WeightedPoints
 
 _MARGIN = 0.05
 _MOST_KNOTS = 2000
+_MESH_POINTS = 100
 
 # Answers to keywords that belong to `fit`, to PenDensity or to R's ssden.
 HINTS = {
@@ -52,6 +54,17 @@ def read_space(data: JointData, kernels: Any, domain: Any, nodes: pd.DataFrame |
         by_variable(variables, domain, "domain"),
     )
     choices = {name: _read_kernel(variables, name, chosen.get(name)) for name in variables.names}
+    spatial = [own | {"label": label} for label, own in variables.spatial.items()]
+    for own in spatial:
+        if named := [name for name in own["columns"] if name in chosen]:
+            raise DataError(f"{named[0]!r} is a column of {own['label']}, so it takes no kernel.")
+        choices |= dict.fromkeys(own["columns"], own["kernel"])
+        if own["kernel"] == "sphere":
+            given |= _sphere_domain(own, given, data.frame)
+    plates = [name for name, kernel in chosen.items() if kernel == "thin_plate"]
+    spatial += [
+        {"label": name, "kernel": "thin_plate", "order": 2, "columns": [name]} for name in plates
+    ]
     bounds = {}
     for name, kernel in choices.items():
         if name in variables.levels:
@@ -59,7 +72,7 @@ def read_space(data: JointData, kernels: Any, domain: Any, nodes: pd.DataFrame |
                 raise DataError(f"{name!r} is a factor, so it takes no domain.")
             continue
         lower, upper = _read_bounds(name, given.get(name, (None, None)))
-        if isinstance(kernel, str) and SplineKernel(kernel).is_periodic and None in (lower, upper):
+        if isinstance(kernel, str) and kernel in PERIODIC_KERNELS and None in (lower, upper):
             raise DataError(
                 f"{name!r} is periodic, so its domain must be given as one period, "
                 f"such as domain={{{name!r}: (0, 24)}}."
@@ -74,11 +87,45 @@ def read_space(data: JointData, kernels: Any, domain: Any, nodes: pd.DataFrame |
         )
         if not math.isfinite(bounds[name][1] - bounds[name][0]):
             raise DataError(f"The range of {name!r} is too wide to compute with. Rescale it.")
-    space = Space(variables, bounds, choices)
+    space = Space(variables, bounds, choices, spatial)
     space.require_inside(
         data.frame, "the data", "Widen the domain, or leave them out with subset=."
     )
-    return space
+    return replace(space, spatial=[own | {"mesh": _mesh(space, own, data)} for own in spatial])
+
+
+def _sphere_domain(
+    sphere: dict[str, Any], given: dict[str, Any], frame: pd.DataFrame
+) -> dict[str, Any]:
+    """By default the whole sphere, with longitudes counted as the data count them."""
+    lat, lon = sphere["columns"]
+    if (largest := frame[lat].abs().max()) > 90:
+        raise DataError(
+            f"In {sphere['label']}, the latitude comes first and is within 90 degrees, but "
+            f"{lat!r} reaches {largest:g}."
+        )
+    found = {}
+    for name, whole in (
+        (lat, (-90, 90)),
+        (lon, (0, 360) if frame[lon].max() > 180 else (-180, 180)),
+    ):
+        ends = _read_bounds(name, given.get(name, whole))
+        found[name] = [
+            usual if end is None else end for end, usual in zip(ends, whole, strict=True)
+        ]
+    if np.abs(found[lat]).max() > 90 or np.ptp(found[lon]) > 360:
+        raise DataError(f"The domain of {sphere['label']} is more than the sphere: {found}.")
+    return found
+
+
+def _mesh(space: Space, own: dict[str, Any], data: JointData) -> np.ndarray | None:
+    """A few points with their shares, which stand for the data of a thin plate."""
+    if own["kernel"] != "thin_plate":
+        return None
+    columns = dict(enumerate(space.encode(data.frame[own["columns"]]).values()))
+    weights = np.ones(len(data.frame)) if data.weights is None else data.weights
+    mesh = WeightedPoints.collapse(columns, weights, [0] * len(columns))[0].thin(_MESH_POINTS)[0]
+    return np.column_stack([*mesh.points.values(), mesh.shares])
 
 
 def _read_bounds(name: str, bounds: Any) -> tuple[float | None, float | None]:

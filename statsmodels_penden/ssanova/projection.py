@@ -9,10 +9,10 @@ import pandas as pd
 from .._warn import warn
 from ..exceptions import ConvergenceWarning, DataError
 from .basis import Term
-from .divergence import KullbackLeibler, SquaredError
-from .space import Space, variable_name
+from .divergence import KullbackLeibler, SquaredError, SquaredErrorOnGrid
+from .space import Space
 
-Divergence = KullbackLeibler | SquaredError
+Divergence = KullbackLeibler | SquaredError | SquaredErrorOnGrid
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,11 @@ def project(space: Space, divergence: Divergence, terms: Any) -> Projection:
 
 
 def drop_each(space: Space, divergence: Divergence) -> pd.DataFrame:
-    smallest = 2 if isinstance(divergence, SquaredError) else 1
+    smallest = 1 if isinstance(divergence, KullbackLeibler) else 2
     rows = {}
     for label, term in space.terms.items():
-        if len(term) >= smallest and not any(set(term) < set(t) for t in space.terms.values()):
+        size = len({space.label(v) for v in term})
+        if size >= smallest and not any(set(term) < set(t) for t in space.terms.values()):
             rest = project(space, divergence, [other for other in space.terms if other != label])
             rows[label] = rest.ratio, rest.divergence
     index = pd.Index(list(rows), name="term")
@@ -69,8 +70,8 @@ def _label(space: Space, text: Any) -> str:
         return text
     labels: dict[Term, str] = {term: label for label, term in space.terms.items()}
     try:
-        names = [variable_name(space.variables, part, "") for part in _split(str(text), ":")]
-        return labels[tuple(sorted(map(space.names.index, names)))]
+        columns = (v for part in _split(str(text), ":") for v in space.positions(part, ""))
+        return labels[tuple(sorted(columns))]
     except (DataError, KeyError):
         raise DataError(f"{text!r} is not among the terms {list(space.terms)}.") from None
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import roots_jacobi, roots_legendre
 
 from ..exceptions import ModelSizeError
-from .basis import Points
+from .basis import Points, pairings
 from .weighted_points import WeightedPoints
 
 ORDER = 4
@@ -121,9 +121,7 @@ class Grid:
         return cls(left, right, weights.ravel())
 
     def points(self) -> Points:
-        size = len(self.weights)
-        points = {v: x.repeat(size // len(x)) for v, x in self.left.items()}
-        return points | {v: np.tile(x, size // len(x)) for v, x in self.right.items()}
+        return pairings(self.left, self.right)
 
     def to_state(self) -> dict[str, Any]:
         return {"left": self.left, "right": self.right, "weights": self.weights}

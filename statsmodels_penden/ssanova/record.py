@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from .basis import Points
@@ -32,12 +33,16 @@ class FitRecord:
 
     @property
     def normalized(self) -> bool:
-        return self.method == "likelihood"
+        return self.estimate.normalized
+
+    @property
+    def is_pseudo(self) -> bool:
+        return self.method == "pseudo"
 
     @property
     def cv_score(self) -> float:
         """In the data's units, where it is a log density."""
-        return self.estimate.cv_score + (self._log_volume if self.normalized else 0)
+        return self.estimate.cv_score + (0 if self.is_pseudo else self._log_volume)
 
     @property
     def llf(self) -> float:
@@ -59,16 +64,31 @@ class FitRecord:
         surface, axes = self.estimate.surface, self.estimate.axes
         return UnitDensity(self.space, surface, axes, free, given, log_total)
 
-    def require_whole_domain(self) -> None:
-        """Raise if the density integrates to one only over the user's own quadrature."""
+    @cached_property
+    def beyond_quadrature(self) -> str:
+        """Says so if the density integrates to one only over the user's own quadrature."""
         if self.spec.user_grid is None:
-            return
+            return ""
         log_total = self.density(list(self.estimate.axes), {}, None).log_total
-        if abs(log_total) > 0.02:
+        if abs(log_total) <= 0.02:
+            return ""
+        return (
+            "The given quadrature does not cover the domain, or is too coarse: the log of the "
+            f"density's integral over the domain is {log_total:.3g}, not 0."
+        )
+
+    def require_whole_domain(self) -> None:
+        if self.beyond_quadrature:
             raise ValueError(
-                "The given quadrature does not cover the domain, or is too coarse: the log of the "
-                f"density's integral over the domain is {log_total:.3g}, not 0. Sum pdf over the "
-                "quadrature's own points instead, or set domain= to the region that it covers."
+                f"{self.beyond_quadrature} Sum pdf over the quadrature's own points instead, or "
+                "set domain= to the region that it covers."
+            )
+
+    def require_normalized(self) -> None:
+        if not self.normalized:
+            raise ValueError(
+                'This fit with method="pseudo" is not normalized, and unreliable in the tails, so '
+                "it cannot be integrated. Fit fewer variables, or use the likelihood."
             )
 
     def to_state(self) -> dict[str, Any]:

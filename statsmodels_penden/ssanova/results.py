@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .._report import Summary
+from .._report import Lines, Summary
 from .._storage import Saveable, saved_class
+from .._warn import warn
+from ..exceptions import DensityWarning
 from . import projection
 from .distribution import Distribution, Values, read_given
-from .divergence import KullbackLeibler, SquaredError
+from .divergence import KullbackLeibler, SquaredError, SquaredErrorOnGrid
 from .record import FitRecord
 from .report import plotting
 from .report.summary import block_labels, summarize
-from .space import variable_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +34,8 @@ class SSDensityResults(Saveable):
     method : str
         "likelihood" or "pseudo".
     normalized : bool
-        Whether `pdf` integrates to one. False for the pseudo-likelihood.
+        Whether `pdf` integrates to one. Under the pseudo-likelihood it does for up to four numeric
+        variables, unless it soars in a corner of the domain.
     alpha : float
     nobs : float
         The number of rows, or the sum of their frequency weights.
@@ -45,7 +47,7 @@ class SSDensityResults(Saveable):
     edf : float
         Effective degrees of freedom.
     llf : float
-        The log-likelihood; NaN for the pseudo-likelihood. Under a sampling bias it leaves out
+        The log-likelihood; NaN unless `normalized`. Under a sampling bias it leaves out
         the rows' log sampling weights, which do not depend on the density.
     converged : bool
     """
@@ -79,8 +81,8 @@ class SSDensityResults(Saveable):
     def pdf(self, points: Any) -> Values:
         """The joint density: zero outside the domain, and NaN where a value is missing.
 
-        With ``method="pseudo"`` it is **not normalized**: its scale is about right amid the
-        data, but it does not integrate to one, and it can be far too high in the tails.
+        Unless `normalized`, it warns: its scale is then about right amid the data, but it does not
+        integrate to one, and it can be far too high in the tails. On a sphere it is per steradian.
 
         Parameters
         ----------
@@ -93,11 +95,31 @@ class SSDensityResults(Saveable):
         Series, ndarray or float
             For a table or Series, an array and a number respectively.
         """
+        self._warn_unless_normalized()
         return self._joint.pdf(points)
 
     def logpdf(self, points: Any) -> Values:
         """The log of `pdf`."""
+        self._warn_unless_normalized()
         return self._joint.logpdf(points)
+
+    def _warn_unless_normalized(self) -> None:
+        if not self.normalized:
+            warn(
+                'This fit with method="pseudo" is not normalized: its scale is about right amid '
+                "the data, but it can be far too high in the tails. Use conditional(), or the "
+                "likelihood.",
+                DensityWarning,
+            )
+
+    def rvs(self, size: int, rng: Any = None) -> Any:
+        """Draw rows: a frame with a column for each variable, or an array if there is only one.
+
+        Without `rng`, a seed or a generator, every call draws afresh.
+        """
+        self._record.require_normalized()
+        self._record.require_whole_domain()
+        return self._joint.rvs(size, rng)
 
     def cdf(self, points: Any) -> Values:
         """The distribution function of a model with one numeric variable.
@@ -124,13 +146,16 @@ class SSDensityResults(Saveable):
         Returns
         -------
         Distribution
-            With `pdf` and `logpdf`; if one numeric variable remains, also `cdf` and `ppf`.
+            With `pdf`, `logpdf` and `rvs`; if one numeric variable remains, also `cdf` and `ppf`.
         """
         point = read_given(self._space, given)
         return self._distribution([v for v in self._estimate.axes if v not in point], point, None)
 
     def marginal(self, variables: str | list[str]) -> Distribution:
         """The distribution of some variables, with the others integrated out.
+
+        They are integrated over their whole domain. If a quadrature of yours covers only part of
+        it, the result's `pdf` is on the scale of the fit's, integrates to more than one, and warns.
 
         Parameters
         ----------
@@ -142,27 +167,34 @@ class SSDensityResults(Saveable):
             As from `conditional`.
         """
         free = sorted(self._positions(variables))
-        if not self.normalized:
-            raise ValueError(
-                'A fit with method="pseudo" is unreliable in the tails, so it cannot be '
-                "integrated. Fit these variables alone instead."
+        self._record.require_normalized()
+        if cause := self._record.beyond_quadrature:
+            warn(
+                f"{cause} This marginal integrates over the whole domain, so it is as far off. For "
+                "the quadrature's region alone, sum pdf over its points.",
+                DensityWarning,
             )
-        self._record.require_whole_domain()
-        return self._distribution(free, {}, None if self._record.spec.user_grid else 0.0)
+        return self._distribution(
+            free, {}, None if self._record.spec.user_grid and not cause else 0.0
+        )
 
     def _positions(self, variables: str | list[str]) -> list[int]:
         keys = [variables] if isinstance(variables, str) else list(variables)
         if not keys:
             raise ValueError(f"variables must name at least one of {self._space.names}.")
-        names = [variable_name(self._space.variables, key, "variables") for key in keys]
-        return [self._space.names.index(name) for name in dict.fromkeys(names)]
+        return list(
+            dict.fromkeys(v for key in keys for v in self._space.positions(key, "variables"))
+        )
 
     @cached_property
     def _divergence(self) -> projection.Divergence:
         surface, axes = self._estimate.surface, self._estimate.axes
-        if self.method == "pseudo":
-            return SquaredError(surface, axes)
-        return KullbackLeibler(surface, axes, self._record.spec.user_grid)
+        grid = self._record.spec.user_grid
+        if self._record.is_pseudo:
+            return (
+                SquaredError(surface, axes) if grid is None else SquaredErrorOnGrid(surface, grid)
+            )
+        return KullbackLeibler(surface, axes, grid)
 
     def project(self, terms: str | list[str]) -> projection.Projection:
         """Measure what is lost if the log density keeps only some of its terms.
@@ -201,11 +233,14 @@ class SSDensityResults(Saveable):
         given: Any = None,
         ax: Axes | None = None,
         fig: Figure | None = None,
+        labels: Any = None,
+        **line: Any,
     ) -> Figure:
         """Draw the density: a curve for one numeric variable, contours for two, bars for factors.
 
         With factors too there is a curve or a panel for each level, conditional on it. With more
-        than two numeric variables there is a panel for each variable's marginal density.
+        than two numeric variables there is a panel for each variable's marginal density. A plane
+        or a sphere is drawn as a map.
 
         Parameters
         ----------
@@ -216,6 +251,8 @@ class SSDensityResults(Saveable):
         ax : Axes, optional
             Where to draw; for a plot with several panels, that many axes.
         fig : Figure, optional
+        labels, **line
+            The names and the line properties of any curves, as in `PenDensityResults.plot_density`.
 
         Returns
         -------
@@ -226,7 +263,7 @@ class SSDensityResults(Saveable):
         shown = remaining if variables is None else self._positions(variables)
         if both := set(shown) & set(point):
             raise ValueError(f"{self._space.listing(both)} cannot be both shown and given.")
-        return plotting.plot_density(self._record, shown, point, ax, fig)
+        return plotting.plot_density(self._record, shown, point, ax, fig, Lines.read(labels, line))
 
     def remove_data(self) -> None:
         """Drop the rows of the data. Everything but fitting the model again still works."""

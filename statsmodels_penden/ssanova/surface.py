@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from .basis import Basis, Coordinates, Points, count, take
+from .basis import Basis, Coordinates, Points, count, pairings, take
 from .kernels import Kernel
 from .quadrature import FINE_ORDER, Axes, Grid, Rules, grid_size, rules
+from .spatial import marginal_kernel
 
 _MOST_POINTS = 12_000_000
 
@@ -35,17 +36,15 @@ class Surface:
         return replace(self, constant=self.constant + float(by))
 
     def log_margins(self, points: Points) -> np.ndarray:
-        total = np.zeros(count(points))
-        for v in points.keys() & self.margins.keys():
-            margin = self.margins[v]
-            total += margin.at({0: points[v]}) if isinstance(margin, Surface) else margin[points[v]]
-        return total
+        return log_margins(self.margins, points)
 
     def at(self, points: Points) -> np.ndarray:
         return self.cross(points, {})[:, 0]
 
     def cross(self, left: Points, right: Points) -> np.ndarray:
         """Values at every pairing of two sets of points, shape (left, right)."""
+        if not self.basis.separates(left, right):
+            return self.at(pairings(left, right)).reshape(count(left), count(right))
         if count(right) > count(left) > 0:
             return self.cross(right, left).T
         values = np.add.outer(self.log_margins(left), self.log_margins(right) + self.constant)
@@ -124,11 +123,22 @@ class Surface:
     @classmethod
     def from_state(cls, state: dict[str, Any], kernels: list[Kernel]) -> "Surface":
         margins = {
-            v: cls.from_state(margin, [kernels[v]]) if isinstance(margin, dict) else margin
+            v: cls.from_state(margin, [marginal_kernel(kernels[v], v)])
+            if isinstance(margin, dict)
+            else margin
             for v, margin in state["margins"].items()
         }
         basis = Basis(kernels, state["terms"], state["knots"])
         return cls(basis, state["theta"], state["free"], state["c"], state["constant"], margins)
+
+
+def log_margins(margins: dict[int, Surface | np.ndarray], points: Points) -> np.ndarray:
+    """The log of rho, in the variables that the points have."""
+    total = np.zeros(count(points))
+    for v in points.keys() & margins.keys():
+        margin = margins[v]
+        total += margin.at({0: points[v]}) if isinstance(margin, Surface) else margin[points[v]]
+    return total
 
 
 def accurate_rules(surface: Surface, axes: Axes, finest: int = 16) -> Rules | None:

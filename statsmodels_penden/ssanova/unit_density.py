@@ -53,7 +53,7 @@ class UnitDensity:
         """The distribution function on [0, 1], from Simpson's rule on short cells."""
         if len(self.free) != 1 or self.axes[self.free[0]].is_factor:
             raise ValueError(
-                f"cdf and ppf need one numeric variable, not {self.space.listing(self.free)}. "
+                f"This needs one numeric variable, not {self.space.listing(self.free)}. "
                 "Use conditional() or marginal() to get one."
             )
         (v,) = self.free

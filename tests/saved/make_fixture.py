@@ -55,6 +55,12 @@ def fits():
     broken = PenDensity.from_formula("Interval(lower, upper) ~ g", data, jumps=[3], tails="pareto")
     yield "jump_and_tails", broken.fit(), True
     yield "joint", SSDensity.from_formula("~ np.log(y) * g", data).fit(), False
+    yield "plane", SSDensity.from_formula("~ plane(y, z) + g", data).fit(skip_iter=True), True
+    yield (
+        "sphere",
+        SSDensity.from_formula("~ sphere(y, z)", data, domain={"y": (0, 20), "z": (0, 1)}).fit(),
+        False,
+    )
     yield "pseudo", SSDensity.from_formula("~ y * z", data).fit(method="pseudo"), True
 
 

@@ -61,7 +61,7 @@ def test_every_version_has_fixtures():
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
-@pytest.mark.filterwarnings("ignore:The data reject")
+@pytest.mark.filterwarnings("ignore:The data reject", "ignore:This fit with method")
 def test_saved_results_open_whole(path):
     results = pickle.loads(path.read_bytes())
     found = answers(results)

@@ -40,6 +40,7 @@ def test_weights_equal_repeated_rows_and_subset_equals_selected_rows(groups, by_
 
 @pytest.mark.parametrize("scale, shift", [(1e-9, 0), (1e9, 0), (1, 1.9e9)])
 @pytest.mark.parametrize("method", ["likelihood", "pseudo"])
+@pytest.mark.filterwarnings("ignore:This fit with method")
 def test_units_do_not_matter(chain, scale, shift, method):
     data = chain(150, 2)
     moved = data.assign(x0=data["x0"] * scale + shift)

@@ -74,6 +74,8 @@ def test_aids_on_a_triangle(data_folder):
     ).fit()
     assert_near_peak(res.pdf(points), case["pdf"], 0.05)
     assert res.cv_score == pytest.approx(case["cv"], abs=0.01)
+    with pytest.warns(UserWarning, match="does not cover the domain"):
+        assert res.marginal("incu").pdf(50) == pytest.approx(0.0860, rel=0.02)
 
 
 def test_gastric(data_folder):
@@ -100,6 +102,7 @@ def test_bivariate():
     assert res.project(["x1", "x2"]).ratio == pytest.approx(case["kl_ratio_additive"], rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:This fit with method")
 def test_pseudo():
     case, data = read_case("pseudo")
     model = SSDensity.from_formula("~ (x1 + x2 + x3)**2", data, basis_rows=case["basis_rows"])
@@ -127,3 +130,34 @@ def test_other_kernels_and_three_variables(name, pdf_share, cv_error):
     )
     assert_near_peak(res.pdf(data.head(60)), case["pdf"], pdf_share)
     assert res.cv_score == pytest.approx(case["cv"], abs=cv_error)
+
+
+@pytest.mark.parametrize("name", ["thin_plate", "sphere"])
+def test_variables_of_two_columns(name):
+    case, data = read_case(name)
+    call = f"{name.replace('thin_plate', 'plane')}({', '.join(data)}, order=order)"
+    rule = {"quadrature": (pd.DataFrame(case["points"]), case["quadrature_weights"])}
+    for order, own, at, options in (
+        (2, case, case["points"], rule),
+        (
+            2,
+            case,
+            case["points"],
+            {"domain": dict.fromkeys(data, (-3.5, 3.5))} if name == "thin_plate" else {},
+        ),
+        (3, json.loads((CASES / f"{name}_order_3.json").read_text()), data.head(60), rule),
+    ):
+        res = SSDensity(
+            f"~ {call}", data, basis_rows=case["basis_rows"], eval_env={"order": order}, **options
+        ).fit()
+        assert_near_peak(res.pdf(at), own["pdf"], 0.05)
+        assert res.cv_score == pytest.approx(own["cv"], abs=0.01)
+
+
+@pytest.mark.parametrize(("name", "kernel"), [("trigonometric",) * 2, ("thin_line", "thin_plate")])
+def test_the_other_kernels_of_one_column(name, kernel):
+    case, data = read_case(name)
+    options = {"kernels": {"x": kernel}, "domain": {"x": (0, 24)}, "basis_rows": case["basis_rows"]}
+    res = SSDensity.from_formula("~ x", data, **options).fit()
+    assert_near_peak(res.pdf(data.head(60)), case["pdf"], 0.005)
+    assert res.cv_score == pytest.approx(case["cv"], abs=1e-3)

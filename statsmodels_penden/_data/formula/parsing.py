@@ -19,6 +19,7 @@ from statsmodels_penden._data.formula.internals import kind_of
 from statsmodels_penden._data.formula.levels import MAX_COLUMNS
 from statsmodels_penden._data.formula.operators import checked_operators, too_many_terms
 from statsmodels_penden._data.formula.smooth_terms import read_smooth
+from statsmodels_penden._data.formula.spatial_terms import SpatialCall, read_spatial
 from statsmodels_penden.exceptions import DataError
 
 INTERCEPT = "Intercept"
@@ -41,6 +42,8 @@ class ParsedFormula:
         The labels of each term's factors; none for the intercept.
     dropped : list of str
         The design columns that the caller leaves out.
+    spatial : list of SpatialCall
+        The variables of several columns, which only a one-sided formula has.
     """
 
     text: str | None
@@ -49,6 +52,7 @@ class ParsedFormula:
     factors: dict[str, Expression]
     terms: dict[str, tuple[str, ...]]
     dropped: list[str] = field(default_factory=list)
+    spatial: list[SpatialCall] = field(default_factory=list)
 
     @property
     def expressions(self) -> list[Expression]:
@@ -113,17 +117,26 @@ def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) 
             "I(a + b) for a sum, or use SSDensity for the joint density of several variables."
         )
     name, response = binder.response(*left[0][0]) if left else ("", [])
-    return ParsedFormula(formula, name, response, *_bind_terms(binder, right, formula))
+    written = [] if left else dict.fromkeys(factor for term in right for factor in term)
+    spatial = {each: call for each in written if (call := read_spatial(binder, *each))}
+    factors, terms = _bind_terms(binder, right, formula, spatial)
+    return ParsedFormula(formula, name, response, factors, terms, spatial=list(spatial.values()))
 
 
 def _bind_terms(
-    binder: Binder, side: _Side, formula: str
+    binder: Binder, side: _Side, formula: str, spatial: dict[tuple[str, bool], SpatialCall]
 ) -> tuple[dict[str, Expression], dict[str, tuple[str, ...]]]:
     """The factors and the terms. `s(x, by=g)` is the product of `s(x)` and `g`, and brings `g`."""
     written = list(dict.fromkeys(factor for term in side for factor in term))
     calls = {each: call for each in written if (call := read_smooth(binder, *each))}
-    bound = {each: [binder.factor(*each)] for each in written if each not in calls}
+    bound = {
+        each: [binder.factor(*each)]
+        for each in written
+        if each not in calls and each not in spatial
+    }
     names = {each: parts[0].label for each, parts in bound.items()}
+    for each, place in spatial.items():
+        bound[each], names[each] = place.columns, place.text
     known = {parts[0].column: parts[0] for parts in bound.values() if parts[0].column}
     main_effects: dict[str, tuple[str, ...]] = {}
     for each, call in calls.items():
@@ -134,6 +147,12 @@ def _bind_terms(
             bound[each].append(by := call.by if call.by.marked and not by.marked else by)
             main_effects[by.label] = (by.label,)
     factors = {part.label: part for each in written for part in bound[each]}
+    used = [part.name for each in written for part in bound[each]]
+    for place in spatial.values():
+        if twice := [each.name for each in place.columns if used.count(each.name) > 1]:
+            raise DataError(
+                f"{twice[0]!r} is a column of {place.text}, so it cannot be used again."
+            )
     terms = {
         ":".join(names[each] for each in term) or INTERCEPT: tuple(
             dict.fromkeys(part.label for each in term for part in bound[each])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..basis import Basis
-from ..kernels import SplineKernel
+from ..kernels import PERIODIC_KERNELS
 from ..quadrature import (
     COMFORTABLE_ENTRIES,
     ORDER,
@@ -72,7 +72,7 @@ class AdaptiveRule:
     def _prepare_one_variable(self, v: int) -> None:
         """Try the classic rule if it has nodes in every panel; end the panels at the kinks."""
         kernel, axis = self._basis.kernels[v], self.axes[v]
-        nodes, weights = classic_rule(isinstance(kernel, SplineKernel) and kernel.is_periodic)
+        nodes, weights = classic_rule(getattr(kernel, "name", None) in PERIODIC_KERNELS)
         if np.histogram(nodes, axis.breaks)[0].all():
             self._classic = {v: (nodes, weights)}
         jumps = self._bias.jumps if self._bias else {}

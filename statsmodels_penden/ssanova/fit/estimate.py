@@ -24,6 +24,7 @@ class Estimate:
     converged: bool
     # Whether lam was raised, or the fit is in doubt, because the quadrature could not follow it.
     unresolved: bool
+    normalized: bool = True
 
     def to_state(self) -> dict[str, Any]:
         return {
@@ -35,6 +36,7 @@ class Estimate:
             "term_edf": self.term_edf,
             "converged": self.converged,
             "unresolved": self.unresolved,
+            "normalized": self.normalized,
         }
 
     @classmethod
@@ -48,6 +50,7 @@ class Estimate:
             term_edf=state["term_edf"],
             converged=state["converged"],
             unresolved=state["unresolved"],
+            normalized=state["normalized"],
         )
 
 

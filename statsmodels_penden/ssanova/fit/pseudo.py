@@ -4,12 +4,14 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from ...exceptions import DataError, ModelSizeError
 from ..basis import Basis, Coordinates, Parts, Points, Values, take
 from ..knots import FEWEST_KNOTS, default_count, spread_knots
-from ..quadrature import Axes, Rules, starting_axes
-from ..surface import Surface
+from ..quadrature import Axes, Grid, rules, starting_axes
+from ..spatial import marginal_kernel
+from ..surface import Surface, accurate_rules, log_margins
 from ..weighted_points import WeightedPoints
 from .estimate import Estimate, equal_theta, reweighted_theta, sum_by_term
 from .likelihood import fit_likelihood
@@ -19,6 +21,10 @@ _MARGINAL_ALPHA = 2.0
 # Limits on rows times basis functions, which are all held at once.
 _COMFORTABLE_ENTRIES, _MOST_ENTRIES = 40_000_000, 250_000_000
 _CHUNK = 4096
+_Margins = dict[int, Surface | np.ndarray]
+# The density is normalized for up to this many numeric variables, unless its integral is off by
+# more than this factor: it then soars in some corner, which would push down all the rest.
+_MOST_NORMALIZED, _MOST_EXCESS = 4, 1.5
 
 
 def affordable_knots(sample: WeightedPoints) -> int:
@@ -27,9 +33,13 @@ def affordable_knots(sample: WeightedPoints) -> int:
 
 
 def fit_pseudo(
-    basis: Basis, sample: WeightedPoints, control: Control, size: int | None
+    basis: Basis, sample: WeightedPoints, control: Control, quadrature: Grid | int | None
 ) -> Estimate:
-    """Fit f = rho exp(eta), where rho is the product of the marginal densities."""
+    """Fit f = rho exp(eta), where rho is the product of the marginal densities.
+
+    Under the user's `quadrature`, rho is confined to its points.
+    """
+    grid, size = (quadrature, None) if isinstance(quadrature, Grid) else (None, quadrature)
     entries = len(sample.shares) * (basis.n_knots + len(basis.columns))
     if max(entries, len(basis.blocks) * basis.n_knots**2) > _MOST_ENTRIES:
         raise ModelSizeError(
@@ -37,43 +47,76 @@ def fit_pseudo(
             "terms are too many to hold. Use fewer rows or terms, or a smaller n_basis."
         )
     marginals = {v: _fit_marginal(basis, sample, v, control, size) for v in sample.numeric}
-    margins: dict[int, Surface | np.ndarray] = {
+    margins: _Margins = {
         v: marginals[v].surface if v in marginals else np.log(sample.margin(v).shares)
         for v in sample.points
     }
     axes = starting_axes(sample, basis.n_knots)
-    expected = {
-        v: Parts(*(part @ p[:, None] for part in basis.parts(v, nodes)))
-        for v, (nodes, p) in marginal_rules(margins, basis.knots, axes).items()
-    }
-    criterion = _PseudoLikelihood(basis, sample, basis.combine(expected), control)
+    criterion = _PseudoLikelihood(basis, sample, _expected(basis, margins, axes, grid), control)
     penalties = basis.penalties()
     surface = criterion.tune(Coordinates(penalties, equal_theta(penalties)))
     if len(basis.blocks) > 1:
         surface = criterion.tune(Coordinates(penalties, reweighted_theta(surface, penalties)))
-    solution = criterion.solution
+    solution, surface = criterion.solution, replace(surface, margins=margins)
+    log_total = _log_total(surface, axes, grid)
+    surface = surface if log_total is None else surface.shifted(-log_total)
     return Estimate(
-        replace(surface, margins=margins),
+        surface,
         axes,
         solution.lam,
         criterion.score(solution),
-        math.nan,
+        math.nan if log_total is None else float(sample.shares @ surface.at(sample.points)),
         sum_by_term(basis, *criterion.edf()),
         solution.converged and all(marginal.converged for marginal in marginals.values()),
         any(marginal.unresolved for marginal in marginals.values()),
+        log_total is not None,
     )
 
 
-def marginal_rules(margins: dict[int, Surface | np.ndarray], knots: Points, axes: Axes) -> Rules:
-    """For each variable, nodes and their probabilities under rho."""
+def _log_total(surface: Surface, axes: Axes, grid: Grid | None) -> float | None:
+    """The log of the fit's integral, if that is cheap and can be believed."""
+    if grid is not None:
+        return surface.log_integral(grid)
+    is_cheap = sum(not axis.is_factor for axis in axes.values()) <= _MOST_NORMALIZED
+    if not is_cheap or (found := accurate_rules(surface, axes, 8)) is None:
+        return None
+    log_total = surface.log_integral(Grid.of(found))
+    return log_total if abs(log_total) < math.log(_MOST_EXCESS) else None
+
+
+def under_rho(margins: _Margins, grid: Grid) -> np.ndarray:
+    """The probabilities of a grid's points."""
+    return softmax(log_margins(margins, grid.points()) + np.log(grid.weights))
+
+
+def _expected(basis: Basis, margins: _Margins, axes: Axes, grid: Grid | None) -> Values:
+    """The basis, averaged under rho."""
+    if grid is None:
+        found = marginal_rules(basis, margins, axes).items()
+        return basis.combine(
+            {
+                v: Parts(*(part @ p[:, None] for part in basis.parts(v, nodes)))
+                for v, (nodes, p) in found
+            }
+        )
+    p = under_rho(margins, grid)[:, None]
+    sums = [
+        (each.free @ p[rows], each.kernels @ p[rows]) for rows, each in basis.chunks(grid.points())
+    ]
+    return Values(*(np.sum(each, axis=0) for each in zip(*sums, strict=True)))
+
+
+def marginal_rules(
+    basis: Basis, margins: _Margins, axes: Axes
+) -> dict[int, tuple[Points, np.ndarray]]:
+    """For each variable, nodes in its columns and their probabilities under rho."""
     result = {}
-    for v, margin in margins.items():
-        if isinstance(margin, Surface):
-            nodes, weights = axes[v].cut(np.append(knots[v], margin.basis.knots[0])).graded().rule()
-            weights = weights * np.exp(margin.at({0: nodes}))
-        else:
-            nodes, weights = axes[v].rule()[0], np.exp(margin)
-        result[v] = nodes, weights / weights.sum()
+    for v in basis.variables_of(margins):
+        own = {u: axes[u] for u in basis.columns_of(v)}
+        if len(own) == 1 and isinstance(margin := margins[v], Surface):
+            own[v] = own[v].cut(np.append(basis.knots[v], margin.basis.knots[0])).graded()
+        grid = Grid.of(rules(own))
+        result[v] = grid.points(), under_rho(margins, grid)
     return result
 
 
@@ -82,7 +125,7 @@ def _fit_marginal(
 ) -> Estimate:
     margin = sample.margin(v)
     knots = take(margin.points, spread_knots(margin, default_count(margin, [(0,)])))
-    alone = Basis([basis.kernels[v]], [(0,)], knots)
+    alone = Basis([marginal_kernel(basis.kernels[v], v)], [(0,)], knots)
     return fit_likelihood(alone, margin, control._replace(alpha=_MARGINAL_ALPHA), quadrature=size)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._report import get_axes, group_styles, legend, panel_grid, plain_text
+from ..._report import Lines, get_axes, group_styles, legend, name_line, panel_grid, plain_text
 from ..basis import Points, count, take
 from ..distribution import describe
 from ..quadrature import mesh
@@ -20,14 +20,17 @@ _MOST_PANELS, _MOST_CURVES, _MOST_BARS = 16, 60, 200
 
 
 def plot_density(
-    record: FitRecord, shown: list[int], given: Points, ax: Any, fig: Figure | None
+    record: FitRecord, shown: list[int], given: Points, ax: Any, fig: Figure | None, lines: Lines
 ) -> Figure:
-    painter, numeric = _Painter(record, given), record.space.numeric(shown)
+    painter, numeric = _Painter(record, given, lines), record.space.numeric(shown)
     if len(numeric) > 2:
-        painter.require_integrable(shown[:1])
-        figure, panels = panel_grid(len(shown), ax=ax, fig=fig)
-        for v, panel in zip(shown, panels, strict=True):
-            if v in numeric:
+        parts = painter.parts(shown)
+        painter.require_integrable(max(parts, key=len))
+        figure, panels = panel_grid(len(parts), ax=ax, fig=fig)
+        for [v, *others], panel in zip(parts, panels, strict=True):
+            if others:
+                painter.contours([panel], [v, *others], [{}])
+            elif v in numeric:
                 painter.curves(panel, v, [{}])
             else:
                 painter.bars(panel, [v])
@@ -48,10 +51,19 @@ def plot_density(
 
 
 class _Painter:
-    def __init__(self, record: FitRecord, given: Points) -> None:
-        self.record, self.given = record, given
+    def __init__(self, record: FitRecord, given: Points, lines: Lines) -> None:
+        self.record, self.given, self.lines = record, given, lines
         self.space, self.axes = record.space, record.estimate.axes
         self.surface = record.estimate.surface
+
+    def parts(self, shown: list[int]) -> list[list[int]]:
+        """The columns of each panel: two if they make a map, and otherwise one."""
+        owners = [self.surface.basis.columns_of(v) for v in shown]
+        parts = (
+            own if len(own) == 2 and set(own) <= set(shown) else (v,)
+            for v, own in zip(shown, owners, strict=True)
+        )
+        return [list(each) for each in dict.fromkeys(parts)]
 
     def require_integrable(self, shown: list[int]) -> None:
         hidden = [v for v in self.axes if v not in shown and v not in self.given]
@@ -59,7 +71,7 @@ class _Painter:
             self.record.require_whole_domain()
         if hidden and not self.record.normalized and (self.given or len(shown) > 1):
             raise ValueError(
-                'A fit with method="pseudo" cannot be integrated. Show one variable, or pass '
+                'This fit with method="pseudo" cannot be integrated. Show one variable, or pass '
                 f"given= with values of {self.space.listing(hidden)}."
             )
 
@@ -85,7 +97,7 @@ class _Painter:
         else:
             total = None if given else 0.0
             logs = self.record.density(free, given, total).logpdf(points)
-        return np.exp(np.minimum(logs - self.space.log_volume(free), 700))
+        return np.exp(np.minimum(logs + self.space.log_scale(points), 700))
 
     def _label(self, ax: Axes, x: str, y: str, cell: Points) -> None:
         ax.set(xlabel=plain_text(x), ylabel=plain_text(y))
@@ -95,14 +107,23 @@ class _Painter:
     def curves(self, ax: Axes, v: int, cells: list[Points]) -> None:
         points = {v: self._nodes(v, 300)}
         x, lines = self.space.decode(points).iloc[:, 0].to_numpy(), []
-        for cell, style in zip(cells, group_styles(len(cells), ax), strict=True):
+        usual = [self._levels(cell) if cell else self.space.names[v] for cell in cells]
+        usual = [describe(self.space, self.given)] if self.given and not cells[0] else usual
+        names, styles = (
+            self.lines.names(usual),
+            self.lines.styles(group_styles(len(cells), ax), usual),
+        )
+        for cell, style in zip(cells, styles, strict=True):
+            style.setdefault("gid", "fit")
             lines += ax.plot(x, self._density(points, cell), **style)
         for line in lines:
             line.sticky_edges.y.append(0)
         ax.update_datalim([(x[0], 0)])
         self._label(ax, self.space.names[v], "density", {})
         if cells[0]:
-            legend(ax, lines, map(self._levels, cells), self.space.listing(sorted(cells[0])))
+            legend(ax, lines, names, self.space.listing(sorted(cells[0])))
+        else:
+            name_line(ax, lines[0], names[0], self.lines.labels is not None)
 
     def _levels(self, cell: Points) -> str:
         return ", ".join(
@@ -120,6 +141,8 @@ class _Painter:
     def contours(self, panels: list[Axes], pair: list[int], cells: list[Points]) -> None:
         from matplotlib.ticker import MaxNLocator
 
+        if self.space.names[pair[0]] in self.space.longitudes:
+            pair = pair[::-1]
         nodes = {v: self._nodes(v, 80) for v in pair}
         x, y = (self.space.decode({v: nodes[v]}).iloc[:, 0].to_numpy() for v in pair)
         heights = [self._density(mesh(nodes), cell).reshape(len(x), len(y)).T for cell in cells]
@@ -133,5 +156,7 @@ class _Painter:
         for ax, height, cell in zip(panels, heights, cells, strict=True):
             filled = ax.contourf(x, y, height, levels, extend="neither" if exact else "max")
             self._label(ax, self.space.names[pair[0]], self.space.names[pair[1]], cell)
+            if self.space.label(pair[0]) == self.space.label(pair[1]):
+                ax.set_aspect("equal")
         label = "density" if exact or self.given or cells[0] else "density, not normalized"
         panels[0].figure.colorbar(filled, ax=panels, label=label, ticks=levels[1:])

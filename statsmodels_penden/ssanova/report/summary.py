@@ -18,7 +18,7 @@ from ..space import Space
 def block_labels(space: Space, basis: Basis) -> list[str]:
     return [
         ":".join(
-            f"s({space.names[v]})" if smooth else space.names[v] for v, smooth in parts.items()
+            f"s({space.label(v)})" if smooth else space.label(v) for v, smooth in parts.items()
         )
         for _, parts in basis.blocks
     ]
@@ -28,7 +28,7 @@ def summarize(record: FitRecord) -> Summary:
     spec, space, estimate = record.spec, record.space, record.estimate
     facts: dict[str, Any] = {
         "Formula": space.variables.formula,
-        "Method": "penalized likelihood" if record.normalized else "pseudo-likelihood",
+        "Method": "pseudo-likelihood" if record.is_pseudo else "penalized likelihood",
         "No. Observations": f"{record.nobs:.12g}",
         "Knots": estimate.surface.basis.n_knots,
         "Converged": "yes" if estimate.converged else "NO",

@@ -1,0 +1,47 @@
+"""`plane(...)` and `sphere(...)` in the formula of a joint density: how they are written."""
+
+from __future__ import annotations
+
+import ast
+from dataclasses import dataclass
+from typing import Any
+
+from statsmodels_penden._data.formula.binding import Binder, call_to
+from statsmodels_penden._data.formula.expression import Expression
+from statsmodels_penden.exceptions import DataError
+
+_MOST_ORDER = 4
+
+
+@dataclass(frozen=True)
+class SpatialCall:
+    """The `text` of a call, its kernel, and its columns."""
+
+    text: str
+    kernel: str
+    order: int
+    columns: list[Expression]
+
+
+def read_spatial(binder: Binder, text: str, bare: bool) -> SpatialCall | None:
+    """Bind a factor that calls one of them, unless that is the caller's own function."""
+    name = text.partition("(")[0].strip()
+    if bare or name not in ("plane", "sphere") or callable(binder.context.get(name)):
+        return None
+    if (call := call_to(name, text)) is None:
+        return None
+    label, options = binder.label(text), {each.arg: each.value for each in call.keywords}
+    if not call.args or set(options) - {"order"} or (name == "sphere" and len(call.args) != 2):
+        raise DataError(
+            f"Cannot read {label}. Write plane(east, north) or sphere(lat, lon), with order=."
+        )
+    # A thin plate's roughness needs derivatives of over half its dimension.
+    least = len(call.args) // 2 + 1
+    order: Any = max(least, 2)
+    if (given := options.get("order")) is not None:
+        named = isinstance(given, ast.Name)
+        order = binder.context.get(ast.unparse(given)) if named else getattr(given, "value", None)
+    if order not in range(least, _MOST_ORDER + 1):
+        raise DataError(f"In {label}, order must be a whole number from {least} to {_MOST_ORDER}.")
+    columns = [binder.factor(ast.unparse(each), bare=False) for each in call.args]
+    return SpatialCall(label, "sphere" if name == "sphere" else "thin_plate", int(order), columns)
