@@ -58,7 +58,8 @@ def test_a_sphere_has_no_seam_and_its_margins_are_per_degree(places, globe):
 
 
 def test_a_plane_does_not_depend_on_the_axes(chain):
-    data, turn = chain(500, 2), np.array([[0.8, 0.6], [-0.6, 0.8]])
+    # So few rows are their own mesh; a thinned mesh follows the axes, and moves the fit by 1%.
+    data, turn = chain(100, 2), np.array([[0.8, 0.6], [-0.6, 0.8]])
     side = np.linspace(-6, 6, 49)
     nodes = pd.MultiIndex.from_product([side, side], names=list(data)).to_frame(index=False)
     turned, moved = (
@@ -70,17 +71,14 @@ def test_a_plane_does_not_depend_on_the_axes(chain):
         ).fit()
         for rows, rule, area in ((data, nodes, 1 / 16), (turned, moved, 1e6 / 16))
     )
-    assert np.median(abs(1e6 * other.pdf(turned) / one.pdf(data) - 1)) < 0.01
-    assert (
-        np.median(
-            abs(
-                one.pdf(data) / stats.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]]).pdf(data)
-                - 1
-            )
-        )
-        < 0.12
-    )
-    assert_allclose(pickle.loads(pickle.dumps(one)).pdf(data), one.pdf(data))
+    assert_allclose(1e6 * other.pdf(turned), one.pdf(data), rtol=1e-3)
+
+
+def test_a_plane_recovers_a_correlated_normal(chain):
+    data, truth = chain(500, 2), stats.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]])
+    results = SSDensity("~ plane(x0, x1)", data).fit()
+    assert np.median(abs(results.pdf(data) / truth.pdf(data) - 1)) < 0.12
+    assert_allclose(pickle.loads(pickle.dumps(results)).pdf(data), results.pdf(data))
 
 
 @pytest.mark.parametrize("method", ["likelihood", "pseudo"])
