@@ -85,6 +85,10 @@ DESIGNS = {
     "missed slope by group": Design("C(a) + x", 1000, lambda r: stats.norm(1.2 * r["a"] * r["x"])),
     "missed curve": Design("x", 1000, lambda r: stats.norm(2.5 * (r["x"] - 0.4) ** 2)),
     "missed trend in spread": Design("x", 1000, lambda r: stats.norm(2 * r["x"], 0.3 + r["x"])),
+    "shift of t(4) noise": Design("x", 2000, lambda r: stats.t(4, 4 * r["x"])),
+    "the same, 500 rows": Design("x", 500, lambda r: stats.t(4, 4 * r["x"])),
+    "the same, with s()": Design("s(x)", 2000, lambda r: stats.t(4, 4 * r["x"])),
+    "shift of gamma noise": Design("x", 2000, lambda r: stats.gamma(2, 2 * r["x"])),
 }
 
 

@@ -27,13 +27,13 @@ def missed(check: Check) -> str:
     return f"a curve in {check.covariates[0]} in the {check.aspect}"
 
 
-def remedy(fit: Fit, check: Check) -> str:
-    """Return a change to the formula that would follow what the check has found."""
+def remedy(fit: Fit, covariates: list[str]) -> str:
+    """Return a change to the formula for a curve in one covariate, or two that interact."""
     design = fit.data.design
-    quoted = [name if name.isidentifier() else f"Q({name!r})" for name in check.covariates]
+    quoted = [name if name.isidentifier() else f"Q({name!r})" for name in covariates]
     own = [
         [term for term, used in design.term_variables.items() if used == {name}]
-        for name in check.covariates
+        for name in covariates
     ]
     smooths = [next((t for t in terms if design.kinds.get(t) == "smooth"), "") for terms in own]
     if len(own) == 1:
@@ -69,10 +69,11 @@ class Cautions:
     infinite: list[str] = field(default_factory=list)
 
     def add_shifts(self, shifts: np.ndarray, se: np.ndarray) -> None:
-        """Take in the shifts of some values."""
+        """Take in the shifts of some values, under each step of the mending."""
+        shifts = np.abs(shifts).max(axis=0)
         # Beyond the last rows a standard error is zero, and says nothing.
-        seen = np.nan_to_num(se) > 1e-6 * np.abs(shifts)
-        self.shift = max(self.shift, float(np.max(np.abs(shifts[seen]) / se[seen], initial=0)))
+        seen = np.nan_to_num(se) > 1e-6 * shifts
+        self.shift = max(self.shift, float(np.max(shifts[seen] / se[seen], initial=0)))
 
     def add_tails(self, levels: np.ndarray, sizes: np.ndarray) -> None:
         """Take in some quantiles' levels and their effective rows."""
@@ -108,13 +109,19 @@ class Cautions:
     def _warn_if_misfit(self, fit: Fit) -> None:
         """Warn if the shift is more than adding any useful covariate would give by chance."""
         checks, mending = fit.misfit.checks, fit.misfit.mending
-        if mending is not None and self.shift >= _TOLERATED_SHIFT * np.sqrt(
-            1 + 9 * mending.explained
-        ):
-            warn(
-                f"The data reject the formula (p-value {format_pvalue(smallest_pvalue(checks))}): "
-                f"it misses {missed(checks[0])}. Mending it would move these results by up to "
-                f"{self.shift:.1f} standard errors. In the formula, {remedy(fit, checks[0])}; see "
-                "test_fit().",
-                MisfitWarning,
+        if mending is None or self.shift < _TOLERATED_SHIFT * np.sqrt(1 + 9 * mending.explained):
+            return
+        if mending.bent_in is None:
+            names, pvalue = checks[0].covariates, format_pvalue(smallest_pvalue(checks))
+            fault = f"The data reject the formula (p-value {pvalue}): it misses {missed(checks[0])}"
+        else:
+            names = mending.bent_in
+            fault = (
+                f"The formula bends the mean in {' and '.join(names)}, as it does where the noise "
+                "is not normal, and the data favour the straight mean of least squares"
             )
+        warn(
+            f"{fault}. Mending it would move these results by up to {self.shift:.1f} standard "
+            f"errors. In the formula, {remedy(fit, names)}; see test_fit().",
+            MisfitWarning,
+        )

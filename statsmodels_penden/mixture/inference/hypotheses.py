@@ -148,7 +148,7 @@ def fit_test(fit: Fit) -> FitTest:
                 first.df,
                 smallest_pvalue(own),
                 misfit,
-                remedy(fit, first),
+                remedy(fit, first.covariates),
             )
     columns = ["statistic", "df", "pvalue", "largest misfit", "remedy"]
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="covariate"), columns)

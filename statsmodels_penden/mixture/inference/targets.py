@@ -68,7 +68,9 @@ def _conditional(fit: Fit, rows: Covariates, pairs: np.ndarray) -> Histograms:
         covariance=covariance[:, None, :, None],
         row_covariance=of_rows,
         leverage=np.einsum("sp,sp->s", white @ reweighting.leverage, white)[:, None, None],
-        drift=None if mending is None else mending.drift(start, rows.design, rows.frame)[:, None],
+        drift=None
+        if mending is None
+        else mending.drift(start, rows.design, rows.frame)[:, :, None],
     )
 
 
@@ -78,7 +80,8 @@ def _joint(fit: Fit, populations: Sequence[Population]) -> Histograms:
     stepped = partial(start.stepped, step=reweighting.step)
     sums = np.array([each.averages for each in populations])
     shares, moments = sums[:, :, 0], sums[:, :, 1:]
-    drift, jacobian = np.zeros((count, size)), np.zeros((count, size, size, p))
+    jacobian = np.zeros((count, size, size, p))
+    drift = np.zeros((len(mending.step) if mending else 0, count, size))
     for number, population in enumerate(populations):
         for part in chunks(len(population.design), size * p):
             design, own = population.design[part], population.shares[part]
@@ -87,7 +90,7 @@ def _joint(fit: Fit, populations: Sequence[Population]) -> Histograms:
             jacobian[number] -= (weighted @ row_kron(before, white)).reshape(size, size, p)
             jacobian[number, np.arange(size), np.arange(size)] += weighted @ white
             if mending is not None:
-                drift[number] += own @ mending.drift(start, design, population.frame.iloc[part])
+                drift[:, number] += own @ mending.drift(start, design, population.frame.iloc[part])
     slope, shape = jacobian.reshape(count * size, -1), (count, size, count, size)
     of_rows = slope @ reweighting.covariance @ slope.T
     covariance = of_rows + covariate_error(fit, populations, "recorded", stepped, shares, slope)
@@ -106,5 +109,5 @@ def _joint(fit: Fit, populations: Sequence[Population]) -> Histograms:
         covariance=covariance.reshape(shape)[None],
         row_covariance=np.einsum("pjqj->jpq", of_rows.reshape(shape))[None],
         leverage=(means @ reweighting.leverage @ means.T)[None],
-        drift=None if mending is None else drift[None],
+        drift=None if mending is None else drift[:, None],
     )

@@ -106,8 +106,8 @@ class Combination:
 
     @property
     def shifts(self) -> np.ndarray:
-        """How far the values would move if a rejected formula were mended."""
-        return shifts_of(self.histograms, self.linear).sum(axis=1)
+        """How far the values would move under each step that would mend the formula."""
+        return shifts_of(self.histograms, self.linear).sum(axis=2)
 
     def covariance(self, number: int, points: np.ndarray) -> np.ndarray:
         """Return the correlation between some of one set's statistics, or zero where undefined."""

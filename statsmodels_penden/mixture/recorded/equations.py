@@ -102,6 +102,14 @@ class Equations:
     def _by_bin(self) -> np.ndarray:
         return self._seen_and_expected[0]
 
+    @property
+    def cell_means(self) -> np.ndarray:
+        """The mean of each cell's rows, about the sample's and in units of its range."""
+        (masses, leans), edges = self._by_bin[:, :, 0], self.cells.edges
+        edges = (edges - masses @ edges[:-1]) / (np.ptp(edges) or 1.0)
+        sums, totals = map(self.cells.sums, (masses * edges[:-1] + leans * np.diff(edges), masses))
+        return np.where(totals > 0, sums / np.maximum(totals, 1e-300), edges[self.cells.starts])
+
     @cached_property
     def residuals(self) -> Residuals:
         """Those after the step."""

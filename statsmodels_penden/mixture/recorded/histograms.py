@@ -63,8 +63,8 @@ class Histograms:
         The part of each cell's covariance that does not come from sampling the covariates.
     leverage : ndarray, (S, P, P)
         One over the effective rows, were they independent.
-    drift : ndarray, (S, P, m), or None
-        How far the cells' shares would move if a rejected formula were mended.
+    drift : ndarray, (steps, S, P, m), or None
+        How far the cells' shares would move under each step that would mend the formula.
     transform : Transform or None
         Applies to quantiles and to `binned`.
     """
@@ -87,7 +87,7 @@ class Histograms:
             covariance=self.covariance[:, parts][:, :, :, parts],
             row_covariance=self.row_covariance[:, :, parts][..., parts],
             leverage=self.leverage[:, parts][..., parts],
-            drift=None if self.drift is None else self.drift[:, parts],
+            drift=None if self.drift is None else self.drift[:, :, parts],
         )
 
     def _reported(self, y: np.ndarray) -> np.ndarray:

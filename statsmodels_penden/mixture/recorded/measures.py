@@ -27,8 +27,8 @@ class Measured:
         The number of independent rows that would give the same variance.
     units : ndarray
         What turns `influence` into that of the value over its standard error.
-    shifts : ndarray
-        How far the values would move if a rejected formula were mended.
+    shifts : ndarray, (steps, S, P, points)
+        How far the values would move under each step that would mend the formula.
     """
 
     values: np.ndarray
@@ -119,8 +119,8 @@ def _steepness(
 
 def shifts_of(histograms: Histograms, linear: Linear) -> np.ndarray:
     if histograms.drift is None:
-        return np.zeros(linear.by_cell.shape[:-1])
-    return np.einsum("sptj,spj->spt", linear.by_cell, histograms.drift)
+        return np.zeros((1, *linear.by_cell.shape[:-1]))
+    return np.einsum("sptj,kspj->kspt", linear.by_cell, histograms.drift)
 
 
 def _skew(critical: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -20,9 +20,10 @@ from ..._data.rows import Rows
 from ..fit.likelihood import row_kron
 from ..fit.summand import Summand, chunks
 from ..null_distributions import quadratic_pvalue
+from .bend import false_share, straightening
 from .counts import Weights
 from .equations import Equations
-from .probes import Probe, directions, summed_directions
+from .probes import Probe, cell_scores, directions, summed_directions
 from .residuals import Residuals
 from .reweighting import Start, response
 
@@ -31,7 +32,8 @@ CLEAR = 1e-3
 ASPECTS = ("location", "spread")
 # A direction is in the formula already if less than this share of its variance lies outside it.
 _NEW_SHARE = 0.02
-_NORMAL_SCORES = np.clip(special.ndtri((np.arange(2**14) + 0.5) / 2**14), -3, 3)
+# A bend is followed along the tests that see at least this share of what the best one does.
+_SEEN_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -47,15 +49,19 @@ class Check:
 
 @dataclass(frozen=True)
 class Mending:
-    """The step that adds the clearly missed directions to the cells' logits.
+    """One or two steps in the logits: to add the clearly missed directions, and to undo a bend.
+
+    They are kept apart, because the first is noisy enough to hide the second.
 
     Attributes
     ----------
-    coefficients : ndarray, (aspects, directions)
-    step : ndarray, (cells, p)
+    coefficients : ndarray, (steps, aspects, directions)
+    step : ndarray, (steps, cells, p)
         What the formula's own coefficients give back.
     explained : float
         The share of the residuals' variance that the most missed direction explains.
+    bent_in : list of str, or None
+        If no test clearly rejects the formula, the covariates in which its mean bends most.
     """
 
     probes: dict[str, Probe]
@@ -63,13 +69,18 @@ class Mending:
     coefficients: np.ndarray
     step: np.ndarray
     explained: float
+    bent_in: list[str] | None
 
     def drift(self, start: Start, design: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
-        """Return the change in the cells' probabilities at covariate rows."""
+        """Return the change in the cells' probabilities, (steps, rows, cells)."""
         probabilities = start.probabilities(design)
-        amounts = np.hstack(directions(self.probes, self.sets, frame)) @ self.coefficients.T
-        logits = np.einsum("ia,aij->ij", amounts, _scores(probabilities))
-        return response(probabilities, logits - design @ start.whitening @ self.step.T)
+        along, scores = (
+            np.hstack(directions(self.probes, self.sets, frame)),
+            cell_scores(probabilities),
+        )
+        logits = np.einsum("kai,aij->kij", self.coefficients @ along.T, scores)
+        logits -= design @ start.whitening @ self.step.swapaxes(1, 2)
+        return np.array([response(probabilities, each) for each in logits])
 
     def to_state(self) -> dict[str, Any]:
         """Return plain values."""
@@ -79,18 +90,20 @@ class Mending:
             "coefficients": self.coefficients,
             "step": self.step,
             "explained": self.explained,
+            "bent_in": self.bent_in,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Mending:
         """Rebuild from `to_state`."""
         probes = {name: Probe.from_state(each) for name, each in state["probes"].items()}
-        return cls(probes, state["sets"], state["coefficients"], state["step"], state["explained"])
+        fields: dict[str, Any] = {**state, "probes": probes}
+        return cls(**fields)
 
 
 @dataclass(frozen=True)
 class Misfit:
-    """The tests, the most significant first; and the mending of a clearly rejected formula."""
+    """The tests, the most significant first; and the mending of a formula that needs one."""
 
     checks: list[Check]
     mending: Mending | None
@@ -111,17 +124,6 @@ def smallest_pvalue(checks: list[Check]) -> float:
     """Return the p-value of all the checks at once, by Sidak's rule."""
     least = min((check.pvalue for check in checks), default=1.0)
     return 1.0 if least >= 1 else float(-np.expm1(len(checks) * np.log1p(-least)))
-
-
-def _scores(probabilities: np.ndarray) -> np.ndarray:
-    """Return each cell's normal score and its square, centred, (aspects, rows, cells)."""
-    size = probabilities.shape[1]
-    ranks = probabilities @ ((np.tri(size).T - np.eye(size) / 2) * len(_NORMAL_SCORES))
-    both = np.empty((2, *probabilities.shape))
-    _NORMAL_SCORES.take(ranks.astype(np.intp), out=both[0], mode="clip")
-    np.square(both[0], out=both[1])
-    both -= np.einsum("aij,ij->ai", both, probabilities)[:, :, None]
-    return both
 
 
 def _choose_probes(equations: Equations) -> dict[str, Probe]:
@@ -152,7 +154,7 @@ class _Tests:
         """Return the rows' residuals in the cells, and in each aspect."""
         before = self.residuals.start.probabilities(design[rows.group])
         residuals = self.residuals.of(rows, design, before)
-        return residuals, np.einsum("aij,ij->ia", _scores(before), residuals)
+        return residuals, np.einsum("aij,ij->ia", cell_scores(before), residuals)
 
     def totals(self, rows: Rows, part: Part) -> np.ndarray:
         """Return the scores' weighted sums. The step has left none in the formula's own columns."""
@@ -176,14 +178,18 @@ class _Tests:
 
 
 def _information(equations: Equations, tests: _Tests, part: Part) -> tuple[np.ndarray, np.ndarray]:
-    """Return that in the directions, and between them and the formula's own coefficients."""
+    """Return that in the directions, and between them and the formula's own coefficients.
+
+    Each aspect has the `straightening` as a last direction.
+    """
+    bend = straightening(equations)
     own, shared, start, shares = 0.0, 0.0, equations.start, part.totals / part.totals.sum()
     for run in chunks(len(part.design), equations.size):
         values, probabilities = (
-            tests.along(part.frame.iloc[run]),
+            np.column_stack([tests.along(part.frame.iloc[run]), bend[run]]),
             start.probabilities(part.design[run]),
         )
-        weighted, scores = values.T * shares[run], _scores(probabilities)
+        weighted, scores = values.T * shares[run], cell_scores(probabilities)
         products, white = (
             np.einsum("aij,bij->abi", scores * probabilities, scores),
             part.design[run] @ start.whitening,
@@ -207,7 +213,10 @@ def find_misfit(equations: Equations) -> Misfit:
     owner = np.repeat(np.arange(len(ASPECTS) * len(sets)), widths * len(ASPECTS))
     own, shared = _information(equations, tests, merged)
     regression = equations.inverse @ shared.T
-    information = own - shared @ regression
+    information, last = own - shared @ regression, sum(widths)
+    tested = np.delete(np.arange(len(own)), [last, -1])
+    block, with_bend = np.ix_(tested, tested), information[tested, last]
+    own, information, regression = own[block], information[block], regression[:, tested]
     if sketch is None:
         totals = tests.totals(merged.rows, merged)
     else:
@@ -216,7 +225,7 @@ def find_misfit(equations: Equations) -> Misfit:
         )
     variance, row = equations.variance(partial(tests.influences, regression)), equations.row
 
-    checks, bases = [], []
+    checks, bases, sees_bend = [], [], np.zeros(len(sets))
     for number, (aspect, names) in enumerate(itertools.product(ASPECTS, sets)):
         basis = _new_directions(own, information, owner == number)
         if df := basis.shape[1]:
@@ -227,21 +236,30 @@ def find_misfit(equations: Equations) -> Misfit:
             pvalue = max(by_design, float(special.chdtrc(df, statistic)))
             checks.append(Check(names, aspect, statistic, df, pvalue))
             bases.append(number)
+            if aspect == "location":
+                sees_bend[number] = np.sum((with_bend @ basis) ** 2)
     clear = [
         n for n, check in zip(bases, checks, strict=True) if check.pvalue * len(checks) < CLEAR
     ]
     checks.sort(key=lambda check: (check.pvalue, -check.statistic))
-    if not clear:
+    seeing = np.flatnonzero(sees_bend > _SEEN_SHARE * sees_bend.max())
+    basis = _new_directions(own, information, np.isin(owner, seeing))
+    bend = basis @ (with_bend @ basis)
+    share = false_share(
+        totals @ bend / row, with_bend @ bend / row, bend @ variance @ bend / row**2
+    )
+    if not clear and not share:
         return Misfit(checks, None)
     basis = _new_directions(own, information, np.isin(owner, clear))
-    coefficients = basis @ (totals @ basis)
-    step = (regression @ coefficients).reshape(equations.step.shape)
+    coefficients = np.array([basis @ (totals @ basis), share * bend])[[bool(clear), bool(share)]]
+    step = (coefficients @ regression.T).reshape(-1, *equations.step.shape)
     explained = min(max(check.statistic for check in checks) * row, 1.0)
-    used = np.unique(np.array(clear) % len(sets))
-    coefficients = coefficients.reshape(len(ASPECTS), -1)[:, np.isin(owner[: sum(widths)], used)]
+    used = np.unique(np.array([*clear, *(seeing if share else ())]) % len(sets))
+    bent_in = None if clear else sets[sees_bend.argmax()]
+    coefficients = coefficients.reshape(-1, len(ASPECTS), last)[..., np.isin(owner[:last], used)]
     sets = [sets[number] for number in used]
     probes = {name: probes[name] for names in sets for name in names}
-    return Misfit(checks, Mending(probes, sets, coefficients, step, explained))
+    return Misfit(checks, Mending(probes, sets, coefficients, step, explained, bent_in))
 
 
 def _new_directions(own: np.ndarray, information: np.ndarray, chosen: np.ndarray) -> np.ndarray:

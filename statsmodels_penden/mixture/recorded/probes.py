@@ -1,4 +1,4 @@
-"""Bounded functions of the covariates, along which a formula may have missed something."""
+"""Bounded functions of the covariates and cells, along which a formula may miss something."""
 
 from __future__ import annotations
 
@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ..._storage.value_codec import decode_value, encode_value
 
 _DEGREE, _POINTS = 4, 101
 # A factor with more levels is probed by the order of its levels' responses, as in Tukey's test.
 _MOST_LEVELS = 5
+_NORMAL_SCORES = np.clip(special.ndtri((np.arange(2**14) + 0.5) / 2**14), -3, 3)
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,17 @@ def _numbers(column: pd.Series) -> np.ndarray:
     if column.dtype == np.float64:
         return column.to_numpy()
     return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+
+
+def cell_scores(probabilities: np.ndarray) -> np.ndarray:
+    """Return each cell's normal score and its square, centred, (aspects, rows, cells)."""
+    size = probabilities.shape[1]
+    ranks = probabilities @ ((np.tri(size).T - np.eye(size) / 2) * len(_NORMAL_SCORES))
+    both = np.empty((2, *probabilities.shape))
+    _NORMAL_SCORES.take(ranks.astype(np.intp), out=both[0], mode="clip")
+    np.square(both[0], out=both[1])
+    both -= np.einsum("aij,ij->ai", both, probabilities)[:, :, None]
+    return both
 
 
 def directions(

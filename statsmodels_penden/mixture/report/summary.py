@@ -142,11 +142,11 @@ def _notes(fit: Fit) -> list[str]:
             "include; pdf is the density of the rest."
         )
     notes += _tie_notes(fit) + _jump_notes(fit)
-    if fit.reweights and fit.misfit.mending is not None:
+    if fit.reweights and fit.misfit.mending and fit.misfit.mending.bent_in is None:
         worst = fit.misfit.checks[0]
         notes.append(
             f"The data reject the formula: it misses {missed(worst)}. To mend it, "
-            f"{remedy(fit, worst)}; see test_fit()."
+            f"{remedy(fit, worst.covariates)}; see test_fit()."
         )
     sides = _censored_sides(fit)
     if fit.options.tails:

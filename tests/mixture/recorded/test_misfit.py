@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from statsmodels_penden import PenDensity
 from statsmodels_penden.exceptions import MisfitWarning
@@ -91,3 +92,30 @@ def test_an_interaction_of_factors_with_many_levels_is_found():
     data["y"] = effect[data["a"]] * effect[data["b"]] / 25 + rng.normal(size=4000)
     table = PenDensity.from_formula("y ~ C(a) + C(b)", data).fit().test_fit().table
     assert (table["pvalue"] < 1e-4).all() and table.loc["a", "remedy"] == "add C(a):C(b)"
+
+
+def shifted(noise, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.random(2000)
+    return pd.DataFrame({"x": x, "y": 4 * x + noise.rvs(2000, random_state=rng)})
+
+
+def mean_effect(terms, data):
+    """Whether the interval holds the true slope, and the warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MisfitWarning)
+        results = PenDensity.from_formula(f"y ~ {terms}", data).fit()
+        lower, upper = results.effects("mean", "statistic").conf_int().iloc[0]
+    return lower < 4 < upper, " ".join(str(each.message) for each in caught)
+
+
+def test_a_false_bend_in_the_mean_is_noticed_where_no_test_rejects():
+    samples = [shifted(stats.t(4), seed) for seed in range(10)]
+    found = [mean_effect("x", data) for data in samples]
+    assert sum(not covers and not words for covers, words in found) <= 2
+    assert sum("bends the mean in x" in words and "use s(x)" in words for _, words in found) >= 4
+    assert sum(mean_effect("s(x)", data)[0] for data in samples) >= 8
+
+
+def test_a_shift_of_normal_noise_bends_nothing():
+    assert not any(mean_effect("x", shifted(stats.norm(), seed))[1] for seed in range(10))

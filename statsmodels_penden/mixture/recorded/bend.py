@@ -1,0 +1,41 @@
+"""The bend that a model linear in its logits gives the mean, and whether the rows side with it.
+
+A shift of normal noise is linear in the logits; one of other noise is not. There the model bends a
+mean that least squares would keep straight, by more than its errors and less than tests can find.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..fit.summand import chunks
+from .equations import Equations
+from .probes import cell_scores
+
+# A prior on the share of the bend that is false: none and all are each one deviation away.
+_PRIOR_MEAN, _PRIOR_PRECISION = 0.5, 4.0
+# Straightening with a smaller chi-square moves no result by much over a standard error.
+_MATERIAL = 1.0
+
+
+def straightening(equations: Equations) -> np.ndarray:
+    """Return each group's multiple of the location's score that would make the mean linear."""
+    start, design, white = equations.start, equations.design, equations.white
+    if equations.spec.sample.terms.kinds:
+        return np.zeros(len(design))
+    centres, (means, slopes) = equations.cell_means, np.empty((2, len(design)))
+    for run in chunks(len(design), 32 * len(centres)):
+        before = start.probabilities(design[run])
+        means[run] = start.stepped(design[run], equations.step, before) @ centres
+        slopes[run] = (before * cell_scores(before)[0]) @ centres
+    gaps = white @ (equations.shares * means @ white) - means
+    return gaps / np.where(slopes > 0, slopes, np.inf)
+
+
+def false_share(score: float, information: float, variance: float) -> float:
+    """Return the share of the bend that is likely false; zero unless straight fits better."""
+    # Where the design's variance exceeds the model's, the rows count for that much less.
+    trust = information / max(variance, information, 1e-300)
+    score, information = trust * score, trust * information
+    share = (_PRIOR_MEAN * _PRIOR_PRECISION + score) / (_PRIOR_PRECISION + information)
+    return share if share > _PRIOR_MEAN and share**2 * information > _MATERIAL else 0.0
