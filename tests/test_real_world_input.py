@@ -344,4 +344,4 @@ def test_statsmodels_tests_read_the_labels(data):
     with pytest.raises(NotImplementedError, match="test_equal"):
         results.t_test_pairwise("C(g)")
     with pytest.raises(ValueError, match="cov_type"):
-        results.model.fit(cov_type="HC1")
+        results.model.fit(cov_type="HAC")

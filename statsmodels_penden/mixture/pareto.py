@@ -52,15 +52,16 @@ def moved_on(z: np.ndarray, scale: np.ndarray, shape: np.ndarray) -> tuple[np.nd
 def window_share(size: np.ndarray, censored: np.ndarray) -> np.ndarray:
     """Return the share of rows to which a tail is fitted.
 
-    Under a code it grows until it says as much of the shape as it would without one.
+    Under a code it grows, to win back part of what the code hides of the shape.
     """
     wanted = np.minimum(size**tuning.TAIL_POWER / size, tuning.MOST_TAIL)
     low, high = censored, censored + tuning.MOST_TAIL * (1 - censored)
     for _ in range(50):
         share = (low + high) / 2
         left = np.clip(censored / share, 1e-300, 1 - 1e-9)
-        # The rows seen, times the variance of their cumulative hazard.
-        is_short = share * (1 - left - left * np.log(left) ** 2 / (1 - left)) < wanted
+        # The part of the rows seen, times the variance of their cumulative hazard.
+        information = np.maximum(1 - left - left * np.log(left) ** 2 / (1 - left), 0)
+        is_short = share * information**tuning.REGAINED < wanted
         low, high = np.where(is_short, share, low), np.where(is_short, high, share)
     return high
 

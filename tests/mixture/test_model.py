@@ -107,7 +107,7 @@ def test_wrong_model_options(options, error, message):
         ({"lam": [1, 2]}, ValueError, "2 values"),
         ({"lam": {"x": 1}}, ValueError, "labels"),
         ({"start_params": [0, 0]}, ValueError, "start_params must be 40"),
-        ({"cov_type": "HC1"}, ValueError, "cov_type must be one of"),
+        ({"cov_type": "HAC"}, ValueError, "cov_type must be one of"),
         ({"cov_type": "cluster"}, ValueError, "needs cov_kwds"),
         ({"cov_kwds": {"groups": "g"}}, ValueError, "are for cov_type='cluster'"),
     ],

@@ -37,5 +37,6 @@ def false_share(score: float, information: float, variance: float) -> float:
     # Where the design's variance exceeds the model's, the rows count for that much less.
     trust = information / max(variance, information, 1e-300)
     score, information = trust * score, trust * information
-    share = (_PRIOR_MEAN * _PRIOR_PRECISION + score) / (_PRIOR_PRECISION + information)
+    # What lies beyond straight is a curve like any other, and is left to the tests.
+    share = min((_PRIOR_MEAN * _PRIOR_PRECISION + score) / (_PRIOR_PRECISION + information), 1.0)
     return share if share > _PRIOR_MEAN and share**2 * information > _MATERIAL else 0.0

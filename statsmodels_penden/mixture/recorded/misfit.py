@@ -236,7 +236,7 @@ def find_misfit(equations: Equations) -> Misfit:
             pvalue = max(by_design, float(special.chdtrc(df, statistic)))
             checks.append(Check(names, aspect, statistic, df, pvalue))
             bases.append(number)
-            if aspect == "location":
+            if aspect == "location" and any(probes[name].can_curve for name in names):
                 sees_bend[number] = np.sum((with_bend @ basis) ** 2)
     clear = [
         n for n, check in zip(bases, checks, strict=True) if check.pvalue * len(checks) < CLEAR
