@@ -182,7 +182,8 @@ def _information(equations: Equations, tests: _Tests, part: Part) -> tuple[np.nd
 
     Each aspect has the `straightening` as a last direction.
     """
-    bend = straightening(equations)
+    can_bend = any(probe.can_curve for probe in tests.probes.values())
+    bend = straightening(equations) if can_bend else np.zeros(len(part.design))
     own, shared, start, shares = 0.0, 0.0, equations.start, part.totals / part.totals.sum()
     for run in chunks(len(part.design), equations.size):
         values, probabilities = (
