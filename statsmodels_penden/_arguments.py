@@ -84,3 +84,10 @@ def elementwise(function: Callable[[Any], Any], values: np.ndarray) -> np.ndarra
 def random_source(seed: Any) -> np.random.Generator | np.random.RandomState:
     """Return the caller's generator, a seeded one or, for None, a fresh one."""
     return seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)
+
+
+def probability(name: str, value: Any) -> float:
+    """Check a number strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+    return float(value)

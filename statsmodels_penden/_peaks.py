@@ -2,21 +2,12 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 _Function = Callable[[np.ndarray], np.ndarray]
-
-
-def read_confidence(confidence: Any) -> float:
-    """Check a region's probability."""
-    if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
-        raise ValueError(f"confidence must lie strictly between 0 and 1, not {confidence!r}.")
-    return float(confidence)
 
 
 def highest_point(pdf: _Function, grid: np.ndarray) -> float:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
+from .._arguments import probability
 from .fit.search import read_lam
 from .inference.record import Fit
-from .null_distributions import read_alpha
 from .parameters import difference_matrix, penalty_matrix, read_params
 
 
@@ -84,7 +84,7 @@ class Coefficients(LikelihoodModelResults):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for `params` in the columns 0 and 1: Student's under a design."""
         return pd.DataFrame(
-            self._unlabelled.conf_int(read_alpha(alpha)), index=self._fit.spec.param_names
+            self._unlabelled.conf_int(probability("alpha", alpha)), index=self._fit.spec.param_names
         )
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import integrate
 from scipy.interpolate import PPoly
 
-from .._arguments import one_of, random_source
+from .._arguments import one_of, probability, random_source
 from .._data import response_array
-from .._peaks import densest_region, highest_point, read_confidence
+from .._peaks import densest_region, highest_point
 from .densities import Densities, warn_of_infinite
 from .tails import Tail
 
@@ -124,7 +124,7 @@ class MixtureDistribution:
 
         Point masses come first in it, the likeliest first; one that lies apart is (value, value).
         """
-        wanted, masses = read_confidence(confidence), self._basis.masses
+        wanted, masses = probability("confidence", confidence), self._basis.masses
         chances = self._weights[self._basis.continuous.size :]
         order = np.argsort(-chances, kind="stable")
         is_needed = np.cumsum(chances[order]) - chances[order] < wanted
@@ -192,10 +192,10 @@ class MixtureDistribution:
         total += chances @ np.array([function(y) for y in masses], float)
         if not conditional:
             return float(total)
-        probability = self._density.quadrature(lb, ub)[1].sum() + chances.sum()
-        if probability == 0:
+        share = self._density.quadrature(lb, ub)[1].sum() + chances.sum()
+        if share == 0:
             raise ValueError(f"The range from {lb} to {ub} has probability zero.")
-        return float(total / probability)
+        return float(total / share)
 
     def expected_shortfall(self, q: Any, *, tail: str = "lower") -> Any:
         """Return the mean of the values below ``ppf(q)``; with ``tail="upper"``, above it.

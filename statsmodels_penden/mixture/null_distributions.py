@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-import numbers
 from functools import lru_cache
 from typing import Any
 
@@ -14,13 +13,6 @@ from scipy import special
 
 _TEST_DRAWS, _BAND_DRAWS = 4096, 8192
 _SMALLEST_PVALUE = 1e-300
-
-
-def read_alpha(alpha: Any) -> float:
-    """Check one minus a confidence level."""
-    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
-        raise ValueError(f"alpha must lie strictly between 0 and 1, not {alpha!r}.")
-    return float(alpha)
 
 
 def read_seed(rng: Any) -> int:

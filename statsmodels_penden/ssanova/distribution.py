@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._arguments import random_source, whole_number
+from .._arguments import probability, random_source, whole_number
 from .._data import response_array
 from .._data.inputs import as_new_frame, is_table
-from .._peaks import densest_region, highest_point, read_confidence
+from .._peaks import densest_region, highest_point
 from ..exceptions import DataError
 from .basis import Points, take
 from .draws import draw
@@ -131,7 +131,8 @@ class Distribution:
 
     def highest_density_region(self, confidence: float = 0.95) -> list[tuple[float, float]]:
         """The shortest set with this probability, as (lower, upper) pairs; for one number."""
-        region = densest_region(self.pdf, self.cdf, self._grid(), read_confidence(confidence))  # type: ignore[arg-type]
+        wanted = probability("confidence", confidence)
+        region = densest_region(self.pdf, self.cdf, self._grid(), wanted)  # type: ignore[arg-type]
         return [(low, high) for low, high in region.tolist()]
 
     def __repr__(self) -> str:

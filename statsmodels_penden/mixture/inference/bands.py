@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._arguments import probability
 from ..._report import Summary
 from ..._storage import Portable
 from ..covariates import long_frame
-from ..null_distributions import read_alpha, read_seed
+from ..null_distributions import read_seed
 from .curves import Curves, Request
 from .recorded_curves import RecordedCurves
 from .smooth_curves import SmoothCurves
@@ -121,7 +122,7 @@ class Prediction(Portable):
             The covariates, then `at`, `estimate`, `se`, `lower` and `upper`.
             A covariate with one of those names gets a trailing underscore.
         """
-        alpha = read_alpha(alpha)
+        alpha = probability("alpha", alpha)
         seed, at = read_seed(rng) if simultaneous else None, self._request.question.shown
         numbers = np.hstack([answer.table(alpha, seed, bias_aware) for answer in self._answers])
         return long_frame(self._labels, at, dict(zip(_COLUMNS, numbers, strict=True)))

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import special
 from statsmodels.stats.multitest import multipletests
 
+from ..._arguments import probability
 from ..._report import Summary, format_pvalue
 from ...exceptions import ModelSizeError
 from ..covariates import long_frame
-from ..null_distributions import read_alpha
 from .equality import Comparison
 
 MAX_PAIRED_GROUPS = 100
@@ -210,6 +210,7 @@ class JumpTest(_Printable):
         log of right over left, with its `se`, `lower`, `upper` and `pvalue`. A limit is infinite
         if a side's density may be zero.
         """
+        alpha = probability("alpha", alpha)
         left, right, of_left, of_right, shared = self._numbers
         estimate, se = right - left, np.sqrt(np.abs(of_left + of_right - 2 * shared))
         # The densities' roots have even errors. The log of a side without rows has a vast one,
@@ -218,7 +219,7 @@ class JumpTest(_Printable):
         variance = np.abs(of_left + ratio**2 * of_right - 2 * ratio * shared) / 4
         df = np.clip(_ROWS_BEHIND * (1 + ratio) ** 2 / 16 / variance, min(2, self._df), self._df)
         pvalue = 2 * special.stdtr(df, -np.abs(ratio - 1) / np.sqrt(variance))
-        a, b, c = 1 - self._numbers[[2, 4, 3]] * special.stdtrit(df, read_alpha(alpha) / 2) ** 2 / 4
+        a, b, c = 1 - self._numbers[[2, 4, 3]] * special.stdtrit(df, alpha / 2) ** 2 / 4
         with np.errstate(divide="ignore", invalid="ignore"):
             root = b + np.sqrt(b**2 - a * c)
             ends = np.where(
