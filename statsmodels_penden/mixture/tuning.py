@@ -106,7 +106,10 @@ END_CELL_SHARE, ROUNDED_END_CELL_SHARE = 1 / 3, 1 / 2
 
 # A value beside a cutoff is a heap if it tops its neighbours by this many of their standard
 # deviations. Unless it is the cutoff itself, it needs this many rows.
-HEAP_Z, HEAP_ROWS = 2.0, 20
+HEAP_Z, HEAP_ROWS = 2.5, 20
+# For the test, a side with d degrees of freedom gets JUMP_EDF_FACTOR d + n ** JUMP_EDF_POWER. With
+# the bands' 1.25 d + 2, the interval for sorting nearby covers 90% at 50,000 rows.
+JUMP_EDF_FACTOR, JUMP_EDF_POWER = 1.5, 1 / 9
 
 # Pareto tails. The figures are those of tests/benchmarks/tails.py.
 

@@ -76,12 +76,12 @@ MAIN = {
     "heap at the cutoff": Case(0.5, NORMAL, heaped=0.02),
     "heap on a grid": Case(1, NORMAL, step=0.1, heaped=0.04),
     "sorting nearby": Case(0.5, NORMAL, sorting=0.3),
+    "near an end": Case(0.1, [stats.beta(2, 5)]),
+    "exponential": Case(0.5, [stats.expon()]),
 }
 # These played no part in the choices.
 HELD_OUT = {
-    "exponential": Case(0.5, [stats.expon()]),
     "uniform": Case(0.3, [stats.uniform()]),
-    "beta": Case(0.1, [stats.beta(2, 5)]),
     "gamma, at the mode": Case(2, [stats.gamma(3)]),
     "triangle, at the kink": Case(0.25, [stats.triang(0.25)]),
     "lopsided kink": Case(0, [stats.laplace_asymmetric(2)]),
@@ -89,6 +89,11 @@ HELD_OUT = {
     "three modes": Case(-0.8, [stats.norm(-1.5, 0.5), stats.norm(0, 0.4), stats.norm(2, 0.8)]),
     "logistic tail": Case(-3, [stats.logistic()]),
     "whole numbers": Case(50, [stats.gamma(12, scale=5)], step=1),
+    "near the top": Case(0.92, [stats.beta(5, 2.5)]),
+    "short rising side": Case(0.5, [stats.chi2(3)]),
+    "incomes": Case(0.45, [stats.fisk(3)]),
+    "heap in whole numbers": Case(40, [stats.gamma(8, scale=5)], step=1, heaped=0.03),
+    "sorting in a skewed one": Case(3, [stats.gamma(3)], sorting=0.8),
 }
 CASES = MAIN | HELD_OUT
 

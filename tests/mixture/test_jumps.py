@@ -77,6 +77,26 @@ def test_a_smooth_density_has_no_jump(draw, cutoff):
     assert abs(scores.mean()) < 0.45 and 0.6 < scores.std() < 1.25
 
 
+def test_a_short_side_is_not_flattened_by_the_long_one():
+    samples = (np.random.default_rng(k).beta(2, 5, 5000) for k in range(60))
+    rows = pd.DataFrame([jump_of(y, 0.1) for y in samples])
+    assert abs((rows["estimate"] / rows["se"]).mean()) < 0.35
+
+
+@pytest.mark.parametrize(
+    ("counts", "is_heap"),
+    [
+        ([21, 15, 14, 13, 24, 9, 3, 6, 3, 4, 2, 3, 1], True),
+        ([21, 15, 14, 13, 10, 9, 3, 6, 3, 4, 2, 3, 1], False),
+        ([8, 9, 7, 8, 24, 22, 25, 21, 19, 20, 17, 18, 15], False),
+    ],
+)
+def test_a_drop_hides_no_heap_and_a_rise_makes_none(counts, is_heap):
+    y = np.repeat(np.arange(-14.0, 9), [2, 3, 5, 8, 9, 12, 14, 13, 17, 16, *counts])
+    masses = PenDensity(y, jumps=[0]).fit().point_masses()
+    assert (0 in masses.index) == is_heap
+
+
 @pytest.mark.parametrize("cutoff", [0.3, 0.1 + 0.2, 0.28, 0.25])
 def test_on_a_grid_the_break_lies_between_the_values(cutoff):
     y = np.random.default_rng(0).normal(size=200_000).round(1)

@@ -187,6 +187,15 @@ def rough_directions(layout: Layout, order: int) -> slice:
     return slice(order - 1, layout.basis.continuous.size - 1 - others)
 
 
+def pieces_of_coordinates(layout: Layout, penalty: Penalty) -> np.ndarray:
+    """Return how many jumps lie below each coordinate that is a difference; zero for the others."""
+    order, pieces = penalty.n_trends + 1, np.zeros(penalty.direction.max() + 1, np.intp)
+    if len(layout.basis.gaps):
+        counts = [len(run) - order for run in _runs(layout, order)]
+        pieces[rough_directions(layout, order)] = np.repeat(np.arange(len(counts)), counts)
+    return pieces[penalty.direction]
+
+
 def _penalty(
     layout: Layout,
     order: int,

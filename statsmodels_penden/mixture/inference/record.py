@@ -27,7 +27,7 @@ from ..recorded.misfit import Misfit, find_misfit
 from ..recorded.reweighting import Reweighting
 from ..specification import Specification
 from .digest import Digest
-from .relaxed import MORE_EDF_AT_JUMPS, is_held_back_by_knots, relax, terms_with_large_trends
+from .relaxed import is_held_back_by_knots, more_edf_at_jumps, relax, terms_with_large_trends
 from .term_tests import regression_term_table, steadied_meat, term_table
 
 #: What a result is computed from.
@@ -111,7 +111,8 @@ class Fit:
         if not len(self.basis.gaps):
             return None
         with step("Refitting with less smoothing, for the jumps", self.disp):
-            return relax(self.problem, self.estimate, self.sampling, more_edf=MORE_EDF_AT_JUMPS)
+            more_edf = more_edf_at_jumps(self.estimate.size)
+            return relax(self.problem, self.estimate, self.sampling, more_edf=more_edf)
 
     @property
     def tested(self) -> Estimate:

@@ -19,7 +19,7 @@ from .. import tuning
 from ..fit.estimate import Estimate
 from ..fit.frugal import Frugal
 from ..fit.newton import settle
-from ..fit.penalty import BASELINE, TREND, Penalty
+from ..fit.penalty import BASELINE, TREND, Penalty, pieces_of_coordinates
 from ..fit.problem import Problem
 from ..fit.regression_penalty import SCALE
 from ..fit.sampling import Sampling
@@ -29,11 +29,14 @@ from ..fit.search import estimate_at
 _TREND_LAM = 0.1
 # The degrees of freedom beyond the trends are multiplied by the first, and gain the second.
 _MORE_EDF = (1.25, 2.0)
-#: The same for the test of a jump, whose two sides are each the end of a curve.
-MORE_EDF_AT_JUMPS = (1.8, 4.0)
 # With fewer components between the quartiles of 100 rows, bands under heavy tails miss the peak.
 _COMPONENTS_IN_BULK = 1.1
 _MAX_STEPS = 300
+
+
+def more_edf_at_jumps(size: float) -> tuple[float, float]:
+    """Return the like of `_MORE_EDF` for the test of a jump, where each side is a curve's end."""
+    return tuning.JUMP_EDF_FACTOR, size**tuning.JUMP_EDF_POWER
 
 
 def is_held_back_by_knots(relaxed: Estimate) -> bool:
@@ -64,10 +67,10 @@ def relax(
 
     With `hold_trends`, trends that the fit leaves free get a weak penalty.
     """
-    lam, problem = _relaxed_lam(estimate, *more_edf), problem.with_penalty(estimate.penalty)
+    penalty, lam = _relaxed_penalty(estimate, *more_edf)
     if hold_trends:
-        lam[estimate.penalty.is_trend] = _TREND_LAM
-    diagonal = estimate.penalty.diagonal(lam)
+        lam[penalty.is_trend] = _TREND_LAM
+    problem, diagonal = problem.with_penalty(penalty), penalty.diagonal(lam)
     tol, is_near = (1e-9, False) if estimate.penalty.is_complete else (1e-4, True)
     known = estimate.information if is_near and estimate.levels is None else None
     if known is not None and isinstance(problem.likelihood, Frugal):
@@ -87,15 +90,20 @@ def relax(
     return replace(relaxed, information=optimum.information, meat=relaxed.score_variance)
 
 
-def _relaxed_lam(estimate: Estimate, factor: float, extra: float) -> np.ndarray:
-    penalty = estimate.penalty
+def _relaxed_penalty(estimate: Estimate, factor: float, extra: float) -> tuple[Penalty, np.ndarray]:
+    """Return the penalty and its `lam`. Each side of a jump is a curve, and is relaxed as one."""
+    penalty, fixed = estimate.penalty, estimate.penalty.fixed.copy()
     lam = np.where(penalty.is_trend, np.minimum(estimate.lam, _TREND_LAM), estimate.lam)
+    pieces = pieces_of_coordinates(estimate.layout, penalty)
     for own, copies in _families(penalty):
-        ratios = _log_signal_ratios(
-            estimate, copies, penalty.loadings[copies[0]][:, own].any(axis=1)
-        )
-        lam[own] /= _divisor(ratios, factor * special.expit(ratios).sum() + extra)
-    return lam
+        rough = penalty.loadings[copies[0]][:, own].any(axis=1)
+        curves = [rough & (pieces[copies[0]] == each) for each in set(pieces[copies[0]][rough])]
+        ratios = [_log_signal_ratios(estimate, copies, curve) for curve in curves]
+        divisors = [_divisor(each, factor * special.expit(each).sum() + extra) for each in ratios]
+        lam[own] /= (common := min(divisors, default=1.0))
+        for curve, divisor in zip(curves, divisors, strict=True):
+            fixed[copies[:, curve]] *= common / divisor
+    return (replace(penalty, fixed=fixed) if pieces.any() else penalty), lam
 
 
 def _families(penalty: Penalty) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -13,8 +13,9 @@ from .tally import Tally, tally_values
 
 # A value this near a cutoff, as a share of the data's range, is at it.
 _TOLERANCE = 1e-9
-# The values on each side that are looked at.
-_NEAR = 4
+# A value is compared with the fewest neighbours on a side, within these limits, that hold so many
+# rows. More of them would be less noisy, but no longer on a line.
+_FEWEST_NEAR, _MOST_NEAR, _NEAR_ROWS = 4, 8, 100
 
 
 def place_jumps(
@@ -84,7 +85,7 @@ def _around(cutoff: float, tally: Tally, source: RowSource, sampling_weights: bo
     """Return a tally, value by value, that holds the values nearest to the cutoff."""
     if tally.is_exact or len(tally.values) == 0:
         return tally
-    place = np.searchsorted(tally.values, cutoff) + np.array([-_NEAR - 1, _NEAR + 1])
+    place = np.searchsorted(tally.values, cutoff) + np.array([-1, 1]) * (_MOST_NEAR + 1)
     low, high = tally.borders[np.clip(place, 0, len(tally.values))]
     near = Filtered(source, lambda rows: (rows.y >= low) & (rows.y < high))
     return tally_values(near, sampling_weights)
@@ -96,18 +97,23 @@ def _heap(tally: Tally, first: int, is_at_cutoff: bool, masses: np.ndarray) -> i
     for entry in (first, first - 1):
         if tally.values[entry] in masses:
             return entry
-        row = tally.variances[entry] / weights[entry]
+        row, is_cutoff = tally.variances[entry] / weights[entry], entry == first and is_at_cutoff
         # Only by chance do a household's few copies lie next to the cutoff.
-        is_large = (entry == first and is_at_cutoff) or weights[entry] >= tuning.HEAP_ROWS * row
-        sides = (weights[:entry][::-1][:_NEAR], weights[entry + 1 :][:_NEAR])
-        most = max(_most_by_chance(side / row) for side in sides if len(side))
-        if tally.is_tie[entry] and is_large and weights[entry] / row > most:
+        is_large = is_cutoff or weights[entry] >= tuning.HEAP_ROWS * row
+        # The cutoff's own side is above it. A drop there must not hide a heap.
+        below = _most_by_chance(weights[:entry][::-1] / row, 0 if is_cutoff else tuning.HEAP_Z)
+        above = _most_by_chance(weights[entry + 1 :] / row, tuning.HEAP_Z)
+        if tally.is_tie[entry] and is_large and weights[entry] / row > max(below, above):
             return entry
     return None
 
 
-def _most_by_chance(counts: np.ndarray) -> float:
+def _most_by_chance(counts: np.ndarray, z: float) -> float:
     """Return how high the count before these may be: level with them, or on their rising line."""
+    if len(counts) == 0:
+        return 0.0
+    enough = np.searchsorted(np.cumsum(counts[:_MOST_NEAR]), _NEAR_ROWS) + 1
+    counts = counts[: np.clip(enough, _FEWEST_NEAR, _MOST_NEAR)]
     places, level, variance = (
         np.arange(len(counts)) - (len(counts) - 1) / 2,
         counts.mean(),
@@ -116,7 +122,7 @@ def _most_by_chance(counts: np.ndarray) -> float:
     if -places @ counts > np.sqrt(level * (squares := places @ places)):
         level += (places[0] - 1) * (places @ counts) / squares
         variance += (places[0] - 1) ** 2 / squares
-    return float(level + tuning.HEAP_Z * np.sqrt(level * (1 + variance)))
+    return float(level + z * np.sqrt(level * (1 + variance)))
 
 
 def _border(values: np.ndarray, after: int, cutoff: float) -> float:
