@@ -93,7 +93,7 @@ def test_a_short_side_is_not_flattened_by_the_long_one():
 )
 def test_a_drop_hides_no_heap_and_a_rise_makes_none(counts, is_heap):
     y = np.repeat(np.arange(-14.0, 9), [2, 3, 5, 8, 9, 12, 14, 13, 17, 16, *counts])
-    masses = PenDensity(y, jumps=[0]).fit().point_masses()
+    masses = PenDensity(y, jumps=[0]).fit().point_masses
     assert (0 in masses.index) == is_heap
 
 
