@@ -191,8 +191,25 @@ class Estimate:
         excess[(direction >= basis.continuous.size - 1) & (direction < basis.size - 1)] = 0
         if not excess.any():
             return self.bias_aware_covariance
-        root = self.posterior_covariance * np.sqrt(excess)
-        return self.bias_aware_covariance + root @ self.score_variance @ root.T
+        # What the baseline has beyond every term's noise comes from heaps that all rows share.
+        is_baseline = self.penalty.column == 0
+        own = excess if is_baseline.all() else np.minimum(excess, excess[~is_baseline].max())
+        loadings = self.posterior_covariance * np.sqrt(own)
+        noise = loadings @ self.score_variance @ loadings.T
+        if (shared := (excess - own)[is_baseline]).any():
+            loadings = self.posterior_covariance @ self._scores_on(is_baseline) * np.sqrt(shared)
+            noise += loadings @ self.score_variance[np.ix_(is_baseline, is_baseline)] @ loadings.T
+        return self.bias_aware_covariance + noise
+
+    def _scores_on(self, chosen: np.ndarray) -> np.ndarray:
+        """Return how all the scores follow the `chosen` ones, when only those logits are disturbed.
+
+        Noise in some scores alone would look like a difference between groups.
+        """
+        factor = Cholesky.forced(self.information[np.ix_(chosen, chosen)], self.diagonal[chosen])
+        slopes = factor.solve(self.information[chosen]).T
+        slopes[chosen] = np.eye(slopes.shape[1])
+        return slopes
 
     @property
     def is_bayesian(self) -> bool:
