@@ -63,7 +63,7 @@ def test_example(script, run, tmp_path, capsys):
 
 def test_quickstart_prints_the_summary_and_saves_the_figure_of_the_readme(run, tmp_path, capsys):
     assert run(ROOT / "examples" / "quickstart.py") == {"wages.png"}
-    assert re.search(r"1985\s+women\s+245", capsys.readouterr().out)
+    assert re.search(r"black\s+2232", capsys.readouterr().out)
     committed = ROOT / "docs" / "wages.png"
     assert committed.stat().st_size < 100_000
     assert plt.imread(committed).shape[:2] == plt.imread(tmp_path / "wages.png").shape[:2]
