@@ -4,7 +4,8 @@
 
 Prints each study's error without the rule over that with it, as a geometric mean and for the case
 that changes most. Above 1, the rule helps. For real data the error is the gap of real_densities.py,
-doubled for each mode too many or too few. The studies are thinned, and use no held-out case.
+doubled for each mode too many or too few. In "curves" it is the loss of regression.py, and in
+"tails" the error of the far quantile of tails.py. The studies are thinned, and use no held-out case.
 """
 
 import itertools
@@ -20,6 +21,9 @@ import hard_shapes
 import heaping
 import numpy as np
 import real_densities
+import regression
+import regression_cases
+import tails
 from real_variables import TUNING
 from threadpoolctl import threadpool_limits
 
@@ -60,12 +64,23 @@ def real(case):
     return gap * 2.0 ** max(case[3] - modes, modes - case[4], 0)
 
 
+def far_quantiles(name):
+    errors = np.array([tails.quantiles(name, seed)[:2] for seed in range(40)])
+    return np.sqrt(np.mean(errors**2))
+
+
+def pinball(name):
+    return regression.loss_and_coverage(name)[0]
+
+
 STUDIES = {
     "smooth": (smooth, smooth_cases),
     "groups": (groups, lambda: conditional_accuracy.DESIGNS),
     "shapes": (hard_shapes.mean_error, lambda: hard_shapes.SHAPES),
     "heaps": (heaps, lambda: itertools.product(heaping.WAYS, heaping.TRUTHS, (1000, 100_000))),
     "real": (real, lambda: TUNING),
+    "curves": (pinball, lambda: regression_cases.MAIN),
+    "tails": (far_quantiles, lambda: list(tails.TRUTHS)[:-1]),
 }
 KNOTS, TERMS, TIES = ("smooth", "shapes", "real"), ("groups", "shapes"), ("heaps", "shapes", "real")
 ALL = ("smooth", "groups", "shapes", "real")
@@ -102,6 +117,14 @@ OFF = {
     "COMB_STEP": (0, TIES),
     "COMB_SHARE": (1, TIES),
     "SMOOTH_START": (0, TIES),
+    "FIRST_DIRECTIONS": (100, ("curves",)),
+    "LAST_DIRECTION_EDF": (np.inf, ("curves",)),
+    "REGRESSION_SLOPE": (tuning.TERM_SLOPE, ("curves",)),
+    "SCALE_GAIN": (np.inf, ("curves",)),
+    "SCALE_RATIO": (0, ("curves",)),
+    "TAIL_POWER": (0.5, ("tails",)),
+    "JOINED_ROOTS": (0.5, ("tails",)),
+    "SHAPE_WIDTH": (10, ("tails",)),
 }
 
 

@@ -2,14 +2,15 @@
 
     python tests/benchmarks/dask_scale.py factors | numbers
 
-Each study writes about 1 GB to a temporary folder.
+Each study writes about 1 GB to a temporary folder. The memory is read from Linux's /proc.
 """
 
-import resource
+import re
 import sys
 import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
@@ -34,7 +35,8 @@ def numbers(rng):
 
 
 def peak_megabytes():
-    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+    # getrusage would give a worker the peak of the process that started it.
+    return round(int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3)
 
 
 def study(parts, folder, client):
@@ -62,7 +64,6 @@ def study(parts, folder, client):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
-    # One study in a run, because workers inherit the peak memory of the process that starts them.
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(host="127.0.0.1", dashboard_address=None, **settings) as cluster,
