@@ -5,7 +5,8 @@
 Prints each study's error without the rule over that with it, as a geometric mean and for the case
 that changes most. Above 1, the rule helps. For real data the error is the gap of real_densities.py,
 doubled for each mode too many or too few. In "curves" it is the loss of regression.py, and in
-"tails" the error of the far quantile of tails.py. The studies are thinned, and use no held-out case.
+"tails" the error of the far quantile of tails.py.
+The studies are thinned, and use no held-out case.
 """
 
 import itertools
