@@ -82,6 +82,17 @@ class ContrastPlot:
         Returns
         -------
         Figure
+
+        Warns
+        -----
+        IdentificationWarning, MisfitWarning, ThinTailWarning
+            As in `get_prediction`.
+        ConvergenceWarning, ResolutionWarning
+            For densities, as in `Prediction.summary_frame`.
+
+        See Also
+        --------
+        contrast : The numbers.
         """
         fit, lines = self._fit, Lines.read(labels, line)
         one_of("which", which, ("pdf", "cdf", "quantile", "mass"))
@@ -110,7 +121,7 @@ class ContrastPlot:
         color = style["color"]
         if which == "mass":
             draw_stems(axes, x, estimate, np.array([lower, upper]), color)
-            # The stems are shifted on the page; this line only counts the group and names it.
+            # An empty line stands for the stems in the legend, and uses up their colour.
             (drawn_line,) = axes.plot([], [], "o-", color=color, gid="fit")
             axes.set_xticks(x, [f"{value:.6g}" for value in x])
             axes.set_xmargin(0.25)
@@ -137,6 +148,7 @@ class ContrastPlot:
 
 
 def _only_pair(fit: Fit, first: Any, second: Any) -> tuple[Any, Any]:
+    """Return the model's two groups, for a call that names neither side."""
     groups = fit.data.groups
     if first is not None or second is not None or groups is None or len(groups) != 2:
         raise TypeError(
@@ -149,7 +161,7 @@ def _only_pair(fit: Fit, first: Any, second: Any) -> tuple[Any, Any]:
 def _default_points(
     fit: Fit, populations: list[Population], which: str
 ) -> tuple[np.ndarray, Range]:
-    """Return points at which both sides are known, and the range to show."""
+    """Return points within both sides' top and bottom codes, and the range to show."""
     densities = population_densities(fit, populations)
     basis, pair, limits = fit.basis, densities.weights, densities.limits
     if which == "quantile":

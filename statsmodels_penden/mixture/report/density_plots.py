@@ -97,6 +97,30 @@ class DensityPlots:
         Returns
         -------
         Figure
+
+        Warns
+        -----
+        MisfitWarning
+            With bands, as in `get_prediction`.
+        ConvergenceWarning, ResolutionWarning
+            With bands, as in `Prediction.summary_frame`.
+
+        See Also
+        --------
+        plot_cdf, plot_contrast
+        pdf, get_prediction : The numbers.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> figure = results.plot_density(rug=True, labels=["control", "treated"], fig=Figure())
+        >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+        ['control', 'treated']
         """
         fit, lines, marks = self._fit, Lines.read(labels, line), _read_marks(mark)
         require_flags(rug=rug, kde=kde, components=components)
@@ -180,6 +204,16 @@ class DensityPlots:
         Returns
         -------
         Figure
+
+        Warns
+        -----
+        MisfitWarning
+            With bands, as in `get_prediction`.
+
+        See Also
+        --------
+        plot_density
+        cdf, get_prediction : The numbers.
         """
         fit, lines, marks = self._fit, Lines.read(labels, line), _read_marks(mark)
         covariates, selection = _select(fit, exog, panels, MOST_OVERLAID, ax, fig)
@@ -211,12 +245,14 @@ class DensityPlots:
 
 
 def _has_room(selection: Selection) -> bool:
+    """Say whether every panel has few enough curves for their bands to be told apart."""
     return max(len(panel.curves) for panel in selection.panels) <= _MOST_BANDS
 
 
 def _read_band(
     bands: bool | None, room: bool, alpha: float, simultaneous: bool
 ) -> tuple[float, bool] | None:
+    """Return `alpha` and `simultaneous` if bands are to be drawn, and otherwise None."""
     if bands is None:
         bands = simultaneous or room
     require_flags(simultaneous=simultaneous, bands=bands)
@@ -248,7 +284,7 @@ def _draw_masses(canvas: Canvas, masses: list[Masses], height: float, span: Rang
 
 
 def _is_coarsely_rounded(fit: Fit) -> bool:
-    """The shape between rounded values is then unknown, and its bands would fill the plot."""
+    """Say whether `rounding` is wider than the knots; bands would then fill the plot."""
     spacing = np.median(np.diff(fit.basis.edges))
     return bool((fit.options.rounding or 0) > 1.5 * spacing)
 
@@ -256,7 +292,10 @@ def _is_coarsely_rounded(fit: Fit) -> bool:
 def _select(
     fit: Fit, exog: Any, panels: Any, most: int, ax: Any, fig: Figure | None
 ) -> tuple[Covariates, Selection]:
-    """Read the rows; by default `most` curves share a panel, unless the caller has axes."""
+    """Read the covariate rows to draw, and assign them to panels.
+
+    Unless `panels` or the caller's axes decide it, more than `most` curves get separate panels.
+    """
     covariates = read_covariates(fit.data, exog)
     if panels is None:
         given = np.size(ax) if ax is not None else 0 if fig is None else len(fig.axes)
@@ -276,6 +315,7 @@ def _draw(
     lines: Lines,
     marks: np.ndarray,
 ) -> Canvas:
+    """Draw what the density and the distribution function share: curves, bands, marks, codes."""
     canvas = Canvas(selection, list(fit.data.design.levels), ax, fig, lines)
     for curve, axes, color in canvas.curves():
         known = np.flatnonzero(fitted.known[curve])
@@ -296,7 +336,7 @@ def _draw(
         shade_censored(axes, fitted.span, (drawn[0], drawn[-1]))
         draw_cutoffs(axes, fit.options.jumps, fitted.span)
         for curve in panel.curves:
-            # A curve that stops before the shading does has a code of its own.
+            # Mark where a group's own top or bottom code ends its curve before the shaded range.
             ends = np.flatnonzero(fitted.known[curve])[[0, -1]]
             if len(ends := ends[fitted.grid[ends] != drawn[[0, -1]]]):
                 heights, color = fitted.values[curve, ends], canvas.color(curve)

@@ -50,6 +50,10 @@ class DiagnosticPlots:
         Returns
         -------
         Figure
+
+        See Also
+        --------
+        PenDensity.components, PenDensity.knots : The numbers.
         """
         fit = self._fit
         layout, basis = fit.estimate.layout, fit.basis.continuous
@@ -101,6 +105,15 @@ class DiagnosticPlots:
         Returns
         -------
         Figure
+
+        See Also
+        --------
+        resid, history, test_fit
+
+        References
+        ----------
+        Dunn, P. K. and Smyth, G. K. (1996). Randomized quantile residuals. Journal of Computational
+        and Graphical Statistics 5.
         """
         fit = self._fit
         residuals = spread_residuals(fit, require_rows(fit, "the residuals"))
@@ -121,6 +134,7 @@ class DiagnosticPlots:
 
 
 def _draw_quantiles(ax: Axes, residuals: Residuals, color: Any) -> None:
+    """Draw the normal Q-Q plot, with the pointwise 95% range of a normal sample of this size."""
     size = max(round(residuals.size), 2)
     reach = special.ndtri(0.5 / size)
     ranks = np.arange(1.0, size + 1) if size <= _QQ_POINTS else None

@@ -62,7 +62,7 @@ class EffectPlots:
         Parameters
         ----------
         at, which, conditional, transform
-            As in `effects`. By default, the quantiles from 10% to 90%.
+            As in `effects`. For quantiles, `at` runs from 10% to 90% by default.
         variables : str or list of str, optional
             The covariates to draw. A plot holds 25 panels.
         alpha, simultaneous, ax, fig, labels, **line
@@ -71,6 +71,18 @@ class EffectPlots:
         Returns
         -------
         Figure
+
+        Warns
+        -----
+        IdentificationWarning, MisfitWarning, OverlapWarning, StatisticWarning, ThinTailWarning
+            As in `effects`.
+        ConvergenceWarning, ResolutionWarning
+            For densities, as in `Prediction.summary_frame`; the first also for conditional effects.
+
+        See Also
+        --------
+        effects : The numbers.
+        plot_quantiles
         """
         fit, lines = self._fit, Lines.read(labels, line)
         require_flags(simultaneous=simultaneous)
@@ -105,13 +117,24 @@ class EffectPlots:
         Parameters
         ----------
         by, at, which, detail, baseline, transform
-            As in `decompose`. By default, the quantiles from 10% to 90%.
+            As in `decompose`. For quantiles, `at` runs from 10% to 90% by default.
         alpha, simultaneous, ax, fig, labels, **line
             As in `plot_density`.
 
         Returns
         -------
         Figure
+
+        Warns
+        -----
+        IdentificationWarning, MisfitWarning, OverlapWarning, StatisticWarning, ThinTailWarning
+            As in `decompose`.
+        ConvergenceWarning, ResolutionWarning
+            For densities, as in `Prediction.summary_frame`.
+
+        See Also
+        --------
+        decompose : The numbers.
         """
         fit, lines = self._fit, Lines.read(labels, line)
         require_flags(detail=detail, simultaneous=simultaneous)
@@ -150,6 +173,16 @@ class EffectPlots:
         Returns
         -------
         Figure
+
+        Warns
+        -----
+        IdentificationWarning, MisfitWarning, StatisticWarning
+            As in `get_prediction`.
+
+        See Also
+        --------
+        get_prediction : The numbers, with ``which="lorenz"``.
+        test_dominance
         """
         fit, lines = self._fit, Lines.read(labels, line)
         if exog is None and not has_listable_groups(fit.data):
@@ -200,6 +233,10 @@ def _draw_panels(
     fig: Figure | None,
     lines: Lines,
 ) -> Figure:
+    """Draw a panel for each distinct entry of `titles`, which has one per row of `table`.
+
+    `words` begin the label of the y-axis, and `share` gives the panels the same axes.
+    """
     panels = list(table.groupby(np.array(titles), sort=False))
     if len(panels) > _MOST_PANELS:
         raise DataError(

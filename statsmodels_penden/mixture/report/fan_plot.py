@@ -73,6 +73,11 @@ class FanPlot:
         Returns
         -------
         Figure
+
+        See Also
+        --------
+        ppf : The quantiles at chosen values of all the covariates.
+        plot_effects
         """
         fit, fixed = self._fit, _read_fixed(self._fit, x, exog)
         lines = Lines.read(labels, line)
@@ -129,14 +134,17 @@ def _read_fixed(fit: Fit, x: str, exog: Any) -> dict[str, Any]:
 def _fan(
     fit: Fit, x: str, values: pd.Series, fixed: dict[str, Any], levels: np.ndarray
 ) -> np.ndarray:
-    """Return the quantiles, (levels, values); NaN beyond a code."""
+    """Return the quantiles at each value of `x`, (levels, values); NaN beyond a code.
+
+    The density at a value is averaged over the sample's other covariates, but for those `fixed`.
+    """
     data = fit.data
     others = data.groups.drop(columns=[x, *fixed]).assign(**{x: 0})
     code = others.groupby(list(others), observed=True, sort=True).ngroup().to_numpy()
     shares = np.bincount(code, data.group_weights) / data.group_weights.sum()
     examples = np.unique(code, return_index=True)[1]
     if len(shares) > _MOST_OTHERS:
-        # A systematic sample of the sorted rows is as good as many more at random.
+        # For speed, average over a sample. Even steps through the sorted rows beat random draws.
         steps = (np.arange(_MOST_OTHERS) + 0.5) / _MOST_OTHERS
         examples, shares = (
             examples[np.searchsorted(np.cumsum(shares), steps)],
@@ -153,6 +161,7 @@ def _fan(
 
 
 def _dots(fit: Fit, fixed: dict[str, Any]) -> Rows:
+    """Return the exact rows to draw: a weighted random sample of those at the `fixed` levels."""
     rows = concatenate(thinned(fit, require_rows(fit, "the dots")))
     chosen = np.ones(len(fit.data.groups), bool)
     for name in set(fixed) & set(fit.data.design.levels):
