@@ -16,7 +16,7 @@ from .parameters import difference_matrix, penalty_matrix, read_params
 
 
 class Coefficients(LikelihoodModelResults):
-    """statsmodels' members, with labels."""
+    """statsmodels' usual members for `params`, as labelled Series and frames."""
 
     _fit: Fit
 
@@ -74,7 +74,26 @@ class Coefficients(LikelihoodModelResults):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """Return the labelled covariance of `params`; the arguments are statsmodels'."""
+        """Return the covariance of `params`, or of linear combinations of them.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            Gives the covariance of ``r_matrix @ params``.
+        column : int or array_like of int, optional
+            Instead, the positions of the parameters to keep.
+        scale : float, optional
+            A factor on the covariance.
+        cov_p : ndarray, optional
+            A covariance to use in place of the fit's.
+        other : array_like, optional
+            With `r_matrix`, gives the covariance of ``r_matrix @ params`` with ``other @ params``.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            Labelled, unless `r_matrix` or `column` is given.
+        """
         covariance = self._unlabelled.cov_params(r_matrix, column, scale, cov_p, other)
         if r_matrix is not None or column is not None:
             return covariance
@@ -82,13 +101,47 @@ class Coefficients(LikelihoodModelResults):
         return pd.DataFrame(covariance, index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return intervals for `params` in the columns 0 and 1: Student's under a design."""
+        """Return confidence intervals for `params`: Student's if `use_t`, and otherwise normal.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row per parameter, with the limits in the columns 0 and 1.
+
+        See Also
+        --------
+        get_prediction : Intervals for densities, quantiles and statistics.
+        """
         return pd.DataFrame(
             self._unlabelled.conf_int(probability("alpha", alpha)), index=self._fit.spec.param_names
         )
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test each row of a linear hypothesis, such as ``"C(g)[T.b][3] = 0"``."""
+        """Test each row of a linear hypothesis about `params`.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            A hypothesis such as ``"C(g)[T.b][3] = 0"``; a matrix R for ``R @ params = 0``; or
+            ``(R, q)`` for ``R @ params = q``.
+        cov_p : ndarray, optional
+            A covariance to use in place of the fit's.
+        use_t : bool, optional
+            Student's distribution rather than the normal; by default the results' `use_t`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        See Also
+        --------
+        wald_test, wald_test_terms
+        """
         return self._unlabelled.t_test(r_matrix, cov_p=cov_p, use_t=use_t)
 
     def wald_test(
@@ -100,11 +153,43 @@ class Coefficients(LikelihoodModelResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test a few linear restrictions jointly. To test a term, use `wald_test_terms`."""
+        """Test a few linear restrictions on `params` jointly.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As in `t_test`.
+        invcov : ndarray, optional
+            The inverse of the restrictions' covariance, if you have it.
+        use_f : bool, optional
+            An F distribution rather than a chi-square; by default the results' `use_t`.
+        df_constraints : int, optional
+            The number of restrictions; by default the rank of their covariance.
+        scalar : bool
+            Give the statistic and the p-value as numbers rather than arrays.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        See Also
+        --------
+        wald_test_terms : The test of a whole term, which allows for the smoothing.
+        """
         return self._unlabelled.wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
-        """Return `wald_test` with an F distribution."""
+        """Return `wald_test` with an F distribution.
+
+        Parameters
+        ----------
+        r_matrix, cov_p, invcov
+            As in `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
@@ -121,7 +206,34 @@ class Coefficients(LikelihoodModelResults):
     def penalty_matrix(self, lam: Any = None) -> pd.DataFrame:
         """Return S, for which the penalty is ``params @ S @ params / 2``.
 
-        It is that of the fitted smoothing, or of `lam` as `PenDensity.fit` takes it.
+        Parameters
+        ----------
+        lam : float, array_like or Series, optional
+            As `PenDensity.fit` takes it; by default the fitted smoothing.
+
+        Returns
+        -------
+        DataFrame, (parameters, parameters)
+
+        Raises
+        ------
+        NotImplementedError
+            The penalty is no matrix in `params`, as with an ``s()`` term or, under adaptive
+            smoothing, over 200 distinct covariate rows.
+
+        See Also
+        --------
+        difference_matrix, score_penalized, hessian_penalized
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> y = np.random.default_rng(0).normal(size=1000)
+        >>> results = PenDensity(y, knots="equal", smoothing="global").fit(lam=10)
+        >>> penalty = results.params @ results.penalty_matrix() @ results.params / 2
+        >>> np.allclose(penalty, results.llf - results.llf_penalized, atol=1e-3)
+        True
         """
         estimate, names = self._fit.estimate, self._fit.spec.param_names
         lam = estimate.lam if lam is None else read_lam(lam, estimate.penalty)
@@ -133,12 +245,34 @@ class Coefficients(LikelihoodModelResults):
         return difference_matrix(self._fit.estimate.layout, self._fit.estimate.penalty)
 
     def score_penalized(self, params: Any = None) -> pd.Series:
-        """Return the gradient of the penalized log-likelihood, by default at the estimate."""
+        """Return the gradient of the log-likelihood less the penalty of `penalty_matrix`.
+
+        Parameters
+        ----------
+        params : array_like or Series, optional
+            By default the estimate, where the gradient is about zero.
+
+        Returns
+        -------
+        Series
+        """
         params = self._fit.params if params is None else read_params(self._fit.spec, params)
         return -self.penalty_matrix() @ params + self.model.score(params)
 
     def hessian_penalized(self, params: Any = None, *, observed: bool = True) -> pd.DataFrame:
-        """Return its Hessian; unless `observed`, with minus the model's `information` in it."""
+        """Return the Hessian of the log-likelihood less the penalty of `penalty_matrix`.
+
+        Parameters
+        ----------
+        params : array_like or Series, optional
+            By default the estimate.
+        observed : bool
+            False puts minus the model's `information` in the place of its `hessian`.
+
+        Returns
+        -------
+        DataFrame, (parameters, parameters)
+        """
         params, penalty = self._fit.params if params is None else params, self.penalty_matrix()
         return (
             self.model.hessian(params) if observed else -self.model.information(params)

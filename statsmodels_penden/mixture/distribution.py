@@ -16,15 +16,40 @@ from .._peaks import densest_region, highest_point
 from .densities import Densities, warn_of_infinite
 from .tails import Tail
 
-# A group without rows at a point mass still has a trace of it.
+# The mode and the densest region ignore point masses up to this probability, because the fit gives
+# a trace of every mass even to a group that has no rows there.
 _LEAST_MASS = 0.005
 
 
 class MixtureDistribution:
-    """A fitted density. Its methods take a number or an array, and return the same shape.
+    """A fitted density, as `PenDensityResults.get_distribution` returns it.
 
-    Without ``tails="pareto"`` the density ends a few knots beyond the data, so it says nothing
-    about values more extreme than those observed.
+    As in scipy's frozen distributions, its methods take a number or an array, and return the same
+    shape. Without ``tails="pareto"`` the density ends a few knots beyond the data, so it says
+    nothing about values more extreme than those observed.
+
+    Warns
+    -----
+    IdentificationWarning
+        From any method whose result depends on the shape beyond a top or bottom code.
+    StatisticWarning
+        From `mean`, `var`, `std`, `expect` and `expected_shortfall`, if a Pareto tail is so heavy
+        that the result is infinite.
+    ThinTailWarning
+        From `logpdf`, if it is minus infinity only because the knots end before the point.
+
+    See Also
+    --------
+    PenDensityResults.get_prediction : Quantiles and moments with standard errors.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from statsmodels_penden import PenDensity
+    >>> y = np.random.default_rng(0).normal(size=1000)
+    >>> fitted = PenDensity(y).fit().get_distribution()
+    >>> round(fitted.cdf(0), 1), [round(end) for end in fitted.interval(0.95)]
+    (0.5, [-2, 2])
     """
 
     def __init__(self, density: Densities) -> None:
@@ -35,11 +60,11 @@ class MixtureDistribution:
         return _shaped(self._density.checked(points, which), at)
 
     def pdf(self, y: Any) -> Any:
-        """Return the density; with point masses, that of the continuous part."""
+        """Return the density at `y`; with point masses, that of the continuous part."""
         return self._evaluate(y, "pdf")
 
     def logpdf(self, y: Any) -> Any:
-        """Return the logarithm of the density."""
+        """Return the logarithm of the density at `y`."""
         return self._evaluate(y, "logpdf")
 
     def pmf(self, y: Any) -> Any:
@@ -55,7 +80,7 @@ class MixtureDistribution:
         return self._evaluate(y, "sf")
 
     def ppf(self, q: Any) -> Any:
-        """Return the quantile; for returns, the value at risk."""
+        """Return the quantile at the probability `q`; for returns, the value at risk."""
         return self._evaluate(q, "ppf")
 
     def isf(self, q: Any) -> Any:
@@ -63,7 +88,19 @@ class MixtureDistribution:
         return self._evaluate(q, "isf")
 
     def rvs(self, size: Any = None, random_state: Any = None, *, rng: Any = None) -> Any:
-        """Draw values. Without `rng` (or scipy's `random_state`) every call draws afresh."""
+        """Draw values. Without a seed, every call draws afresh.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+        random_state, rng : int, Generator or RandomState, optional
+            The seed, under scipy's older name or its newer one. Give at most one.
+
+        Returns
+        -------
+        float or ndarray
+            One number if `size` is left out.
+        """
         if rng is not None and random_state is not None:
             raise TypeError("Pass rng or random_state, not both.")
         seed = random_state if rng is None else rng
@@ -90,14 +127,19 @@ class MixtureDistribution:
         return self.ppf(0.5)
 
     def interval(self, confidence: float) -> tuple[Any, Any]:
-        """Return the central range that holds this probability."""
+        """Return the ends of the central range that holds the probability `confidence`.
+
+        See Also
+        --------
+        highest_density_region : The shortest such set.
+        """
         if not np.all((np.asarray(confidence) >= 0) & (np.asarray(confidence) <= 1)):
             raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
         tail = (1 - np.asarray(confidence)) / 2
         return self.ppf(tail), self.isf(tail)
 
     def _grid(self) -> np.ndarray:
-        """Return points that resolve the continuous part."""
+        """Return points close enough together to show every peak of the continuous part."""
         edges, levels = self._basis.edges, np.geomspace(1e-15, 0.2, 60)
         far = [
             self._density.values(levels, kind)[:, 0]
@@ -111,7 +153,7 @@ class MixtureDistribution:
         return self._density.values(y, "pdf")[:, 0]
 
     def mode(self) -> float:
-        """Return the value with the highest density; with point masses, the likeliest of those."""
+        """Return the likeliest point mass if one has over 0.5%, or else the density's peak."""
         chances = self._weights[self._basis.continuous.size :]
         if chances.max(initial=0) > _LEAST_MASS:
             return float(self._basis.masses[chances.argmax()])
@@ -120,9 +162,39 @@ class MixtureDistribution:
         return mode
 
     def highest_density_region(self, confidence: float = 0.95) -> list[tuple[float, float]]:
-        """Return the shortest set that holds this probability, as sorted (lower, upper) pairs.
+        """Return the shortest set that holds a given probability.
 
-        Point masses come first in it, the likeliest first; one that lies apart is (value, value).
+        Point masses of over 0.5% are taken into it first, starting with the likeliest.
+
+        Parameters
+        ----------
+        confidence : float
+            The probability, strictly between 0 and 1.
+
+        Returns
+        -------
+        list of (lower, upper)
+            Sorted and disjoint. A point mass that lies apart is (value, value).
+
+        See Also
+        --------
+        interval, mode
+
+        References
+        ----------
+        Hyndman, R. J. (1996). Computing and graphing highest density regions. The American
+        Statistician 50.
+
+        Examples
+        --------
+        Two modes, at -4 and 4, give two intervals.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> y = np.random.default_rng(0).normal(np.repeat([-4, 4], 500))
+        >>> region = PenDensity(y).fit().get_distribution().highest_density_region(0.95)
+        >>> [(round(lower), round(upper)) for lower, upper in region]
+        [(-6, -2), (2, 6)]
         """
         wanted, masses = probability("confidence", confidence), self._basis.masses
         chances = self._weights[self._basis.continuous.size :]
@@ -146,7 +218,17 @@ class MixtureDistribution:
         return pairs
 
     def cdf_pieces(self) -> PPoly:
-        """Return `cdf` as scipy's piecewise polynomial, which needs B-splines without tails."""
+        """Return `cdf` as a piecewise polynomial.
+
+        Returns
+        -------
+        scipy.interpolate.PPoly
+
+        Raises
+        ------
+        ValueError
+            The model has Gaussian components or Pareto tails.
+        """
         basis = self._basis
         if self._density.tails or np.isinf(basis.support).any():
             raise ValueError("Only B-splines, without Pareto tails, give a piecewise polynomial.")
@@ -170,10 +252,35 @@ class MixtureDistribution:
         ub: float | None = None,
         conditional: bool = False,
     ) -> float:
-        """Integrate `func` (by default y itself) times the density from `lb` to `ub`.
+        """Integrate a function times the density.
 
-        Point masses in that range count, its ends included. With `conditional`, divide by the
-        probability of that range.
+        Parameters
+        ----------
+        func : callable, optional
+            A function of one number; by default the value itself.
+        lb, ub : float, optional
+            The range; by default the whole line. Point masses in it count, also at its ends.
+        conditional : bool
+            Divide by the probability of the range.
+
+        Returns
+        -------
+        float
+
+        See Also
+        --------
+        expected_shortfall
+        statsmodels_penden.statistics.Expectation : Such a mean with its standard error.
+
+        Examples
+        --------
+        The positive half of a standard normal has a mean of 0.8.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> y = np.random.default_rng(0).normal(size=1000)
+        >>> round(PenDensity(y).fit().get_distribution().expect(lb=0, conditional=True), 1)
+        0.8
         """
         lb, ub = -np.inf if lb is None else lb, np.inf if ub is None else ub
         if not lb <= ub:
@@ -198,9 +305,31 @@ class MixtureDistribution:
         return float(total / share)
 
     def expected_shortfall(self, q: Any, *, tail: str = "lower") -> Any:
-        """Return the mean of the values below ``ppf(q)``; with ``tail="upper"``, above it.
+        """Return the mean of the values below ``ppf(q)``, or above it.
 
         For returns, ``expected_shortfall(0.05)`` is the mean of the worst 5%: a negative number.
+
+        Parameters
+        ----------
+        q : float or array_like
+            The probability below the cut, for either tail.
+        tail : {"lower", "upper"}
+
+        Returns
+        -------
+        float or ndarray
+
+        See Also
+        --------
+        statsmodels_penden.statistics.Shortfall : The same with its standard error.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> y = np.random.default_rng(0).normal(size=1000)
+        >>> round(PenDensity(y).fit().get_distribution().expected_shortfall(0.05))
+        -2
         """
         lower = one_of("tail", tail, ("lower", "upper")) == "lower"
         levels = response_array(np.ravel(q), "q")
@@ -218,7 +347,7 @@ class MixtureDistribution:
                 continue
             [nodes], [mass] = self._density.quadrature(*part)
             if len(masses := self._basis.masses):
-                # A point mass at the cut gives only what the tail still lacks.
+                # Of a point mass at the cut, only the part that fills the tail's share counts.
                 beyond = masses[masses < cut if lower else masses > cut]
                 mass = np.append(mass, self._basis.pmf(beyond) @ self._weights)
                 lacking = (levels[position] if lower else 1 - levels[position]) - mass.sum()
@@ -234,7 +363,7 @@ class MixtureDistribution:
 
 
 def _integral(integrand: Callable[[float], float], edges: np.ndarray) -> float:
-    """Adaptive, because the caller's function may jump or bend between the edges."""
+    """Integrate piece by piece; adaptively, as the caller's function may jump within a piece."""
     return sum(
         integrate.quad(integrand, a, b, epsabs=0, epsrel=1e-10, full_output=1)[0]
         for a, b in itertools.pairwise(np.unique(edges))
@@ -242,7 +371,11 @@ def _integral(integrand: Callable[[float], float], edges: np.ndarray) -> float:
 
 
 def _over_tail(function: Callable[[float], float], tail: Tail, lower: float, upper: float) -> float:
-    """Integrate along the depth; infinite if the integrand still rises at the far end."""
+    """Integrate `function` over a Pareto tail; infinite if the integrand still rises far out.
+
+    The variable is the depth, minus the log of the tail's remaining share, in which even a very
+    long tail is a short range.
+    """
     [panels], height = tail.panels(lower, upper)
 
     def integrand(depth: float) -> float:

@@ -34,23 +34,134 @@ class FittedValues:
         -------
         DataFrame or Series
             A row per point and a column per covariate row; a Series for ``y ~ 1``.
+
+        Warns
+        -----
+        IdentificationWarning
+            A point lies beyond a top or bottom code.
+
+        See Also
+        --------
+        get_prediction : With standard errors and bands.
+        predict : At each row's own response.
+
+        Examples
+        --------
+        The two groups are normal about 0 and 2, so each density is 0.4 at its own mean.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> table = results.pdf([0, 2])
+        >>> table.columns.tolist(), np.diag(table).round(1).tolist()
+        ([0, 1], [0.4, 0.4])
         """
         return tabulate(self._fit, y, exog, "pdf")
 
     def logpdf(self, y: Any, exog: Any = None) -> Any:
-        """Return the logarithm of `pdf`."""
+        """Return the logarithm of `pdf`.
+
+        Parameters
+        ----------
+        y, exog
+            As in `pdf`.
+
+        Returns
+        -------
+        DataFrame or Series
+            Laid out as in `pdf`.
+
+        Warns
+        -----
+        IdentificationWarning
+            A point lies beyond a top or bottom code.
+        ThinTailWarning
+            The result is minus infinity only because the knots end before the point.
+        """
         return tabulate(self._fit, y, exog, "logpdf")
 
     def cdf(self, y: Any, exog: Any = None) -> Any:
-        """Return the probability of each point or less, laid out as in `pdf`."""
+        """Return the fitted probability of each point or less.
+
+        Parameters
+        ----------
+        y, exog
+            As in `pdf`.
+
+        Returns
+        -------
+        DataFrame or Series
+            Laid out as in `pdf`.
+
+        Warns
+        -----
+        IdentificationWarning
+            A point lies beyond a top or bottom code.
+
+        See Also
+        --------
+        sf, ppf
+        get_prediction : The shares as recorded, with standard errors.
+        """
         return tabulate(self._fit, y, exog, "cdf")
 
     def sf(self, y: Any, exog: Any = None) -> Any:
-        """Return the probability above each point, laid out as in `pdf`."""
+        """Return the fitted probability above each point: one less `cdf`.
+
+        Parameters
+        ----------
+        y, exog
+            As in `pdf`.
+
+        Returns
+        -------
+        DataFrame or Series
+            Laid out as in `pdf`.
+
+        Warns
+        -----
+        IdentificationWarning
+            A point lies beyond a top or bottom code.
+        """
         return tabulate(self._fit, y, exog, "sf")
 
     def ppf(self, q: Any, exog: Any = None) -> Any:
-        """Return the quantiles at the probabilities `q`, laid out as in `pdf`."""
+        """Return the quantiles of the fitted densities.
+
+        Parameters
+        ----------
+        q : array_like, (m,)
+            Probabilities.
+        exog : DataFrame or dict, optional
+            As in `pdf`.
+
+        Returns
+        -------
+        DataFrame or Series
+            Laid out as in `pdf`.
+
+        Warns
+        -----
+        IdentificationWarning
+            A quantile lies beyond a top or bottom code.
+
+        See Also
+        --------
+        cdf
+        get_prediction : The quantiles as recorded, with standard errors.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> np.allclose(results.ppf(0.5), [0, 2], atol=0.2)
+        True
+        """
         return tabulate(self._fit, q, exog, "ppf")
 
     @property
@@ -63,7 +174,32 @@ class FittedValues:
         return mass_table(self._fit)
 
     def get_distribution(self, exog: Any = None) -> MixtureDistribution:
-        """Return the density of one covariate row as a scipy-style frozen distribution."""
+        """Return the density of one covariate row as a scipy-style frozen distribution.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            One row of covariate values. It may be left out if the model has only one group.
+
+        Returns
+        -------
+        MixtureDistribution
+
+        See Also
+        --------
+        counterfactual : The density averaged over many rows.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> second = results.get_distribution({"g": 1})
+        >>> round(second.mean()), round(second.std())
+        (2, 1)
+        """
         return MixtureDistribution(self._fit.densities(read_one_row(self._fit.data, exog).design))
 
     @property
@@ -87,6 +223,36 @@ class FittedValues:
             The first three are taken at the row's own response, which `exog` must then hold.
             For an interval, "pdf" is its probability and "cdf" the average over its two ends.
             At a point mass, "pdf" is its probability.
+
+        Returns
+        -------
+        Series
+            On the index of the rows.
+
+        Warns
+        -----
+        IdentificationWarning
+            The mean or the variance is asked of a censored response, or a response in `exog`
+            lies beyond a top or bottom code.
+        StatisticWarning
+            A Pareto tail is so heavy that the mean or the variance is infinite.
+        ThinTailWarning
+            As in `logpdf`.
+
+        See Also
+        --------
+        pdf : At the same points for every row.
+        fittedvalues, resid
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> np.allclose(results.predict({"g": [0, 1]}, which="mean"), [0, 2], atol=0.2)
+        True
         """
         return predict(self._fit, exog, which)
 
@@ -100,5 +266,10 @@ class FittedValues:
         """Quantile residuals, which are standard normal if the model is right.
 
         Rows at a point mass are scattered at random over its jump, alike on every call.
+
+        References
+        ----------
+        Dunn, P. K. and Smyth, G. K. (1996). Randomized quantile residuals. Journal of Computational
+        and Graphical Statistics 5.
         """
         return pd.Series(row_residuals(self._fit), index=self._fit.data.index)

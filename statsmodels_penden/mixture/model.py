@@ -92,8 +92,50 @@ class PenDensity(Saveable, LikelihoodModel):
     disp : bool, default False
         Print the progress of reading the data and choosing the knots, and then as `fit` does.
 
+    Attributes
+    ----------
+    nobs : float
+        The number of rows used, or the sum of their frequency weights.
+    formula : str or None
+        None for a model built from arrays.
+    k_constant : int
+        Always 1; statsmodels' tools look it up.
+
+    Raises
+    ------
+    DataError
+        The data cannot be used, as with a constant response or a design without a constant.
+    ModelSizeError
+        The model would have too many parameters.
+
+    Warns
+    -----
+    AliasedColumnsWarning
+        Columns of the design repeat others, and are left out.
+    DiscreteDataWarning
+        Repeated values leave no density or would be taken for peaks, or do not suit `rounding`.
+    ResolutionWarning
+        The knots are too far apart to follow the data.
+    SmallGroupWarning
+        The effective sample size is below 5.
+
+    See Also
+    --------
+    from_formula, fit, Survey
+    SSDensity : The joint density of several variables.
+
+    References
+    ----------
+    Schellhase, C. and Kauermann, G. (2012). Density estimation and comparison with a penalized
+    mixture approach. Computational Statistics 27, 757-777.
+
+    Pickands, J. (1975). Statistical inference using extreme order statistics. Annals of
+    Statistics 3. (The generalized Pareto form of the tails.)
+
     Examples
     --------
+    The standard normal density is 0.4 at zero.
+
     >>> import numpy as np
     >>> from statsmodels_penden import PenDensity
     >>> y = np.random.default_rng(0).normal(size=2000)
@@ -192,20 +234,56 @@ class PenDensity(Saveable, LikelihoodModel):
         Parameters
         ----------
         formula : str
-            In formulaic's syntax. It is run as code, so it must be trusted. A bracketed or
-            censored response is written ``Interval(lower, upper) ~ ...``.
+            In formulaic's syntax, with ``s(x)`` for a smooth curve and ``s(C(g))`` for a random
+            effect. A bracketed or censored response is written ``Interval(lower, upper) ~ ...``.
+            It is run as code, so it must be trusted.
         data : DataFrame or dict
             A pandas, polars or Dask frame, or a dict of columns.
         subset : array_like, optional
             A boolean mask, or the index labels of the rows to use.
         drop_cols : list of str, optional
             Columns of the design to leave out, by their `exog_names`.
-        eval_env : int
-            How many frames above the caller to look for names that are not columns.
+        eval_env : int or dict
+            How many frames above the caller to look for names that are not columns; or a dict
+            of those names.
+        missing, freq_weights, sampling_weights, survey
+            The rows and their weights, as in `PenDensity`.
+        basis, n_basis, order, border, knots, support, jumps, tails
+            The components, as in `PenDensity`.
+        penalty_order, smoothing, shrink_terms
+            The penalty, as in `PenDensity`.
+        rounding, ties, point_masses, binning, disp
+            As in `PenDensity`.
 
-        Notes
+        Returns
+        -------
+        PenDensity
+
+        Warns
         -----
-        The other options are those of `PenDensity`.
+        AliasedColumnsWarning, DiscreteDataWarning, ResolutionWarning, SmallGroupWarning
+            As in `PenDensity`.
+        SimilarLevelsWarning
+            Levels of a factor differ only by case or by surrounding spaces.
+        IdentificationWarning
+            The response has only two brackets.
+        DensityWarning
+            Rows are left out because one end of an ``Interval`` is missing; or the `x` of
+            ``s(x)`` behaves like labels.
+
+        See Also
+        --------
+        fit
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat(["a", "b"], 200)
+        >>> y = np.random.default_rng(0).lognormal(size=400)
+        >>> model = PenDensity.from_formula("np.log(y) ~ g", {"y": y, "g": g})
+        >>> model.endog_names, model.exog_names
+        ('np.log(y)', ['Intercept', 'g[T.b]'])
         """
         options = read_options(
             basis=basis,
@@ -246,6 +324,7 @@ class PenDensity(Saveable, LikelihoodModel):
     def _around(
         cls, spec: Specification, drops_missing: bool = True, disp: bool = False
     ) -> PenDensity:
+        """Wrap a finished specification, without reading the data again as `__init__` would."""
         model = cls.__new__(cls)
         PenDensity._hold(model, spec, drops_missing, disp)
         return model
@@ -294,29 +373,49 @@ class PenDensity(Saveable, LikelihoodModel):
         )
 
     def loglike(self, params: Any) -> float:
-        """Return the log-likelihood, without the penalty."""
+        """Return the weighted log-likelihood, without the penalty.
+
+        Parameters
+        ----------
+        params : array_like or Series
+            In the order of the results' `params`; a Series with their labels may be in any order.
+
+        Returns
+        -------
+        float
+            At the estimate, the results' `llf`.
+
+        Raises
+        ------
+        NotImplementedError
+            The model has a random effect of over 30 levels, whose effects `params` leave out.
+
+        See Also
+        --------
+        loglikeobs, score, hessian
+        """
         return published_likelihood(self._spec).evaluate(read_params(self._spec, params))[0]
 
     def score(self, params: Any) -> np.ndarray:
-        """Return the gradient of `loglike`."""
+        """Return the gradient of `loglike` at `params`, (parameters,)."""
         return published_likelihood(self._spec).evaluate(read_params(self._spec, params))[1]
 
     def hessian(self, params: Any) -> np.ndarray:
-        """Return the matrix of second derivatives of `loglike`."""
+        """Return the second derivatives of `loglike` at `params`, (parameters, parameters)."""
         return -published_likelihood(self._spec).curvature(
             read_params(self._spec, params), "observed"
         )
 
     def information(self, params: Any) -> np.ndarray:
-        """Return the weighted sum of the outer products of the rows' scores."""
+        """Return the weighted sum of the outer products of the rows' scores at `params`."""
         return published_likelihood(self._spec).curvature(read_params(self._spec, params), "outer")
 
     def loglikeobs(self, params: Any) -> np.ndarray:
-        """Return each row's weighted term of `loglike`, (n,)."""
+        """Return each row's weighted term of `loglike` at `params`, (n,)."""
         return row_loglikes(self._spec, params)
 
     def score_obs(self, params: Any) -> np.ndarray:
-        """Return each row's weighted term of `score`, (n, parameters)."""
+        """Return each row's weighted term of `score` at `params`, (n, parameters)."""
         return row_scores(self._spec, params)
 
     def jac(self, params: Any) -> np.ndarray:
@@ -328,15 +427,57 @@ class PenDensity(Saveable, LikelihoodModel):
         )
 
     def components(self, y: Any, which: str = "pdf") -> np.ndarray:
-        """Return each component's "pdf" or "cdf" at some points, (points, components).
+        """Return the value of each component of the mixture at some points.
 
-        Any point masses come last. Times the results' `mixture_weights`, they give the mixture.
+        Parameters
+        ----------
+        y : array_like, (m,)
+        which : {"pdf", "cdf"}
+
+        Returns
+        -------
+        ndarray, (m, components)
+            Any point masses come last. Times the results' `mixture_weights`, the columns add up
+            to the mixture, without any Pareto tails.
+
+        See Also
+        --------
+        PenDensityResults.mixture_weights, PenDensityResults.plot_basis
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> y = np.random.default_rng(0).normal(size=1000)
+        >>> results = PenDensity(y).fit()
+        >>> mixed = results.model.components([0, 1]) @ results.mixture_weights.iloc[0]
+        >>> np.allclose(mixed, results.pdf([0, 1]))
+        True
         """
         basis = self._spec.layout.basis
         return getattr(basis, one_of("which", which, ("pdf", "cdf")))(response_array(y, "y"))
 
     def predict(self, params: Any, exog: Any = None, which: str = "pdf") -> Any:
-        """Return `PenDensityResults.predict` at the given parameters."""
+        """Return `PenDensityResults.predict` at the given parameters.
+
+        Parameters
+        ----------
+        params : array_like or Series
+            As in `loglike`.
+        exog, which
+            As in `PenDensityResults.predict`.
+
+        Returns
+        -------
+        Series
+
+        Warns
+        -----
+        IdentificationWarning, StatisticWarning, ThinTailWarning
+            As in `PenDensityResults.predict`.
+        FewClustersWarning, SmallGroupWarning
+            As in `fit`.
+        """
         return self.fit(params, lam=1.0, maxiter=0).predict(exog, which)
 
     def fit(
@@ -386,6 +527,34 @@ class PenDensity(Saveable, LikelihoodModel):
         Returns
         -------
         PenDensityResults
+
+        Warns
+        -----
+        ConvergenceWarning
+            The search stopped before it converged; the results' `converged` is then False.
+        FewClustersWarning
+            There are fewer than 30 clusters, or a level occurs in fewer than 5.
+        SmallGroupWarning
+            A group has only one value of the response.
+        ResolutionWarning
+            A very narrow group has been given a tail from the others.
+        DiscreteDataWarning
+            Frequency weights behave like population sizes; or, under ``smoothing="global"``,
+            repeated values have made peaks.
+
+        See Also
+        --------
+        PenDensityResults.summary, PenDensityResults.history
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> y = np.random.default_rng(0).normal(size=1000)
+        >>> model = PenDensity(y)
+        >>> results, rougher = model.fit(), model.fit(smoothness=0.5)
+        >>> bool(results.converged and rougher.edf > results.edf)
+        True
         """
         control, disp = (
             read_control(lam, lam_start, smoothness, maxiter, tol),
@@ -411,6 +580,7 @@ class PenDensity(Saveable, LikelihoodModel):
             return PenDensityResults(model, replace(fit, disp=disp))
 
     def _to_state(self) -> dict[str, Any]:
+        # A Dask frame's subsample (its sketch) is not saved: it would pass for the whole sample.
         return (
             self._spec if self._spec.data.sketch is None else self._spec.without_rows()
         ).to_state()

@@ -49,6 +49,38 @@ class Quantities:
         -------
         Prediction
             Its ``summary_frame(alpha=0.05, simultaneous=False)`` has a row per group and point.
+
+        Warns
+        -----
+        IdentificationWarning
+            The result depends on the shape beyond a top or bottom code.
+        MisfitWarning
+            The formula misses enough to move a result by more than its standard error.
+        StatisticWarning
+            A statistic is undefined or infinite, relative inequality is asked of a logarithm, or
+            a relative poverty line comes from a `subset` of a survey.
+        ThinTailWarning
+            Under about four rows lie beyond a quantile.
+
+        See Also
+        --------
+        describe, contrast, Counterfactual.get_prediction
+
+        Examples
+        --------
+        The share of each group at or below 1 is that of its own rows.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> table = results.get_prediction([1], which="cdf").summary_frame()
+        >>> table.columns.tolist()
+        ['g', 'at', 'estimate', 'se', 'lower', 'upper']
+        >>> shares = [np.mean(y[g == level] <= 1) for level in (0, 1)]
+        >>> np.allclose(table["estimate"], shares, atol=0.005)
+        True
         """
         return predict_rows(self._fit, read_covariates(self._fit.data, exog), at, which, transform)
 
@@ -68,8 +100,31 @@ class Quantities:
         -------
         DataFrame
             A row per group, with `mean`, `sd`, `5%`, `25%`, `50%`, `75%`, `95%` and `gini`, then
-            the same names ending in `_se`. The Gini coefficient is NaN
-            where negative values would take it above 1.
+            the same names ending in `_se`. The Gini coefficient is NaN where negative values
+            would take it above 1.
+
+        Warns
+        -----
+        IdentificationWarning, MisfitWarning
+            As in `get_prediction`.
+        StatisticWarning
+            A Pareto tail is so heavy that a moment is infinite.
+        ThinTailWarning
+            Less than one row lies beyond a quantile.
+
+        See Also
+        --------
+        get_prediction : Other statistics, and confidence intervals.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> np.allclose(results.describe()["mean"], [y[g == 0].mean(), y[g == 1].mean()])
+        True
         """
         return describe(self._fit, read_covariates(self._fit.data, exog), transform)
 
@@ -85,6 +140,34 @@ class Quantities:
         at, which, transform
             As in `get_prediction`. "quantile" gives quantile treatment effects, and the
             "statistic" "mean" the average treatment effect.
+
+        Returns
+        -------
+        Prediction
+            Its `summary_frame()` has a row per point.
+
+        Warns
+        -----
+        IdentificationWarning, MisfitWarning, StatisticWarning, ThinTailWarning
+            As in `get_prediction`.
+
+        See Also
+        --------
+        plot_contrast, counterfactual, test_dominance
+        effects : Such a contrast for every covariate.
+
+        Examples
+        --------
+        The second group is the first shifted by 2, at every quantile.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> gap = results.contrast({"g": 0}, {"g": 1}, [0.25, 0.5, 0.75], "quantile")
+        >>> gap.summary_frame()["estimate"].round().tolist()
+        [2.0, 2.0, 2.0]
         """
         return contrast(self._fit, first, second, at, which, transform)
 
@@ -114,13 +197,76 @@ class Quantities:
         -------
         Effects
             Its `summary_frame()` has `variable`, `level`, `at`, `estimate`, `se`, `lower`, `upper`.
+
+        Warns
+        -----
+        IdentificationWarning, MisfitWarning, StatisticWarning, ThinTailWarning
+            As in `get_prediction`.
+        OverlapWarning
+            Rows are moved to a level, or a value, at which the sample has no such covariates.
+        ConvergenceWarning
+            The less smoothed fit behind conditional effects did not converge.
+
+        See Also
+        --------
+        plot_effects, get_margeff
+        contrast : Between covariate values of your choice.
+
+        References
+        ----------
+        Firpo, S., Fortin, N. M. and Lemieux, T. (2009). Unconditional quantile regressions.
+        Econometrica 77. (The default's estimand, there estimated by RIF regression.)
+
+        Examples
+        --------
+        A unit of x shifts the whole distribution by 1.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 1000))
+        >>> results = PenDensity.from_formula("y ~ x", {"y": x + noise, "x": x}).fit()
+        >>> results.effects().params.round().to_dict()
+        {'x, p10': 1.0, 'x, p50': 1.0, 'x, p90': 1.0}
         """
         return effects(self._fit, at, which, conditional, transform)
 
     def get_margeff(
         self, at: str = "overall", method: str = "dydx", *, transform: Any = None
     ) -> Effects:
-        """Return the average marginal effects on the mean: `effects` under statsmodels' name."""
+        """Return the average marginal effects on the mean: `effects` under statsmodels' name.
+
+        Parameters
+        ----------
+        at : {"overall"}
+        method : {"dydx"}
+            Of statsmodels' choices, only these two are offered.
+        transform : callable, optional
+            As in `get_prediction`.
+
+        Returns
+        -------
+        Effects
+            The same as ``effects("mean", "statistic")``.
+
+        Warns
+        -----
+        IdentificationWarning, MisfitWarning, OverlapWarning, StatisticWarning
+            As in `effects`.
+
+        See Also
+        --------
+        effects
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> np.allclose(results.get_margeff().margeff, y[g == 1].mean() - y[g == 0].mean())
+        True
+        """
         if not (isinstance(at, str) and (at, method) == ("overall", "dydx")):
             raise ValueError(
                 "get_margeff gives at='overall' with method='dydx'. For chosen covariate values "
@@ -150,6 +296,37 @@ class Quantities:
         Counterfactual
             A distribution like `get_distribution`'s, which also has `get_prediction` and can be
             passed to `contrast` and `test_dominance`.
+
+        Warns
+        -----
+        OverlapWarning
+            The rows have covariate values that the sample lacks, or lacks at the assigned levels.
+        DensityWarning
+            The model has weights or clusters, and `data` has the response but its rows are not
+            all found in the sample, so they lose both.
+
+        See Also
+        --------
+        contrast, decompose
+
+        References
+        ----------
+        Chernozhukov, V., Fernandez-Val, I. and Melly, B. (2013). Inference on counterfactual
+        distributions. Econometrica 81.
+
+        Examples
+        --------
+        Half the rows have a mean of 0 and half one of 2.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> round(results.counterfactual().mean())
+        1
+        >>> round(results.counterfactual(assign={"g": 1}).mean())
+        2
         """
         return counterfactual(self._fit, data, assign, weights)
 
@@ -186,5 +363,40 @@ class Quantities:
         Prediction
             Its `summary_frame()` has a column `component`: "total", "composition", "structure",
             and with `detail` "composition: <term>" for each term and "composition: remainder".
+
+        Warns
+        -----
+        IdentificationWarning, MisfitWarning, StatisticWarning, ThinTailWarning
+            As in `get_prediction`.
+        OverlapWarning
+            The second level has covariate values that the first lacks.
+
+        See Also
+        --------
+        plot_decomposition, counterfactual
+
+        References
+        ----------
+        DiNardo, J., Fortin, N. M. and Lemieux, T. (1996). Labor market institutions and the
+        distribution of wages, 1973-1992: a semiparametric approach. Econometrica 64. (The same
+        split, in a saturated model.)
+
+        Chernozhukov, V., Fernandez-Val, I. and Melly, B. (2013). Inference on counterfactual
+        distributions. Econometrica 81.
+
+        Examples
+        --------
+        A degree adds 2, and half of the people gain one between the years. Nothing else changes,
+        so the whole gap of 1 is composition.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> year, degree = np.repeat([[0, 0, 1, 1], [0, 1, 0, 1]], [300, 100, 100, 300], axis=1)
+        >>> y = np.random.default_rng(0).normal(2 * degree)
+        >>> data = {"y": y, "year": year, "degree": degree}
+        >>> results = PenDensity.from_formula("y ~ year * degree", data).fit()
+        >>> table = results.decompose("year", "mean", "statistic").summary_frame()
+        >>> table.set_index("component")["estimate"].round().astype(int).to_dict()
+        {'total': 1, 'composition': 1, 'structure': 0}
         """
         return decompose(self._fit, by, at, which, flag("detail", detail), baseline, transform)

@@ -37,7 +37,7 @@ class PenDensityResults(
     Saveable,
     Coefficients,
 ):
-    """What `PenDensity.fit` returns.
+    """A fitted mixture density, as `PenDensity.fit` returns it.
 
     Attributes
     ----------
@@ -48,7 +48,7 @@ class PenDensityResults(
     llf, llf_penalized : float
         The log-likelihood, without and with the penalty. Sampling weights are scaled to sum to
         the effective sample size.
-    edf : float
+    edf, df_model : float
         The effective degrees of freedom.
     df_resid : float
         ``nobs - edf``.
@@ -61,6 +61,15 @@ class PenDensityResults(
     use_t : bool
         Whether `pvalues`, `conf_int` and the tests of `params` use those degrees of freedom. It is
         True under a design, and may be set.
+    scale, k_constant : float
+        Always 1; statsmodels' tools look them up.
+
+    See Also
+    --------
+    summary, plot_density : A first look.
+    pdf, cdf, ppf, get_distribution : The fitted densities.
+    get_prediction, describe, effects, contrast, decompose : Estimates with standard errors.
+    test_equal, wald_test_terms, test_fit : Tests.
     """
 
     _kind = "PenDensityResults"
@@ -76,8 +85,6 @@ class PenDensityResults(
         self.aic, self.bic = estimate.aic, estimate.bic
         self.scale, self.k_constant, self._use_t = 1.0, 1, bool(estimate.df < np.inf)
         self.df_resid_inference = estimate.df if self._use_t else self.df_resid
-
-    # The fit
 
     @property
     def lam(self) -> pd.Series:
@@ -118,6 +125,27 @@ class PenDensityResults(
         -------
         Summary
             Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv`.
+
+        Warns
+        -----
+        MisfitWarning
+            The formula misses enough to move a figure in the tables.
+        ConvergenceWarning, ResolutionWarning
+            As in `wald_test_terms`.
+
+        See Also
+        --------
+        describe, effects, wald_test_terms : The tables as numbers.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> print(results.summary())  # doctest: +ELLIPSIS, +NORMALIZE_WHITESPACE
+        Penalized Mixture Density ... No. Observations: 600 ...
         """
         return summarize(self._fit, coefficients, weights, title)
 
@@ -127,24 +155,35 @@ class PenDensityResults(
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    # Saving
-
     def remove_data(self) -> None:
         """Drop everything that grows with the number of rows. The fitted model keeps its own.
 
-        Densities, bands, tests and the summary still work; values per row do not.
+        Densities, bands, tests and the summary still work; values per row, conditional effects
+        and refitting do not. Averages over the sample, such as `effects`, still work unless the
+        covariates have over 1,000 distinct rows or a numeric one has over 50 values.
+
+        Warns
+        -----
+        ConvergenceWarning
+            The less smoothed fit behind bands and tests did not converge.
+
+        See Also
+        --------
+        save
         """
         self._fit = self._without_rows()
         self.model = self.model._around(self._fit.spec)  # noqa: SLF001
 
     def _without_rows(self) -> Fit:
+        """Return the fit without rows, keeping the summary's effects if they would need them."""
         kept = self._fit.without_rows()
         if kept.data.groups is None:
             kept = replace(kept, kept_effects=summary_effects(self._fit))
         return kept
 
     def _to_state(self) -> dict[str, Any]:
-        # The groups of a sketch must not be taken for the sample's.
+        # With very many groups, a Dask frame leaves only a subsample (a sketch) in memory. It is
+        # not saved, because after loading it would pass for the whole sample.
         fit = self._fit if self._fit.data.sketch is None else self._without_rows()
         return fit.to_state() | {"use_t": self.use_t}
 

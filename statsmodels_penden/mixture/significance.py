@@ -29,7 +29,9 @@ class SignificanceTests:
         exog : DataFrame or dict, optional
             The covariate rows to compare. By default the observed groups.
         adjust : str or None
-            A method of statsmodels' `multipletests`, such as "holm", "bonferroni" or "fdr_bh".
+            The adjustment of the pairs' p-values, by its name in statsmodels' `multipletests`:
+            "holm", "bonferroni", "sidak", "holm-sidak", "simes-hochberg", "hommel", "fdr_bh" or
+            "fdr_by".
         rng : int or Generator, optional
             For the draws behind the p-values, which are reproducible without it.
 
@@ -37,6 +39,38 @@ class SignificanceTests:
         -------
         EqualityTests
             With `joint_pvalue` and, for up to 100 groups, the pairs in `summary_frame()`.
+
+        Warns
+        -----
+        SmallGroupWarning
+            A group rests on fewer than 10 rows, so its p-values can be far too small.
+        MisfitWarning
+            The formula misses enough to move a group's distribution function.
+        ConvergenceWarning
+            The less smoothed fit behind bands and tests did not converge.
+
+        See Also
+        --------
+        wald_test_terms, test_dominance
+        contrast : Where two groups differ.
+
+        References
+        ----------
+        Schellhase, C. and Kauermann, G. (2012). Density estimation and comparison with a penalized
+        mixture approach. Computational Statistics 27, 757-777.
+
+        Holm, S. (1979). A simple sequentially rejective multiple test procedure. Scandinavian
+        Journal of Statistics 6.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> results.test_equal().joint_pvalue < 0.001
+        True
         """
         return equality_tests(self._fit, exog, adjust, rng)
 
@@ -64,6 +98,48 @@ class SignificanceTests:
             As in `get_prediction`. It changes nothing at first order.
         rng : int or Generator, optional
             For the draws behind the p-value, which is reproducible without it.
+
+        Returns
+        -------
+        DominanceTest
+            A small `pvalue` refutes dominance; a large one does not prove it.
+
+        Raises
+        ------
+        DataError
+            A Lorenz curve is undefined, as with a mean that is not positive.
+
+        Warns
+        -----
+        ConvergenceWarning, MisfitWarning, SmallGroupWarning
+            As in `test_equal`.
+        IdentificationWarning, StatisticWarning
+            Beyond first order, as in `get_prediction`.
+
+        See Also
+        --------
+        test_equal, contrast, plot_lorenz
+
+        References
+        ----------
+        Barrett, G. F. and Donald, S. G. (2003). Consistent tests for stochastic dominance.
+        Econometrica 71. (The hypotheses of orders 1 and 2, there tested on empirical
+        distribution functions.)
+
+        Examples
+        --------
+        Group 1 lies above group 0, so only the claim that 0 dominates 1 is rejected.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> low, high = {"g": 0}, {"g": 1}
+        >>> bool(results.test_dominance(low, high).pvalue < 0.001)
+        True
+        >>> bool(results.test_dominance(high, low).pvalue > 0.5)
+        True
         """
         return dominance_test(self._fit, first, second, order, transform, rng)
 
@@ -77,6 +153,28 @@ class SignificanceTests:
         TermTests
             Its `summary_frame()` is indexed by term, with `edf`, `statistic` and `pvalue`. The
             statistic is referred to a weighted sum of chi-squares, not to one with `edf` degrees.
+
+        Warns
+        -----
+        ResolutionWarning
+            Knots that you chose are too far apart to follow the data.
+        ConvergenceWarning
+            The less smoothed fit behind bands and tests did not converge.
+
+        See Also
+        --------
+        test_equal
+        test_fit : Whether the formula is right, which this test assumes.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> (results.wald_test_terms().summary_frame()["pvalue"] < 0.001).to_dict()
+        {'C(g)': True}
         """
         return term_tests(self._fit)
 
@@ -90,6 +188,22 @@ class SignificanceTests:
         -------
         FitTest
             With `pvalue`, and in `summary_frame()` what is missed and a remedy, by covariate.
+
+        See Also
+        --------
+        plot_diagnostics, wald_test_terms
+
+        Examples
+        --------
+        A straight line misses a parabola.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> x = np.linspace(-2, 2, 400)
+        >>> y = np.random.default_rng(0).normal(x**2)
+        >>> test = PenDensity.from_formula("y ~ x", {"y": y, "x": x}).fit().test_fit()
+        >>> bool(test.pvalue < 0.001), test.summary_frame().loc["x", "remedy"]
+        (True, 'use s(x) for x')
         """
         return fit_test(self._fit)
 
@@ -111,5 +225,35 @@ class SignificanceTests:
         JumpTest
             Its `summary_frame()` has `left`, `right`, `estimate` (the log of right over left),
             `se`, `lower`, `upper` and `pvalue`.
+
+        Warns
+        -----
+        DiscreteDataWarning
+            A heap lies at the cutoff.
+        ConvergenceWarning, ResolutionWarning
+            As in `wald_test_terms`.
+
+        See Also
+        --------
+        PenDensity : Its option `jumps` names the cutoffs.
+
+        References
+        ----------
+        McCrary, J. (2008). Manipulation of the running variable in the regression discontinuity
+        design: a density test. Journal of Econometrics 142. (The same estimand, there from local
+        linear fits to a histogram.)
+
+        Examples
+        --------
+        Half the rows below zero cross over, which makes the density three times as high on the
+        right as on the left.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> y = np.random.default_rng(0).normal(size=4000)
+        >>> y[::2] = np.abs(y[::2])
+        >>> [row] = PenDensity(y, jumps=[0]).fit().test_jump(0).summary_frame().to_dict("records")
+        >>> bool(0 < row["lower"] < np.log(3) < row["upper"])
+        True
         """
         return jump_test(self._fit, at, exog)

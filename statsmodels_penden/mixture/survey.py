@@ -16,7 +16,7 @@ from ..exceptions import DataError
 from .fit.designs import Replicated, Stratified
 from .fit.sampling import Sampling, lazy_clusters
 
-# A row's replicate weights may average this far from its weight, and as far again as chance allows.
+# Beyond chance, a row's mean replicate weight may differ from its weight by about this share.
 _REPLICATE_SLACK = 0.1
 
 
@@ -44,11 +44,29 @@ class Survey:
         The variance is `scale` times the sum of the squares of the replicates' estimates about
         their mean. It is required with `replicates`.
 
+    Warns
+    -----
+    FewClustersWarning
+        From `PenDensity.fit`, if there are fewer than 30 clusters or a level occurs in fewer
+        than 5.
+
+    See Also
+    --------
+    PenDensity.from_formula
+    PenDensity.fit : Its ``cov_type="cluster"`` is the short form for clusters alone.
+
     Examples
     --------
-    >>> from statsmodels_penden import Survey
-    >>> Survey("weight", clusters="school", strata="region")
-    Survey(weights='weight', clusters='school', strata='region')
+    The degrees of freedom are the 40 clusters less the 4 strata.
+
+    >>> import numpy as np
+    >>> from statsmodels_penden import PenDensity, Survey
+    >>> rng, school = np.random.default_rng(0), np.repeat(np.arange(40), 10)
+    >>> data = {"y": rng.normal(size=400), "w": rng.uniform(1, 3, 400), "school": school}
+    >>> survey = Survey("w", clusters="school", strata=school % 4)
+    >>> results = PenDensity.from_formula("y ~ 1", data, survey=survey).fit()
+    >>> int(results.df_resid_inference)
+    36
     """
 
     weights: Any = None
@@ -150,6 +168,10 @@ def _read_labels(given: Any, what: str, selection: Selection) -> tuple[np.ndarra
 
 
 def _read_stages(survey: Survey, selection: Selection) -> tuple[Stratified, dict[str, list[int]]]:
+    """Return the strata and clusters of the model's rows, and their counts for the summary.
+
+    Clusters are counted in the whole table, because those outside a subset were drawn too.
+    """
     size = len(selection.frame)
     stratum, names, cluster = np.zeros(size, np.intp), None, np.arange(size)
     if survey.strata is not None:

@@ -34,14 +34,22 @@ _NAMES = {
 
 @dataclass(frozen=True)
 class Answer:
-    """The curves that give a request's `estimate` and `se`, and those that give its band."""
+    """The curves that give a request's `estimate` and `se`, and those that give its band.
+
+    They differ where a fit reports the published estimator's values, but takes its bands from the
+    reweighted sample.
+    """
 
     reported: Curves
     banded: Curves
 
     @classmethod
     def to(cls, request: Request, as_published: bool = True) -> Answer:
-        """Choose the curves. What the paper has is given its way, if the fit is the paper's."""
+        """Choose how to compute what is asked: from the smooth density or the reweighted sample.
+
+        With `as_published`, a fit under ``smoothing="global"`` or ``cov_type="bayesian"`` takes
+        `estimate` and `se` from the smooth density, as Schellhase and Kauermann do.
+        """
         fit, which = request.fit, request.which
         as_published &= fit.reports_fitted_values and request.question.transform is None
         curves: Curves
@@ -68,6 +76,7 @@ class Answer:
 
     @property
     def _bounds(self) -> tuple[float, float]:
+        """The range that a band cannot leave, such as 0 to 1 for a probability."""
         request, fit = self.banded.request, self.banded.request.fit
         if request.which in ("cdf", "pmf"):
             return -1.0 if request.is_difference else 0.0, 1.0
@@ -82,14 +91,23 @@ class Answer:
 
 
 def give_cautions(answers: Sequence[Answer]) -> None:
-    """Warn once of all that the answers must be read with."""
+    """Give the answers' warnings, merged so that none is repeated for each answer."""
     fit = answers[0].banded.request.fit
     if fit.reweights or not isinstance(answers[0].banded, SmoothCurves):
         reduce(operator.or_, (answer.banded.cautions() for answer in answers)).give(fit)
 
 
 class Prediction(Portable):
-    """Estimated curves with their uncertainty; `summary_frame` tabulates them."""
+    """Estimates with standard errors and bands, which `summary_frame` tabulates.
+
+    `PenDensityResults.get_prediction`, `PenDensityResults.contrast`,
+    `PenDensityResults.decompose` and `Counterfactual.get_prediction` return it. A *curve* is one
+    group, contrast or component at all the points asked for.
+
+    See Also
+    --------
+    Effects
+    """
 
     def __init__(self, answers: Sequence[Answer], labels: pd.DataFrame) -> None:
         self._answers, self._labels, self._request = answers, labels, answers[0].banded.request
@@ -121,6 +139,29 @@ class Prediction(Portable):
         DataFrame
             The covariates, then `at`, `estimate`, `se`, `lower` and `upper`.
             A covariate with one of those names gets a trailing underscore.
+
+        Warns
+        -----
+        ResolutionWarning
+            Knots that you chose are too far apart for a density's bands to follow the data.
+        ConvergenceWarning
+            The less smoothed fit behind a density's bands did not converge.
+
+        See Also
+        --------
+        summary, conf_int
+
+        Examples
+        --------
+        A band that holds at all points at once is the wider.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> y = np.random.default_rng(0).normal(size=1000)
+        >>> density = PenDensity(y).fit().get_prediction([-1, 0, 1])
+        >>> each, joint = density.summary_frame(), density.summary_frame(simultaneous=True)
+        >>> bool((joint["upper"] > each["upper"]).all())
+        True
         """
         alpha = probability("alpha", alpha)
         seed, at = read_seed(rng) if simultaneous else None, self._request.question.shown
@@ -128,7 +169,17 @@ class Prediction(Portable):
         return long_frame(self._labels, at, dict(zip(_COLUMNS, numbers, strict=True)))
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """Return the pointwise limits of `summary_frame` as an array with two columns."""
+        """Return the pointwise limits of `summary_frame`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        ndarray, (rows, 2)
+        """
         return self.summary_frame(alpha)[["lower", "upper"]].to_numpy()
 
     def _title(self) -> str:
@@ -136,7 +187,17 @@ class Prediction(Portable):
         return f"{kind} {_NAMES[self._request.which]}"
 
     def summary(self, alpha: float = 0.05, simultaneous: bool = False) -> Summary:
-        """Return `summary_frame` as a report that prints as text, HTML, LaTeX or CSV."""
+        """Return `summary_frame` as a report that prints as text, HTML, LaTeX or CSV.
+
+        Parameters
+        ----------
+        alpha, simultaneous
+            As in `summary_frame`.
+
+        Returns
+        -------
+        Summary
+        """
         table = self.summary_frame(alpha, simultaneous)
         kind = "hold for all the points of a curve at once" if simultaneous else "are pointwise"
         return Summary(

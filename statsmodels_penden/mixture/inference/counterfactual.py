@@ -21,16 +21,51 @@ from .record import Fit
 
 
 class Counterfactual(MixtureDistribution, Portable):
-    """The density averaged over a population of covariate rows, as a distribution."""
+    """A density averaged over covariate rows, as `PenDensityResults.counterfactual` returns it.
+
+    It has all the methods of a `MixtureDistribution`, and `get_prediction` for standard errors.
+
+    See Also
+    --------
+    PenDensityResults.contrast, PenDensityResults.test_dominance : Compare two of them.
+    """
 
     def __init__(self, fit: Fit, population: Population) -> None:
         super().__init__(population_densities(fit, [population]))
         self._fit, self._population = fit, population
 
     def get_prediction(self, at: Any, which: str = "pdf", *, transform: Any = None) -> Prediction:
-        """Return what `PenDensityResults.get_prediction` does, for this population.
+        """Return the density, shares, quantiles or statistics, with standard errors and bands.
 
-        The standard errors and bands include the sampling error of the covariates.
+        These include the sampling error of the covariates.
+
+        Parameters
+        ----------
+        at, which, transform
+            As in `PenDensityResults.get_prediction`.
+
+        Returns
+        -------
+        Prediction
+            Its `summary_frame()` has a row per point.
+
+        Warns
+        -----
+        IdentificationWarning, MisfitWarning, StatisticWarning, ThinTailWarning
+            As in `PenDensityResults.get_prediction`.
+
+        Examples
+        --------
+        With nothing assigned, the population is the sample.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity
+        >>> g = np.repeat([0, 1], 300)
+        >>> y = np.random.default_rng(0).normal(2 * g)
+        >>> results = PenDensity.from_formula("y ~ C(g)", {"y": y, "g": g}).fit()
+        >>> mean = results.counterfactual().get_prediction("mean", "statistic")
+        >>> np.allclose(mean.summary_frame()["estimate"], y.mean())
+        True
         """
         question = read_question(self._fit, at, which, transform)
         return predict_populations(self._fit, [self._population], SINGLE, question)

@@ -28,7 +28,9 @@ from .record import Fit
 
 
 class Effects(Prediction):
-    """What `effects` returns: a `Prediction` that statsmodels' `summary_col` can tabulate.
+    """A `Prediction` of the covariates' effects, which statsmodels' `summary_col` can tabulate.
+
+    `PenDensityResults.effects` and `PenDensityResults.get_margeff` return it.
 
     Attributes
     ----------
@@ -36,6 +38,14 @@ class Effects(Prediction):
         The estimates, their standard errors, their ratios and the two-sided p-values of those.
     margeff, margeff_se : ndarray
         The first two, under statsmodels' names.
+    nobs : float
+        That of the fit.
+    model : object
+        Only the `endog_names` and `exog_names` that `summary_col` looks up.
+
+    See Also
+    --------
+    Prediction.summary_frame, PenDensityResults.plot_effects
     """
 
     def __init__(self, answers: Sequence[Answer], labels: pd.DataFrame) -> None:
@@ -104,7 +114,18 @@ class Effects(Prediction):
         return self.bse.to_numpy()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the pointwise limits, in the columns 0 and 1."""
+        """Return the pointwise limits of `summary_frame`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Indexed as `params`, with the limits in the columns 0 and 1.
+        """
         return pd.DataFrame(self.summary_frame(alpha)[["lower", "upper"]].to_numpy(), self._names)
 
 
@@ -127,7 +148,7 @@ def change_request(fit: Fit, change: Change, question: Question, whole: bool = F
 
 
 def averaged_together(requests: list[Request]) -> list[Request]:
-    """Return the requests with the `averages` of all their populations, from one pass."""
+    """Compute the `averages` of all the requests' populations together, to read the rows once."""
     members = [cast(list[Population], each.targets) for each in requests]
     if not requests or requests[0].which == "pdf" or not requests[0].fit.reweights:
         return requests
@@ -156,7 +177,8 @@ def effects(
         changes = [change for change in changes if change.variable in names]
     if not changes:
         raise DataError("No covariate varies, so there are no effects.")
-    # A share or a density of the whole sample is the average of its rows' own.
+    # The whole sample's shares and densities are the averages of its rows' own, so `conditional`
+    # matters only for quantiles and statistics.
     is_own, data = flag("conditional", conditional) and bool(question.statistics), fit.working
     requests = [change_request(fit, change, question, is_own) for change in changes]
     for change in changes:

@@ -17,7 +17,8 @@ from ..covariates import long_frame
 from .equality import Comparison
 
 MAX_PAIRED_GROUPS = 100
-# At the end of a log-quadratic, the variance is this over the rows: the degrees of freedom.
+# A log density fitted as a quadratic to n rows has a variance of about 9 / n at the end of their
+# range. The jump test solves that for n, which serves as its degrees of freedom.
 _ROWS_BEHIND = 9.0
 _DOMINANCE: dict[int | str, tuple[str, str]] = {
     1: ("first-order", "its distribution function is nowhere above the second's"),
@@ -27,6 +28,8 @@ _DOMINANCE: dict[int | str, tuple[str, str]] = {
 
 
 class _Printable(ABC):
+    """Shows a test's `summary` at the prompt and in notebooks."""
+
     @abstractmethod
     def summary(self) -> Summary:
         """Return a report that prints as text, HTML, LaTeX or CSV."""
@@ -39,7 +42,7 @@ class _Printable(ABC):
 
 
 class EqualityTests(_Printable):
-    """Tests that groups have the same distribution.
+    """Tests that groups have the same distribution, from `PenDensityResults.test_equal`.
 
     Attributes
     ----------
@@ -74,7 +77,20 @@ class EqualityTests(_Printable):
         )
 
     def summary_frame(self) -> pd.DataFrame:
-        """Return a row per pair: `first`, `second`, `statistic`, `pvalue` and `pvalue_adj`."""
+        """Return the tests of the pairs.
+
+        Returns
+        -------
+        DataFrame
+            A row per pair: the groups `first` and `second`, the largest gap between their
+            distribution functions as `statistic`, its `pvalue`, and `pvalue_adj`, which allows for
+            the number of pairs.
+
+        Raises
+        ------
+        ModelSizeError
+            There are over 100 groups.
+        """
         return self._frame.copy()
 
     def summary(self) -> Summary:
@@ -103,13 +119,27 @@ def _adjusted(pvalues: np.ndarray, method: str | None) -> np.ndarray:
 
 
 class TermTests(_Printable):
-    """For each term of the formula, a test that it does not change the density."""
+    """For each term, a test that it changes nothing, from `PenDensityResults.wald_test_terms`.
+
+    Attributes
+    ----------
+    pvalues : ndarray
+    table : DataFrame
+        The same as `summary_frame()`.
+    """
 
     def __init__(self, table: dict[str, list[float]]) -> None:
         self._table = table
 
     def summary_frame(self) -> pd.DataFrame:
-        """Return `edf`, `statistic` and `pvalue`, indexed by term."""
+        """Return the tests of the terms.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term, with `edf`, `statistic` and `pvalue`. `edf` says how flexible the
+            term's fit is; it is not the degrees of freedom of the test.
+        """
         return pd.DataFrame(
             np.reshape(list(self._table.values()), (-1, 3)),
             pd.Index(list(self._table), name="term"),
@@ -133,7 +163,7 @@ class TermTests(_Printable):
 
 
 class DominanceTest(_Printable):
-    """A test that one distribution dominates another.
+    """A test that one distribution dominates another, from `PenDensityResults.test_dominance`.
 
     Attributes
     ----------
@@ -141,6 +171,7 @@ class DominanceTest(_Printable):
         The most by which the first distribution function exceeds the second; or by which the
         first Lorenz curve, at second order times the mean, falls short of the second.
     pvalue : float
+        A small one refutes dominance; a large one does not prove it.
     """
 
     def __init__(self, statistic: float, pvalue: float, order: int | str = 1) -> None:
@@ -155,7 +186,7 @@ class DominanceTest(_Printable):
 
 
 class FitTest(_Printable):
-    """A test that the formula describes how the response depends on its covariates.
+    """A test that the formula describes the data, from `PenDensityResults.test_fit`.
 
     Attributes
     ----------
@@ -168,10 +199,14 @@ class FitTest(_Printable):
         self.pvalue, self._table = pvalue, table
 
     def summary_frame(self) -> pd.DataFrame:
-        """Return a row per covariate.
+        """Return what the formula misses, by covariate.
 
-        Its `pvalue` covers all the tests that involve it. The `statistic`, its `df`, the
-        `largest misfit` and the `remedy` are those of the most significant one.
+        Returns
+        -------
+        DataFrame
+            A covariate's `pvalue` covers all the tests that involve it. The `statistic`, its `df`,
+            the `largest misfit` and the `remedy` are those of the most significant one. There
+            are no rows if the formula can miss nothing.
         """
         return self._table.copy()
 
@@ -190,7 +225,13 @@ class FitTest(_Printable):
 
 
 class JumpTest(_Printable):
-    """The density just below and just above a cutoff, and a test that the two are equal."""
+    """A test that the density is continuous at a cutoff, from `PenDensityResults.test_jump`.
+
+    Attributes
+    ----------
+    pvalue : float
+        For all the groups and cutoffs at once, by Bonferroni's rule.
+    """
 
     def __init__(
         self, labels: pd.DataFrame, at: np.ndarray, numbers: np.ndarray, df: float, notes: list[str]
@@ -206,15 +247,24 @@ class JumpTest(_Printable):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row per group and cutoff.
 
-        After the covariates and `at` come the densities `left` and `right`, then `estimate`, the
-        log of right over left, with its `se`, `lower`, `upper` and `pvalue`. A limit is infinite
-        if a side's density may be zero.
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            After the covariates and `at` come the densities `left` and `right`, then `estimate`,
+            the log of right over left, with its `se`, `lower`, `upper` and `pvalue`. A limit is
+            infinite if a side's density may be zero.
         """
         alpha = probability("alpha", alpha)
         left, right, of_left, of_right, shared = self._numbers
         estimate, se = right - left, np.sqrt(np.abs(of_left + of_right - 2 * shared))
-        # The densities' roots have even errors. The log of a side without rows has a vast one,
-        # which would hide the clearest jumps. So this is Fieller's interval for the roots' ratio.
+        # The log density of a side without rows has a huge error, which would hide the clearest
+        # jumps. The error of a density's square root hardly depends on its height, so the test and
+        # the interval are Fieller's for the ratio of the two square roots.
         ratio = np.exp(estimate / 2)
         variance = np.abs(of_left + ratio**2 * of_right - 2 * ratio * shared) / 4
         df = np.clip(_ROWS_BEHIND * (1 + ratio) ** 2 / 16 / variance, min(2, self._df), self._df)
@@ -237,7 +287,7 @@ class JumpTest(_Printable):
         return float(np.minimum(pvalues.min() * len(pvalues), 1))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return a report that prints as text, HTML, LaTeX or CSV."""
+        """Return `summary_frame` at `alpha` as a report that prints as text, HTML, LaTeX or CSV."""
         note = (
             "Null hypothesis: the density is continuous at the cutoff. The estimate is the log of "
             f"right over left, with a {100 - 100 * alpha:g}% interval."
