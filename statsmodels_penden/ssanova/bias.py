@@ -37,9 +37,29 @@ class SamplingBias:
     weights : array_like, optional
         The share of the sample drawn under each entry of an array `t`. Equal by default.
 
+    See Also
+    --------
+    SSDensity : Takes it as `sampling_bias`, for ``method="likelihood"`` only.
+
+    References
+    ----------
+    Gu, C. (2013). Smoothing Spline ANOVA Models, 2nd edition. Springer.
+
     Examples
     --------
-    >>> length_bias = SamplingBias(lambda t, frame: frame["spell"])
+    Spells are uniform on (0, 1), but are sampled in proportion to their length. The sample's
+    median is 0.71, and the fit recovers that of 0.5.
+
+    >>> import numpy as np
+    >>> from statsmodels_penden import SSDensity
+    >>> data = {"spell": np.sqrt(np.random.default_rng(0).random(2000))}
+    >>> bias = SamplingBias(lambda t, frame: frame["spell"])
+    >>> res = SSDensity("~ spell", data, domain={"spell": (0, 1)}, sampling_bias=bias).fit()
+    >>> round(res.ppf(0.5), 1)
+    0.5
+
+    Under left truncation, each row has a t of its own:
+
     >>> truncation = SamplingBias(lambda t, frame: frame["age"] > t, t="age_at_entry")
     """
 
@@ -56,7 +76,10 @@ class SamplingBias:
 
 @dataclass(frozen=True)
 class Sampling:
-    """A SamplingBias with distinct values of t. `function` is None once loaded from results."""
+    """A checked `SamplingBias`: the distinct values of t, and each one's share of the sample.
+
+    `function` is None in loaded results, which do not save it.
+    """
 
     function: Callable[[Any, pd.DataFrame], Any] | None
     t: list[Any]
@@ -117,7 +140,7 @@ class Sampling:
         return weights
 
     def on(self, space: Space) -> Bias:
-        """The bias as a function on the unit cube."""
+        """The bias as the fit needs it: a function of the variables scaled to [0, 1]."""
 
         def weights(points: Points) -> np.ndarray:
             if len(self.t) * count(points) > 2 * MOST_ENTRIES:
@@ -135,6 +158,7 @@ class Sampling:
                 )
             return table
 
+        # Under truncation the weight jumps at each t, so the quadrature is told where those lie.
         jumps: Points = {}
         if len(self.t) <= _MOST_JUMPS and all(isinstance(t, int | float) for t in self.t):
             jumps = space.encode(pd.DataFrame(dict.fromkeys(space.domain, self.t)))

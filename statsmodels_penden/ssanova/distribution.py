@@ -24,7 +24,17 @@ class Distribution:
 
     `SSDensityResults.conditional` and `SSDensityResults.marginal` return it. Its methods give a
     Series on the caller's index for a table or a Series, an array for an array, and a number for
-    a number.
+    a number. `cdf`, `ppf`, `mode` and `highest_density_region` raise a ValueError unless it is
+    of a single numeric variable.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from statsmodels_penden import SSDensity
+    >>> res = SSDensity("~ x", {"x": np.random.default_rng(0).normal(size=1000)}).fit()
+    >>> fitted = res.marginal("x")
+    >>> round(fitted.cdf(0), 1), round(fitted.ppf(0.975)), round(fitted.mode())
+    (0.5, 2, 0)
     """
 
     def __init__(self, density: UnitDensity) -> None:
@@ -32,6 +42,7 @@ class Distribution:
         self._free, self._given = density.free, density.given
 
     def _read(self, points: Any) -> tuple[Points, pd.Index]:
+        """Return the caller's points as the fit codes them, with the index for the result."""
         names = [self._space.names[v] for v in self._free]
         if len(names) > 1 and not is_table(points) and not isinstance(points, pd.Series | list):
             raise DataError(f"points must be a frame or a dict with the variables {names}.")
@@ -63,7 +74,7 @@ class Distribution:
                     )
 
     def logpdf(self, points: Any) -> Values:
-        """The log of `pdf`."""
+        """Return the log of `pdf` at `points`: minus infinity outside the domain."""
         coordinates, index = self._read(points)
         missing, inside = np.zeros(len(index), dtype=bool), np.ones(len(index), dtype=bool)
         for v, x in coordinates.items():
@@ -84,20 +95,24 @@ class Distribution:
         points : DataFrame or dict
             With one variable, also its values as an array or a number. For a factor the density
             is the probability of the level.
+
+        Returns
+        -------
+        Series, ndarray or float
         """
         with np.errstate(over="ignore", under="ignore"):
             values = np.exp(self.logpdf(points))
         return float(values) if np.ndim(values) == 0 else values
 
     def cdf(self, points: Any) -> Values:
-        """The distribution function, where a single numeric variable remains."""
+        """Return the distribution function at `points`, which are as in `pdf`."""
         curve = self._density.cumulative
         coordinates, index = self._read(points)
         x = np.clip(coordinates[self._free[0]], 0, 1)
         return _like(points, np.where(x == 1, 1.0, np.clip(curve(x), 0, 1)), index)
 
     def ppf(self, q: Any) -> Values:
-        """Quantiles at the probabilities `q`, where a single numeric variable remains."""
+        """Return the quantiles at the probabilities `q`; 0 and 1 give the ends of the domain."""
         curve, wanted = self._density.cumulative, response_array(q, "q")
         if len(outside := wanted[(wanted < 0) | (wanted > 1)]):
             raise ValueError(f"q must be between 0 and 1, not {outside[0]:g}.")
@@ -112,9 +127,18 @@ class Distribution:
         return _like(q, values, q.index if isinstance(q, pd.Series | pd.DataFrame) else None)
 
     def rvs(self, size: int, rng: Any = None) -> pd.DataFrame | np.ndarray:
-        """Draw rows: a frame with a column for each variable, or an array if there is only one.
+        """Draw rows.
 
-        Without `rng`, a seed or a generator, every call draws afresh.
+        Parameters
+        ----------
+        size : int
+        rng : int or Generator, optional
+            Without it, every call draws afresh.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A column for each variable, or an array if there is only one.
         """
         density, size = self._density, whole_number("size", size, 0)
         points = draw(density.surface, density.axes, self._given, size, random_source(rng))
@@ -122,15 +146,31 @@ class Distribution:
         return frame if len(self._free) > 1 else np.asarray(frame.iloc[:, 0].tolist())
 
     def _grid(self) -> np.ndarray:
-        """Points that resolve a single numeric variable."""
+        """Points close enough together to show every peak of a single numeric variable."""
         return self._space.decode({self._free[0]: self._density.cumulative.x}).iloc[:, 0].to_numpy()
 
     def mode(self) -> float:
-        """The value with the highest density, where a single numeric variable remains."""
+        """Return the value with the highest density."""
         return highest_point(self.pdf, self._grid())  # type: ignore[arg-type]
 
     def highest_density_region(self, confidence: float = 0.95) -> list[tuple[float, float]]:
-        """The shortest set with this probability, as (lower, upper) pairs; for one number."""
+        """Return the shortest set that holds a given probability.
+
+        Parameters
+        ----------
+        confidence : float
+            The probability, strictly between 0 and 1.
+
+        Returns
+        -------
+        list of (lower, upper)
+            Sorted and disjoint.
+
+        References
+        ----------
+        Hyndman, R. J. (1996). Computing and graphing highest density regions. The American
+        Statistician 50.
+        """
         wanted = probability("confidence", confidence)
         region = densest_region(self.pdf, self.cdf, self._grid(), wanted)  # type: ignore[arg-type]
         return [(low, high) for low, high in region.tolist()]
@@ -143,7 +183,10 @@ class Distribution:
 
 
 def _require_unambiguous(points: pd.Series, columns: list[str], name: str) -> None:
-    """Both data["x"] and np.log(data["x"]) are named "x", so the name does not tell them apart."""
+    """Refuse a Series that may hold either a column or the formula's transform of it.
+
+    Both data["x"] and np.log(data["x"]) are named "x", so the name does not tell them apart.
+    """
     if points.name != name and points.name in columns:
         raise DataError(
             f"A Series named {points.name!r} may hold that column or {name}. For the column, pass "
@@ -152,11 +195,12 @@ def _require_unambiguous(points: pd.Series, columns: list[str], name: str) -> No
 
 
 def _finite(values: Any, name: str) -> np.ndarray:
-    """An infinity is no error here: it is one more point outside the domain."""
+    """Replace infinities by the largest floats, so that they count as outside the domain."""
     return np.clip(response_array(values, name), -np.finfo(float).max, np.finfo(float).max)
 
 
 def _like(argument: Any, values: np.ndarray, index: pd.Index | None) -> Values:
+    """Return `values` in the form of the caller's `argument`: a Series, an array or a number."""
     if is_table(argument) or isinstance(argument, pd.Series):
         return pd.Series(values, index=index)
     return float(values[0]) if np.ndim(argument) == 0 else values

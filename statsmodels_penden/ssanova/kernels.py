@@ -19,20 +19,68 @@ class Kernel(Protocol):
     A numeric variable arrives scaled to [0, 1] on its domain, and a factor as the integer codes
     of its levels. For an interaction to hold nothing of its main effects, every function must
     average to zero over that range. To save a fit, the object must pickle.
+
+    See Also
+    --------
+    SSDensity
+
+    References
+    ----------
+    Gu, C. (2013). Smoothing Spline ANOVA Models, 2nd edition. Springer.
+
+    Examples
+    --------
+    With one free wave and damped harmonics, the density is the same at both ends of the domain.
+
+    >>> import numpy as np
+    >>> from statsmodels_penden import SSDensity
+    >>> class Seasonal:
+    ...     def unpenalized(self, x):
+    ...         return np.column_stack([np.sin(2 * np.pi * x), np.cos(2 * np.pi * x)])
+    ...
+    ...     def penalized(self, x, z):
+    ...         angle = 2 * np.pi * np.subtract.outer(x, z)
+    ...         return sum(np.cos(k * angle) / k**4 for k in range(2, 12))
+    >>> data = {"hour": np.random.default_rng(0).normal(23, 3, 300) % 24}
+    >>> model = SSDensity("~ hour", data, kernels={"hour": Seasonal()}, domain={"hour": (0, 24)})
+    >>> np.allclose(*model.fit().pdf([0, 24]))
+    True
     """
 
     def unpenalized(self, x: np.ndarray) -> np.ndarray:
-        """The functions that carry no penalty, without the constant: shape (len(x), m), m >= 0."""
+        """Evaluate the functions that carry no penalty, without the constant.
+
+        Parameters
+        ----------
+        x : ndarray, (n,)
+
+        Returns
+        -------
+        ndarray, (n, m)
+            A column for each function; m may be 0.
+        """
 
     def penalized(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The symmetric, positive semidefinite kernel R(x, z): shape (len(x), len(z))."""
+        """Evaluate the symmetric, positive semidefinite kernel R(x, z).
+
+        Parameters
+        ----------
+        x : ndarray, (n,)
+        z : ndarray, (k,)
+
+        Returns
+        -------
+        ndarray, (n, k)
+        """
 
 
 def _k2(t: np.ndarray) -> np.ndarray:
+    """The second Bernoulli polynomial over 2!; docs/method-ssanova.md has the kernels' formulas."""
     return (t * (t - 1) + 1 / 6) / 2
 
 
 def _minus_k4(t: np.ndarray) -> np.ndarray:
+    """Minus the fourth Bernoulli polynomial over 4!, in place because the arrays are large."""
     values = t * (t - 1)
     values *= values
     values -= 1 / 30
@@ -40,6 +88,7 @@ def _minus_k4(t: np.ndarray) -> np.ndarray:
     return values
 
 
+# Each kernel is f(x) f(z) + g(|x - z|). These are its f, if it has one, and its g.
 _SPLINES: dict[str, tuple[Callable | None, Callable]] = {
     "cubic": (_k2, _minus_k4),
     "linear": (lambda x: x - 0.5, _k2),

@@ -69,11 +69,36 @@ class SSDensity(Saveable):
     sampling_bias : SamplingBias, optional
         For length-biased or truncated samples.
 
+    Raises
+    ------
+    DataError
+        The data cannot be used, as with a constant variable or collinear ones.
+
+    Warns
+    -----
+    SimilarLevelsWarning
+        Levels of a factor differ only by case or by surrounding spaces.
+
+    See Also
+    --------
+    fit, Kernel, SamplingBias
+    PenDensity : The density of one variable given covariates, with standard errors.
+
+    References
+    ----------
+    Gu, C. (2013). Smoothing Spline ANOVA Models, 2nd edition. Springer.
+
+    Wahba, G. (1981). Spline interpolation and smoothing on the sphere. SIAM Journal on Scientific
+    and Statistical Computing 2. (The kernel of ``sphere``.)
+
     Examples
     --------
+    Given x, the median of y is x.
+
     >>> import numpy as np
+    >>> from statsmodels_penden import SSDensity
     >>> x, noise = np.random.default_rng(0).normal(size=(2, 300))
-    >>> res = SSDensity.from_formula("~ x * y", {"x": x, "y": x + noise}).fit()
+    >>> res = SSDensity.from_formula("~ x * y", {"x": x, "y": x + noise}).fit(skip_iter=True)
     >>> round(res.conditional({"x": 1}).ppf(0.5))
     1
     """
@@ -157,7 +182,24 @@ class SSDensity(Saveable):
         quadrature_size: int | None = None,
         sampling_bias: SamplingBias | None = None,
     ) -> SSDensity:
-        """Build the model from a one-sided formula. The class describes the arguments."""
+        """Build the model from a one-sided formula: the same as calling `SSDensity`.
+
+        Parameters
+        ----------
+        formula, data, subset, eval_env, missing, freq_weights, sampling_bias
+            The variables and the rows, as in `SSDensity`.
+        kernels, domain, basis_rows, n_basis, rng, quadrature, quadrature_size
+            The splines and their integration, as in `SSDensity`.
+
+        Returns
+        -------
+        SSDensity
+
+        Warns
+        -----
+        SimilarLevelsWarning
+            As in `SSDensity`.
+        """
         return cls(
             formula,
             data,
@@ -226,6 +268,30 @@ class SSDensity(Saveable):
         Returns
         -------
         SSDensityResults
+
+        Warns
+        -----
+        ConvergenceWarning
+            Newton's method stopped before it converged; the results' `converged` is then False.
+        DiscreteDataWarning
+            A numeric variable has few distinct values, a point mass, or peaks made by repeats.
+        ResolutionWarning
+            A variable fills only a sliver of its domain, or the density has detail too fine for
+            the quadrature.
+        SmallGroupWarning
+            A cell of an interaction is empty, or has only one value of a numeric variable.
+
+        See Also
+        --------
+        SSDensityResults.summary, SSDensityResults.drop1
+
+        References
+        ----------
+        Gu, C. (2013). Smoothing Spline ANOVA Models, 2nd edition. Springer.
+
+        Jeon, Y. and Lin, Y. (2006). An effective method for high-dimensional log-density ANOVA
+        estimation, with application to nonparametric graphical model building. Statistica
+        Sinica 16. (The pseudo-likelihood.)
         """
         control = options.read_control(alpha, skip_iter, maxiter, tol)
         one_of("method", method, ("likelihood", "pseudo"))
@@ -267,6 +333,7 @@ class SSDensity(Saveable):
 
     @classmethod
     def _of(cls, spec: Specification) -> SSDensity:
+        """Wrap a finished specification, without reading the data again as `__init__` would."""
         model = super().__new__(cls)
         model._spec = spec
         return model

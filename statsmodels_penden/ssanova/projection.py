@@ -17,7 +17,7 @@ Divergence = KullbackLeibler | SquaredError | SquaredErrorOnGrid
 
 @dataclass(frozen=True)
 class Projection:
-    """What is lost by keeping only some terms.
+    """What is lost by keeping only some terms, as `SSDensityResults.project` returns it.
 
     Attributes
     ----------
@@ -29,6 +29,10 @@ class Projection:
         pseudo-likelihood the variance of the difference in log densities.
     terms : tuple of str
         The terms kept.
+
+    See Also
+    --------
+    SSDensityResults.drop1
     """
 
     ratio: float
@@ -37,6 +41,7 @@ class Projection:
 
 
 def project(space: Space, divergence: Divergence, terms: Any) -> Projection:
+    """Project on the caller's `terms`: a list of labels, or one string such as "x + y"."""
     if isinstance(terms, str):
         terms = [terms] if terms in space.terms else _split(terms.strip().removeprefix("~"), "+")
     labels = tuple(dict.fromkeys(_label(space, term) for term in terms))
@@ -52,6 +57,7 @@ def project(space: Space, divergence: Divergence, terms: Any) -> Projection:
 
 
 def drop_each(space: Space, divergence: Divergence) -> pd.DataFrame:
+    """Tabulate the loss from dropping each term that no other term contains."""
     smallest = 1 if isinstance(divergence, KullbackLeibler) else 2
     rows = {}
     for label, term in space.terms.items():

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class SSDensityResults(Saveable):
-    """The result of `SSDensity.fit`.
+    """A fitted joint density, as `SSDensity.fit` returns it. It has no standard errors.
 
     Attributes
     ----------
@@ -50,6 +50,12 @@ class SSDensityResults(Saveable):
         The log-likelihood; NaN unless `normalized`. Under a sampling bias it leaves out
         the rows' log sampling weights, which do not depend on the density.
     converged : bool
+
+    See Also
+    --------
+    summary, plot_density : A first look.
+    pdf, conditional, marginal : The fitted density.
+    project, drop1 : Which terms matter.
     """
 
     _kind = "SSDensityResults"
@@ -94,12 +100,37 @@ class SSDensityResults(Saveable):
         -------
         Series, ndarray or float
             For a table or Series, an array and a number respectively.
+
+        Warns
+        -----
+        DensityWarning
+            The fit is not `normalized`.
+
+        See Also
+        --------
+        logpdf, conditional, marginal
+
+        Examples
+        --------
+        The standard normal density is 0.4 at zero.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import SSDensity
+        >>> res = SSDensity("~ x", {"x": np.random.default_rng(0).normal(size=1000)}).fit()
+        >>> round(res.pdf(0), 1), res.pdf(100)
+        (0.4, 0.0)
         """
         self._warn_unless_normalized()
         return self._joint.pdf(points)
 
     def logpdf(self, points: Any) -> Values:
-        """The log of `pdf`."""
+        """Return the log of `pdf` at `points`: minus infinity outside the domain.
+
+        Warns
+        -----
+        DensityWarning
+            The fit is not `normalized`.
+        """
         self._warn_unless_normalized()
         return self._joint.logpdf(points)
 
@@ -113,24 +144,72 @@ class SSDensityResults(Saveable):
             )
 
     def rvs(self, size: int, rng: Any = None) -> Any:
-        """Draw rows: a frame with a column for each variable, or an array if there is only one.
+        """Draw rows from the joint density.
 
-        Without `rng`, a seed or a generator, every call draws afresh.
+        Parameters
+        ----------
+        size : int
+        rng : int or Generator, optional
+            Without it, every call draws afresh.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A column for each variable, or an array if there is only one.
+
+        Raises
+        ------
+        ValueError
+            The fit is not `normalized`, or a quadrature of yours leaves out part of the domain.
         """
         self._record.require_normalized()
         self._record.require_whole_domain()
         return self._joint.rvs(size, rng)
 
     def cdf(self, points: Any) -> Values:
-        """The distribution function of a model with one numeric variable.
+        """Return the distribution function of a model with one numeric variable.
 
-        With more variables, use `conditional` or `marginal` first.
+        Parameters
+        ----------
+        points : array_like, DataFrame or dict
+            As in `pdf`.
+
+        Returns
+        -------
+        Series, ndarray or float
+            As from `pdf`.
+
+        Raises
+        ------
+        ValueError
+            The model has other variables (use `conditional` or `marginal` first), or a quadrature
+            of yours leaves out part of the domain.
+
+        See Also
+        --------
+        ppf
         """
         self._record.require_whole_domain()
         return self._joint.cdf(points)
 
     def ppf(self, q: Any) -> Values:
-        """Quantiles, at the probabilities `q`, of a model with one numeric variable."""
+        """Return the quantiles of a model with one numeric variable.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Probabilities; 0 and 1 give the ends of the domain.
+
+        Returns
+        -------
+        Series, ndarray or float
+            For a Series, an array and a number respectively.
+
+        Raises
+        ------
+        ValueError
+            As in `cdf`.
+        """
         self._record.require_whole_domain()
         return self._joint.ppf(q)
 
@@ -142,11 +221,30 @@ class SSDensityResults(Saveable):
         Parameters
         ----------
         given : dict, Series or one-row DataFrame
+            Values, within the domain, of some but not all of the variables.
 
         Returns
         -------
         Distribution
             With `pdf`, `logpdf` and `rvs`; if one numeric variable remains, also `cdf` and `ppf`.
+
+        See Also
+        --------
+        marginal
+
+        Examples
+        --------
+        The groups are normal about 0 and 2, so at 1 both are equally likely.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import SSDensity
+        >>> g = np.repeat(["a", "b"], 300)
+        >>> x = np.random.default_rng(0).normal(2 * (g == "b"))
+        >>> res = SSDensity("~ x * g", {"x": x, "g": g}).fit()
+        >>> round(res.conditional({"g": "b"}).ppf(0.5))
+        2
+        >>> abs(res.conditional({"x": 1}).pdf("b") - 0.5) < 0.1
+        True
         """
         point = read_given(self._space, given)
         return self._distribution([v for v in self._estimate.axes if v not in point], point, None)
@@ -160,11 +258,35 @@ class SSDensityResults(Saveable):
         Parameters
         ----------
         variables : str or list of str
+            The variables to keep.
 
         Returns
         -------
         Distribution
             As from `conditional`.
+
+        Raises
+        ------
+        ValueError
+            The fit is not `normalized`.
+
+        Warns
+        -----
+        DensityWarning
+            A quadrature of yours leaves out part of the domain, or is too coarse.
+
+        See Also
+        --------
+        conditional
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from statsmodels_penden import SSDensity
+        >>> g = np.repeat(["a", "b"], [100, 300])
+        >>> res = SSDensity("~ x * g", {"x": np.random.default_rng(0).random(400), "g": g}).fit()
+        >>> round(res.marginal("g").pdf("b"), 2)
+        0.75
         """
         free = sorted(self._positions(variables))
         self._record.require_normalized()
@@ -201,7 +323,7 @@ class SSDensityResults(Saveable):
 
         Parameters
         ----------
-        terms : list of str
+        terms : str or list of str
             The terms to keep, such as ``["x1", "x2"]`` or ``"x1 + x2"``. An interaction keeps the
             terms within it, and the pseudo-likelihood keeps every main effect.
 
@@ -209,21 +331,67 @@ class SSDensityResults(Saveable):
         -------
         Projection
             Its `ratio` is the share of the fit's structure that is lost.
+
+        Warns
+        -----
+        ConvergenceWarning
+            The projection did not converge, so its `ratio` is an upper limit.
+
+        See Also
+        --------
+        drop1
+
+        References
+        ----------
+        Gu, C. (2013). Smoothing Spline ANOVA Models, 2nd edition. Springer.
+
+        Examples
+        --------
+        x and y are independent, so next to nothing is lost without their interaction.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import SSDensity
+        >>> x, y = np.random.default_rng(0).normal(size=(2, 300))
+        >>> res = SSDensity("~ x * y", {"x": x, "y": y}).fit(skip_iter=True)
+        >>> bool(res.project("x + y").ratio < 0.02)
+        True
         """
         return projection.project(self._space, self._divergence, terms)
 
     def drop1(self) -> pd.DataFrame:
         """`project` without each term in turn, skipping those that are within another term.
 
+        The pseudo-likelihood keeps every main effect, so it lists only interactions.
+
         Returns
         -------
         DataFrame
             `ratio` and `divergence` by dropped term, the most important first.
+
+        Warns
+        -----
+        ConvergenceWarning
+            As in `project`.
+
+        See Also
+        --------
+        project
+
+        Examples
+        --------
+        Only x and y depend on each other.
+
+        >>> import numpy as np
+        >>> from statsmodels_penden import SSDensity
+        >>> x, noise, z = np.random.default_rng(0).normal(size=(3, 300))
+        >>> model = SSDensity("~ (x + y + z)**2", {"x": x, "y": x + noise, "z": z})
+        >>> model.fit(method="pseudo").drop1().index[0]
+        'x:y'
         """
         return projection.drop_each(self._space, self._divergence)
 
     def summary(self) -> Summary:
-        """The fit, its variables and its terms, for printing as text, HTML, LaTeX or CSV."""
+        """Return a `Summary` of the fit, its variables and its terms."""
         return summarize(self._record)
 
     def plot_density(
@@ -257,6 +425,10 @@ class SSDensityResults(Saveable):
         Returns
         -------
         Figure
+
+        See Also
+        --------
+        pdf, conditional, marginal : The numbers.
         """
         point = {} if given is None else read_given(self._space, given)
         remaining = [v for v in self._estimate.axes if v not in point]
