@@ -44,7 +44,13 @@ def load_allianz(data_home: str | os.PathLike[str] | None = None) -> pd.DataFram
     Raises
     ------
     OSError
-        If the file is absent and cannot be downloaded. The message says where to put it.
+        The file is absent and cannot be downloaded. The message says where to put it.
+    DataError
+        The file is damaged, or holds something else.
+
+    See Also
+    --------
+    load_deutsche_bank
     """
     return _read_prices(_locate("Allianz.txt.gz", data_home))
 
@@ -52,7 +58,24 @@ def load_allianz(data_home: str | os.PathLike[str] | None = None) -> pd.DataFram
 def load_deutsche_bank(data_home: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     """Daily closing prices of Deutsche Bank shares in 2006 and 2007.
 
-    As `load_allianz`, from the file ``DeutscheBank.txt.gz``.
+    Parameters
+    ----------
+    data_home : path, optional
+        As in `load_allianz`, for the file ``DeutscheBank.txt.gz``.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``date`` and ``close``, with a row per trading day.
+
+    Raises
+    ------
+    OSError, DataError
+        As in `load_allianz`.
+
+    See Also
+    --------
+    load_allianz
     """
     return _read_prices(_locate("DeutscheBank.txt.gz", data_home))
 

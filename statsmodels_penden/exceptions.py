@@ -8,7 +8,7 @@ class DataError(ValueError):
 
 
 class ModelSizeError(ValueError):
-    """The model is too large to fit; the message gives its size and what to reduce."""
+    """A model or a table is too large to compute; the message says what to reduce."""
 
 
 class FormatError(ValueError):
@@ -16,7 +16,20 @@ class FormatError(ValueError):
 
 
 class DensityWarning(sm_exceptions.ModelWarning):
-    """Base class of every warning that this package gives."""
+    """Base class of every warning that this package gives.
+
+    It is also given itself, for the few conditions that have no class of their own.
+
+    Examples
+    --------
+    Silence one condition, and leave the others:
+
+    >>> import warnings
+    >>> from statsmodels_penden import PenDensity
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", SmallGroupWarning)
+    ...     model = PenDensity([1.2, 0.4, 2.9, 1.7])
+    """
 
 
 class ConvergenceWarning(DensityWarning, sm_exceptions.ConvergenceWarning):
@@ -28,11 +41,11 @@ class DiscreteDataWarning(DensityWarning):
 
 
 class SmallGroupWarning(DensityWarning):
-    """A group has too few distinct values to determine its density."""
+    """A group, or the whole sample, has too few rows or values for its density or its tests."""
 
 
 class ResolutionWarning(DensityWarning):
-    """The knots are too far apart to follow the data."""
+    """The knots, or the quadrature's points, are too far apart to follow the data."""
 
 
 class AliasedColumnsWarning(DensityWarning):
@@ -44,11 +57,11 @@ class SimilarLevelsWarning(DensityWarning):
 
 
 class FewClustersWarning(DensityWarning):
-    """There are too few clusters for the clustered covariance to be reliable."""
+    """The sample, or a level, has too few clusters for the clustered covariance to be reliable."""
 
 
 class IdentificationWarning(DensityWarning):
-    """A quantity depends on the shape of the density where the data are censored."""
+    """A result depends on the density's shape where censoring, or only two brackets, hide it."""
 
 
 class OverlapWarning(DensityWarning):
@@ -56,12 +69,12 @@ class OverlapWarning(DensityWarning):
 
 
 class MisfitWarning(DensityWarning):
-    """The data reject the formula, by enough to move a result; `test_fit` has the details."""
+    """The formula misses enough to move a result. The message and `test_fit` give a remedy."""
 
 
 class ThinTailWarning(DensityWarning):
-    """Too few rows lie beyond a quantile for the data to bound it."""
+    """Too few rows lie beyond a quantile to bound it, or a log density is beyond the knots."""
 
 
 class StatisticWarning(DensityWarning):
-    """A statistic is undefined for these data, or is asked of a logarithm and so misleads."""
+    """A statistic is undefined or infinite, or misleads, as the Gini coefficient of a logarithm."""

@@ -28,6 +28,26 @@ class Atkinson(Statistic):
     ----------
     aversion : float
         The aversion to inequality, above zero. From 1 on, every value must be above zero.
+
+    See Also
+    --------
+    statsmodels_penden.PenDensityResults.get_prediction
+
+    References
+    ----------
+    Atkinson, A. B. (1970). On the measurement of inequality. Journal of Economic Theory 2.
+
+    Examples
+    --------
+    At an aversion of 1, it is one less the geometric mean over the mean.
+
+    >>> import numpy as np
+    >>> from statsmodels_penden import PenDensity
+    >>> y = np.random.default_rng(0).lognormal(size=1000)
+    >>> found = PenDensity(y).fit().get_prediction([Atkinson(1)], which="statistic")
+    >>> index = 1 - np.exp(np.log(y).mean()) / y.mean()
+    >>> np.allclose(found.summary_frame()["estimate"], index, atol=0.001)
+    True
     """
 
     floor = 0.0
@@ -42,7 +62,7 @@ class Atkinson(Statistic):
         return f"atkinson({self.aversion:g})"
 
     def of(self, distribution: Binned) -> Estimand:
-        """Build it from the estimands of `distribution`."""
+        """Return the index of `distribution`. The results call this; you need not."""
         y, power = distribution.points / distribution.mean.value[..., None], 1 - self.aversion
         if power == 0:
             return 1 - distribution.expect(np.log(y)).exp() / distribution.expect(y)
@@ -50,7 +70,7 @@ class Atkinson(Statistic):
 
 
 class Poverty(Statistic):
-    """The poverty index of Foster, Greer and Thorbecke (1984), of the rows strictly below a line.
+    """The poverty index of Foster, Greer and Thorbecke, of the rows strictly below a line.
 
     Parameters
     ----------
@@ -61,6 +81,24 @@ class Poverty(Statistic):
         for every group and counterfactual, and its sampling error counts.
     alpha : float
         0 gives the poverty rate, 1 the mean gap as a share of the line, and 2 its mean square.
+
+    See Also
+    --------
+    statsmodels_penden.PenDensityResults.get_prediction
+
+    References
+    ----------
+    Foster, J., Greer, J. and Thorbecke, E. (1984). A class of decomposable poverty measures.
+    Econometrica 52.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from statsmodels_penden import PenDensity
+    >>> y = np.random.default_rng(0).lognormal(size=1000)
+    >>> found = PenDensity(y).fit().get_prediction([Poverty(0.5)], which="statistic")
+    >>> np.allclose(found.summary_frame()["estimate"], np.mean(y < 0.5), atol=0.002)
+    True
     """
 
     floor = 0.0
@@ -86,17 +124,19 @@ class Poverty(Statistic):
         return f"poverty({line}, alpha={self.alpha:g})" if self.alpha else f"poverty({line})"
 
     def _at(self, distribution: Binned, line: np.ndarray) -> Estimand:
+        """Return the index at a line that is taken as known."""
         if not self.alpha:
             return distribution.share_below(line)
         gaps = np.maximum(1 - distribution.points / line[..., None], 0)
         return replace(distribution.expect(gaps**self.alpha), high=line)
 
     def of(self, distribution: Binned) -> Estimand:
-        """Build it from the estimands of `distribution`."""
+        """Return the index of `distribution`. The results call this; you need not."""
         if self.relative is None:
             return self._at(distribution, np.full(distribution.masses.shape[:-1], self.line))
         line = distribution.sample_median() * self.relative
-        # A secant as wide as a kernel estimate's: the rows at the line itself say nothing.
+        # The line is estimated, so its error enters through the index's slope in it. The rows make
+        # the index a step function, so the slope is taken over a range like a kernel's bandwidth.
         reach = np.where(line.value > 0, line.value, np.nan) * 0.5 * distribution.row**0.2
         low, high = (self._at(distribution, line.value + side * reach).value for side in (-1, 1))
         return self._at(distribution, line.value) + (line - line.value) * (
@@ -105,7 +145,27 @@ class Poverty(Statistic):
 
 
 class Shortfall(Statistic):
-    """The mean of the values below the quantile `q`; with ``tail="upper"``, above it."""
+    """The mean of the values below a quantile, or above it.
+
+    Parameters
+    ----------
+    q : float
+        The probability below the quantile, for either tail; strictly between 0 and 1.
+    tail : {"lower", "upper"}
+
+    See Also
+    --------
+    statsmodels_penden.MixtureDistribution.expected_shortfall : That of the smooth density.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from statsmodels_penden import PenDensity
+    >>> y = np.random.default_rng(0).normal(size=1000)
+    >>> found = PenDensity(y).fit().get_prediction([Shortfall(0.1)], which="statistic")
+    >>> np.allclose(found.summary_frame()["estimate"], np.sort(y)[:100].mean(), atol=0.001)
+    True
+    """
 
     def __init__(self, q: float, tail: str = "lower") -> None:
         self.q, self.tail = positive_number("q", q), one_of("tail", tail, ("lower", "upper"))
@@ -118,14 +178,33 @@ class Shortfall(Statistic):
         return f"shortfall({self.q:g}{', upper' * (self.tail == 'upper')})"
 
     def of(self, distribution: Binned) -> Estimand:
-        """Build it from the estimands of `distribution`."""
+        """Return the shortfall of `distribution`. The results call this; you need not."""
         if self.tail == "upper":
             return distribution.upper_total(self.q) / (1 - self.q)
         return replace(distribution.lower_total(self.q) / self.q, tails=(self.q,))
 
 
 class Expectation(Statistic):
-    """The mean of a `function` of the response, such as a utility or a tax schedule."""
+    """The mean of a function of the response, such as a utility or a tax schedule.
+
+    Parameters
+    ----------
+    function : callable
+        It may take an array or single numbers, and gets the response after any `transform`.
+
+    See Also
+    --------
+    statsmodels_penden.MixtureDistribution.expect : That of the smooth density.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from statsmodels_penden import PenDensity
+    >>> y = np.random.default_rng(0).normal(size=1000)
+    >>> found = PenDensity(y).fit().get_prediction([Expectation(abs)], which="statistic")
+    >>> np.allclose(found.summary_frame()["estimate"], np.abs(y).mean(), atol=0.001)
+    True
+    """
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         if not callable(function):
@@ -138,5 +217,5 @@ class Expectation(Statistic):
         return f"mean of {getattr(self.function, '__name__', type(self.function).__name__)}"
 
     def of(self, distribution: Binned) -> Estimand:
-        """Build it from the estimands of `distribution`."""
+        """Return the mean under `distribution`. The results call this; you need not."""
         return distribution.expect(elementwise(self.function, distribution.points))

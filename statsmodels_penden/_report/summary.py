@@ -19,7 +19,7 @@ _PVALUES = ("pvalue", "pvalue_adj")
 
 
 class Summary(sm_summary.Summary):
-    """A report that prints as text, HTML, LaTeX or CSV.
+    """A report that prints as text, HTML, LaTeX or CSV. Every `summary()` returns one.
 
     Parameters
     ----------
@@ -33,8 +33,19 @@ class Summary(sm_summary.Summary):
 
     Attributes
     ----------
+    title : str
     tables : list of SimpleTable
         The block of facts, if there is one, and then each table.
+    notes : list of str
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"group": ["a", "b"], "rows": [10, 20]})
+    >>> print(Summary("Sizes", tables={"": table}).as_csv())
+    Sizes
+    group,rows
+    a,10
+    b,20
     """
 
     def __init__(
@@ -53,7 +64,7 @@ class Summary(sm_summary.Summary):
             self.tables.append(_frame_table(heading, frame))
 
     def add_extra_txt(self, etext: Iterable[str]) -> None:
-        """Add notes under the tables."""
+        """Add `etext`, a list of sentences, to the notes under the tables."""
         self.notes += map(one_line, etext)
 
     def as_text(self) -> str:
@@ -99,6 +110,7 @@ def _text(value: Any) -> str:
 
 
 def _fact_table(title: str, facts: Mapping[str, Any]) -> Table:
+    """Lay out the facts in two columns of about equal length, wrapping long values."""
     entries = []
     for label, value in facts.items():
         lines = textwrap.wrap(_text(value), _LONGEST_FACT, break_on_hyphens=False) or [""]

@@ -52,7 +52,20 @@ class Saveable:
         fname : path or binary file
             Where to write.
         remove_data : bool
-            Leave out everything that grows with the number of rows. This object keeps its data.
+            For results only: leave out everything that grows with the number of rows. This object
+            keeps its data.
+
+        Warns
+        -----
+        DensityWarning
+            A function or object in the formula cannot be saved, so what is loaded cannot
+            evaluate that term on new rows.
+        ConvergenceWarning
+            As in `PenDensityResults.remove_data`, if a mixture is saved without its rows.
+
+        See Also
+        --------
+        load
         """
         saved: Any = self
         if remove_data:
@@ -71,9 +84,30 @@ class Saveable:
         fname : path or binary file
             A file written by `save`.
 
+        Returns
+        -------
+        object
+            The model or the results, of the class on which this is called.
+
         Raises
         ------
         FormatError
-            If the file is damaged, holds something else, or has a newer format.
+            The file is damaged, holds something else, or has a newer format.
+
+        See Also
+        --------
+        save
+
+        Examples
+        --------
+        >>> import io
+        >>> import numpy as np
+        >>> from statsmodels_penden import PenDensity, PenDensityResults
+        >>> results = PenDensity(np.random.default_rng(0).normal(size=200)).fit()
+        >>> file = io.BytesIO()
+        >>> results.save(file, remove_data=True)
+        >>> loaded = PenDensityResults.load(io.BytesIO(file.getvalue()))
+        >>> np.allclose(loaded.pdf([0, 1]), results.pdf([0, 1]))
+        True
         """
         return read_pickle(fname, cls._kind)
