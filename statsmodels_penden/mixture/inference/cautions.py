@@ -11,7 +11,7 @@ from ..._warn import warn
 from ...exceptions import MisfitWarning, StatisticWarning, ThinTailWarning
 from ..censoring import warn_of_censoring
 from ..densities import warn_of_infinite
-from ..recorded.misfit import Check, smallest_pvalue
+from ..recorded.score_tests import Check, smallest_pvalue
 from .record import Fit
 
 #: With fewer rows expected beyond a quantile, its 95% interval is open on that side.

@@ -12,7 +12,7 @@ from ..._functionals.named import GeneralizedLorenz
 from ...exceptions import DataError
 from ..covariates import level_labels, read_covariates
 from ..null_distributions import maximum_pvalue, read_seed
-from ..recorded.misfit import smallest_pvalue
+from ..recorded.score_tests import smallest_pvalue
 from ..values import evaluate
 from .cautions import remedy
 from .counterfactual import read_pair
