@@ -92,7 +92,7 @@ class Censoring:
             return cls([])
         assert data.rows is not None
         design = data.group_design
-        extremes = data.rows.reduce(lambda rows: _extremes(rows, len(design)), _outermost)
+        extremes = data.rows.reduce(lambda rows: _extremes(rows, len(design)), np.maximum)
         tables = []
         for columns in ([], *data.design.terms.values()):
             _, first, cell = np.unique(
@@ -130,10 +130,6 @@ def _extremes(rows: Rows, n_groups: int) -> np.ndarray:
         np.maximum.at(table[2 * side], rows.group[is_open], inner[is_open])
         np.maximum.at(table[2 * side + 1], rows.group[~is_open], inner[~is_open])
     return table.T
-
-
-def _outermost(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.maximum(one, other)
 
 
 def _table(design: np.ndarray, columns: list[int], extremes: np.ndarray, own: bool) -> Any:

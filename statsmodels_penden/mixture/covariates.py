@@ -27,8 +27,7 @@ class Covariates:
 def has_listable_groups(data: ModelData) -> bool:
     """Say whether the observed groups can stand in for `exog`."""
     groups = data.groups
-    is_listable = groups is not None and (len(groups) <= MAX_KEPT_VALUES or data.has_few_values)
-    return is_listable
+    return groups is not None and (len(groups) <= MAX_KEPT_VALUES or data.has_few_values)
 
 
 def read_covariates(data: ModelData, exog: Any = None) -> Covariates:

@@ -6,7 +6,7 @@ share to a tail that starts at its own density, with the shape that fits its own
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -113,9 +113,6 @@ class Tail:
         beyond = weights[:, smooth.size :] @ (outward * (basis.masses - bound) >= 0)
         return cls(outward, outward * bound, start, share * total, scale, shape, beyond[:, None])
 
-    def __getitem__(self, which: Any) -> Tail:
-        return replace(self, **{f.name: getattr(self, f.name)[which] for f in fields(self)[2:]})
-
     def _excess(self, y: Any) -> np.ndarray:
         return (np.clip(self.outward * y, self.start, self.bound) - self.start) / self.scale
 
@@ -158,7 +155,7 @@ class Tail:
         """Return depths that split the part within a range, and the probability per e ** -depth."""
         ends = (self.depth(end) for end in (lower, upper)[:: self.outward])
         near, far = (np.minimum(each, 600.0) for each in ends)
-        return np.minimum(near + _PANELS, np.minimum(far, 600.0)), self.share / (1 - self._cut)
+        return np.minimum(near + _PANELS, far), self.share / (1 - self._cut)
 
     def lacks_moment(self, order: int) -> np.ndarray:
         """Say for which mixtures a moment is infinite."""

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ..._data.parts import add_all
 from ..._data.rows import Rows, RowSource
 from ..layout import Layout
 
@@ -116,13 +115,8 @@ def bin_rows(
             for power, closed_rows in zip(weight_powers, brackets, strict=True)
         ]
 
-    tables = source.reduce(tabulate, add_each)
+    tables = source.reduce(tabulate, add_all)
     return [_table_rows(table, edges, masses, n_cells) for table in tables]
-
-
-def add_each(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
-    """Merge several tables that were made in one pass."""
-    return [a + b for a, b in zip(first, second, strict=True)]
 
 
 def _moments(

@@ -124,7 +124,7 @@ def _move_each_term(
     values, vectors = np.linalg.eigh((columns.T * shares) @ columns)
     inverse = vectors / np.where(values > 1e-9, values, np.inf) @ vectors.T
     owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks.values()])
-    moved = {}
+    moved: dict[str, Population] = {}
     for number, name in enumerate(blocks):
         cells = np.arange(len(design))
         one = _Moved(
@@ -141,7 +141,7 @@ def _move_each_term(
             levels,
         )
         moved[name] = replace(one, totals=levels[0] * (1 + one.factors))
-    return dict(moved)
+    return moved
 
 
 def _term_blocks(data: ModelData, by: str, design: np.ndarray) -> dict[str, np.ndarray]:

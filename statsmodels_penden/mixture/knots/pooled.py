@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._data.parts import add_all
 from ..._data.rows import Rows, RowSource
-from ..fit.binning import add_each, concatenate, merge_intervals
+from ..fit.binning import concatenate, merge_intervals
 from ..ties import Ties
 from .tally import EXACT_TALLY_ROWS, Histogram, Tally, tally_bins, tally_values
 
@@ -123,11 +124,11 @@ def pool(source: RowSource, n_rows: int, sampling_weights: bool) -> Pooled:
     """Summarize at most `n_rows` rows in one or two passes, and more where they crowd."""
     if n_rows <= EXACT_TALLY_ROWS:
         totals, tally = source.reduce(
-            lambda rows: [_Totals.of(rows), Tally.of(rows, sampling_weights)], add_each
+            lambda rows: [_Totals.of(rows), Tally.of(rows, sampling_weights)], add_all
         )
     elif source.known_range is not None:
         whole = Histogram.over(*source.known_range, sampling_weights)
-        totals, table = source.reduce(lambda rows: [_Totals.of(rows), whole(rows)], add_each)
+        totals, table = source.reduce(lambda rows: [_Totals.of(rows), whole(rows)], add_all)
         tally = tally_bins(source, whole, table)
     elif (totals := source.reduce(_Totals.of, _Totals.__add__)).low < totals.high:
         tally = tally_bins(source, Histogram.over(totals.low, totals.high, sampling_weights), None)
