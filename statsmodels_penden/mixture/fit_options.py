@@ -13,7 +13,7 @@ from .._data.inputs import as_frame, is_table
 from .._warn import warn
 from ..exceptions import DataError, FewClustersWarning
 from .fit.designs import Stratified, TwoWay
-from .fit.sampling import Sampling, lazy_clusters
+from .fit.sampling import Sampling, lazy_clusters, require_clusters
 from .fit.search import Control
 from .specification import Specification
 
@@ -75,17 +75,15 @@ def read_sampling(spec: Specification, cov_type: str, labels: list[Any]) -> Samp
     elif sampling is None:
         ways = [data.labels(column, "groups") for column in labels]
         counts = [int(clusters.max()) + 1 for clusters in ways]
-        if min(counts) < 2:
-            raise DataError("groups has only one cluster; a clustered covariance needs several.")
+        require_clusters(min(counts))
         design = TwoWay(*ways) if len(ways) == 2 else Stratified.of_clusters(*ways)
         sampling = Sampling(cov_type, weighted, design, design.df, {"Clusters": counts})
     elif isinstance(sampling.design, Stratified) and "Clusters" in sampling.facts:
         ways = [sampling.design.unit]
     else:
         return sampling
-    if (
-        fewest := min((int(each.max()) + 1 for each in ways), default=int(sampling.df) + 1)
-    ) < _FEW_CLUSTERS:
+    fewest = min((int(each.max()) + 1 for each in ways), default=int(sampling.df) + 1)
+    if fewest < _FEW_CLUSTERS:
         warn(
             f"There {'are' if fewest > 1 else 'is'} only {fewest} cluster{'s' * (fewest > 1)}. "
             f"With fewer than {_FEW_CLUSTERS}, "

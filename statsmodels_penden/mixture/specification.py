@@ -12,6 +12,7 @@ from .._data import ModelData, Rows, RowSource
 from .._data.sketch import SKETCHED_GROUPS, draw_sketch
 from ..exceptions import DataError
 from . import checks
+from .copies import LightCopies
 from .fit.balance import TiltedParts, choose_tilt, tilted
 from .fit.problem import Problem
 from .fit.sample import Sample
@@ -29,7 +30,7 @@ _BINNED_ROWS = 64
 
 
 @dataclass(frozen=True)
-class Specification:
+class Specification(LightCopies):
     """All that a `PenDensity` holds. What follows from the rows is computed on first use.
 
     Attributes
@@ -98,9 +99,7 @@ class Specification:
         checks.warn_if_unresolved(data, spec.spread, response, layout)
         return spec
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out of copies the likelihoods, which are large and soon made again."""
-        return {k: v for k, v in vars(self).items() if k not in ("problem", "unsketched")}
+    _not_copied = ("problem", "unsketched")
 
     @cached_property
     def sample(self) -> Sample:

@@ -110,21 +110,20 @@ class Reading:
             bands.append((wanted, index, values[np.arange(len(values)), index]))
         return bands
 
+    def _rounded(self, rows: Rows) -> Rows:
+        return with_rounding(rows, self.rounding, self.layout.basis.masses)
+
     def ties_of(self, rows: Rows) -> np.ndarray:
         """Return each row's tie, or -1; that includes a point mass within a tie's window."""
         return np.where(rows.at(self.layout.basis.masses), -1, self.layout.ties.find(rows))
 
     def intervals(self, rows: Rows) -> Rows:
         """Return the rows as the ranges that they stand for, by their ties or their rounding."""
-        return self.layout.ties.as_intervals(
-            with_rounding(rows, self.rounding, self.layout.basis.masses), self.ties_of(rows)
-        )
+        return self.layout.ties.as_intervals(self._rounded(rows), self.ties_of(rows))
 
     def values(self, rows: Rows) -> np.ndarray:
         """Return each component's likelihood of each row, (rows, K)."""
-        values = row_values(
-            with_rounding(rows, self.rounding, self.layout.basis.masses), self.layout.basis
-        )
+        values = row_values(self._rounded(rows), self.layout.basis)
         if len(self.layout.ties):
             tie = self.ties_of(rows)
             values[tie >= 0] = self._tie_values[tie[tie >= 0]]
@@ -149,7 +148,7 @@ class Reading:
         basis, group = self.layout.basis, rows.group.astype(np.intp) - groups.start
         weights = rows.each_weight
         totals = np.bincount(group, weights, groups.stop - groups.start)
-        tie, rows = self.ties_of(rows), with_rounding(rows, self.rounding, self.layout.basis.masses)
+        tie, rows = self.ties_of(rows), self._rounded(rows)
         exact = (tie < 0) & rows.is_exact
         at_mass, interval = rows.at(basis.masses), ~exact & (tie < 0)
 

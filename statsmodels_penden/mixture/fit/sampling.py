@@ -157,6 +157,12 @@ class Sampling:
         )
 
 
+def require_clusters(count: int) -> None:
+    """Raise unless there are enough clusters to show a variance."""
+    if count < 2:
+        raise DataError("groups has only one cluster; a clustered covariance needs several.")
+
+
 def lazy_clusters(data: ModelData, cov_type: str, labels: list[Any]) -> Sampling:
     """Return the design of the clusters in one column of a Dask frame."""
     from ..._data.dask.sources import MAX_CLUSTERS, PartitionedParts
@@ -164,7 +170,6 @@ def lazy_clusters(data: ModelData, cov_type: str, labels: list[Any]) -> Sampling
     parts = data.parts
     assert isinstance(parts, PartitionedParts)
     design = Partitioned(*parts.rows.clustered(labels[0] if len(labels) == 1 else labels, parts))
-    if design.count < 2:
-        raise DataError("groups has only one cluster; a clustered covariance needs several.")
+    require_clusters(design.count)
     facts = {"Clusters" if design.count < MAX_CLUSTERS else "Sets of clusters": [design.count]}
     return Sampling(cov_type, data.weight_kind == "sampling", design, design.df, facts)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from .targets import Targets, count_sets, histograms_of
 # More points than this hardly raise a curve's largest error.
 _MAX_JOINT_POINTS = 256
 SINGLE, DIFFERENCE = np.ones((1, 1)), np.array([[-1.0, 1.0]])
+
+_Chunk = TypeVar("_Chunk")
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,11 @@ class Request:
         """Whether the values are differences between distributions."""
         return bool((self.signs < 0).any())
 
+    @property
+    def is_blurred(self) -> np.ndarray:
+        """`blurred`, spelled out."""
+        return np.zeros(self.signs.shape[1], bool) if self.blurred is None else self.blurred
+
     def _codes(self, sets: np.ndarray, parts: Any) -> Limits:
         ends = (self.limits.bottom, self.limits.top)
         return Limits(*(each.reshape(-1, self.signs.shape[1])[sets][:, parts] for each in ends))
@@ -72,11 +79,10 @@ class Request:
     def histograms(self, n_values: int) -> Iterator[tuple[np.ndarray, Histograms]]:
         """Yield the positions of some sets, and their histograms with any tails."""
         fit, options = self.fit, self.fit.options
-        alike = np.zeros(self.signs.shape[1], bool) if self.blurred is None else self.blurred
         for sets, own in histograms_of(fit, self.targets, n_values, self.question.transform):
             if options.tails:
                 floor, codes = 0.0 if fit.nonnegative else -np.inf, self._codes(sets, slice(None))
-                own = Tailed.of(own, fit.basis, options.support, floor, codes, alike)
+                own = Tailed.of(own, fit.basis, options.support, floor, codes, self.is_blurred)
             yield sets, own
 
     def quantile_limits(
@@ -137,3 +143,19 @@ class Curves(ABC):
     @abstractmethod
     def cautions(self) -> Cautions:
         """Return what the reader must be told."""
+
+
+def keeping_lone(kept: list[_Chunk], chunks: Iterable[_Chunk]) -> Iterator[_Chunk]:
+    """Yield the lazy `chunks`, or the one that an earlier call has put in `kept`.
+
+    A lone chunk is small enough to keep. Several are computed anew each time, to bound the memory.
+    """
+    if kept:
+        yield kept[0]
+        return
+    count = 0
+    for chunk in chunks:
+        count += 1
+        yield chunk
+    if count == 1:
+        kept.append(chunk)

@@ -15,6 +15,7 @@ from ..._warn import warn
 from ...exceptions import DataError, ResolutionWarning
 from ..basis import Basis
 from ..censoring import Censoring, Limits
+from ..copies import LightCopies
 from ..densities import Densities
 from ..fit.estimate import Estimate
 from ..fit.problem import Problem
@@ -35,7 +36,7 @@ Source = Literal["estimate", "relaxed", "recorded"]
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(LightCopies):
     """A fitted model. What needs the rows is computed on first use, or read from the `digest`.
 
     Attributes
@@ -61,9 +62,7 @@ class Fit:
     kept_effects: dict[str, Any] | None = None
     disp: bool = False
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out of copies the likelihoods, which are large and soon made again."""
-        return {k: v for k, v in vars(self).items() if k not in ("problem", "_equations")}
+    _not_copied = ("problem", "_equations")
 
     @property
     def data(self) -> ModelData:

@@ -10,7 +10,7 @@ import numpy as np
 from ..recorded.histograms import Histograms
 from ..recorded.measures import Measured, directed_gaps, influence, measure, share_limits
 from .cautions import Cautions
-from .curves import Curves, Request
+from .curves import Curves, Request, keeping_lone
 
 _Chunk = tuple[np.ndarray, Histograms, Measured]
 
@@ -20,20 +20,16 @@ class RecordedCurves(Curves):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self._kept: _Chunk | None = None
+        self._kept: list[_Chunk] = []
 
     def chunks(self) -> Iterator[_Chunk]:
-        """Yield some sets' positions, histograms and statistics; a lone chunk is kept."""
-        if self._kept is not None:
-            yield self._kept
-            return
-        count, request = 0, self.request
+        """Yield some sets' positions, histograms and statistics."""
+        return keeping_lone(self._kept, self._measured())
+
+    def _measured(self) -> Iterator[_Chunk]:
+        request = self.request
         for sets, histograms in request.histograms(len(request.at)):
-            chunk = sets, histograms, measure(histograms, request.at, request.which)
-            count += 1
-            yield chunk
-        if count == 1:
-            self._kept = chunk
+            yield sets, histograms, measure(histograms, request.at, request.which)
 
     def cautions(self) -> Cautions:
         """Return what the reader must be told."""

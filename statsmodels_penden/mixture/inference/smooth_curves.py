@@ -13,7 +13,7 @@ from ..basis import Basis
 from ..covariates import Covariates
 from ..quantiles import paired_quantiles
 from .cautions import Cautions
-from .curves import Curves, Request
+from .curves import Curves, Request, keeping_lone
 from .delta import Linearized, Mixtures, conditional_mixtures, linearize
 from .populations import joint_mixtures
 from .recorded_curves import RecordedCurves
@@ -33,7 +33,7 @@ class SmoothCurves(Curves):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self._kept: dict[bool, tuple[Mixtures, Linearized]] = {}
+        self._kept: dict[bool, list[tuple[Mixtures, Linearized]]] = {False: [], True: []}
 
     def _mixtures(self, relaxed: bool) -> Iterable[Mixtures]:
         fit, targets = self.request.fit, self.request.targets
@@ -44,21 +44,17 @@ class SmoothCurves(Curves):
             return [joint_mixtures(fit, targets, estimate, covariance)]
 
     def _linearized(self, relaxed: bool) -> Iterator[tuple[Mixtures, Linearized]]:
-        """Yield chunks of the curves, with the mixtures they come from; a lone chunk is kept."""
-        if relaxed in self._kept:
-            yield self._kept[relaxed]
-            return
-        count, request, done = 0, self.request, 0
+        """Yield chunks of the curves, with the mixtures they come from."""
+        return keeping_lone(self._kept[relaxed], self._linearize(relaxed))
+
+    def _linearize(self, relaxed: bool) -> Iterator[tuple[Mixtures, Linearized]]:
+        request, done = self.request, 0
         for mixtures in self._mixtures(relaxed):
             if request.fit.options.tails:
                 weights = mixtures.weights.reshape(-1, mixtures.basis.size)
                 codes, done = request.limits[done : done + len(weights)], done + len(weights)
                 mixtures = replace(mixtures, tailed=request.fit.densities_of(weights, codes))
-            chunk = mixtures, linearize(mixtures, request.signs, request.at, request.which)
-            count += 1
-            yield chunk
-        if count == 1:
-            self._kept[relaxed] = chunk
+            yield mixtures, linearize(mixtures, request.signs, request.at, request.which)
 
     @cached_property
     def values_and_se(self) -> np.ndarray:

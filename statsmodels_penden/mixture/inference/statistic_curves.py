@@ -9,7 +9,7 @@ import numpy as np
 
 from ..recorded.combination import Combination
 from .cautions import Cautions
-from .curves import Curves, Request
+from .curves import Curves, Request, keeping_lone
 
 _Chunk = tuple[np.ndarray, int, np.ndarray, Combination]
 
@@ -19,31 +19,24 @@ class StatisticCurves(Curves):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self._kept: list[_Chunk] | None = None
+        self._kept: list[list[_Chunk]] = []
 
     def chunks(self) -> Iterator[_Chunk]:
         """Yield some sets' positions, a curve, the parts that it uses, and their combination."""
-        if self._kept is not None:
-            yield from self._kept
-            return
-        request, question, count = self.request, self.request.question, 0
-        blurred = (
-            np.zeros(request.signs.shape[1], bool) if request.blurred is None else request.blurred
-        )
+        for curves in keeping_lone(self._kept, self._combined()):
+            yield from curves
+
+    def _combined(self) -> Iterator[list[_Chunk]]:
+        request, statistics = self.request, self.request.question.statistics
         used = request.signs != 0
-        used[:, -1] |= any(each.uses_sample for each in question.statistics)
+        used[:, -1] |= any(each.uses_sample for each in statistics)
         for sets, histograms in request.histograms(4 * len(request.at)):
-            count, kept = count + 1, []
-            for curve, (signs, parts) in enumerate(
-                zip(request.signs, map(np.flatnonzero, used), strict=True)
-            ):
-                combination = Combination(
-                    histograms.select(parts), signs[parts], blurred[parts], question.statistics
-                )
-                kept.append((sets, curve, parts, combination))
-            yield from kept
-        if count == 1:
-            self._kept = kept
+            curves = []
+            for curve, parts in enumerate(map(np.flatnonzero, used)):
+                signs, blurred = request.signs[curve, parts], request.is_blurred[parts]
+                combination = Combination(histograms.select(parts), signs, blurred, statistics)
+                curves.append((sets, curve, parts, combination))
+            yield curves
 
     @cached_property
     def values_and_se(self) -> np.ndarray:

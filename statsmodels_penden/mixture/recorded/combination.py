@@ -142,7 +142,7 @@ class Combination:
         limits = np.where(is_lone, np.array([-np.inf, np.inf])[:, None, None], limits)
         if (self.signs < 0).any():
             return limits
-        row = np.einsum("spp->sp", self.histograms.precision)[:, [self.signs.argmax()]] + 1e-30
+        row = self.histograms.row[:, [self.signs.argmax()]] + 1e-30
         for number in np.flatnonzero([each.is_share for each in self.statistics]):
             share, se = np.clip(self.values[:, [number]], 0, 1), self.se[:, [number]]
             limits[:, :, [number]] = share_limits(
@@ -191,7 +191,7 @@ class Combination:
         """Return that of the estimates, as if the parts were independent, and without quantiles."""
         masses, row = (
             self.histograms.row_masses[:, :, None],
-            np.einsum("spp->sp", self.histograms.precision)[..., None],
+            self.histograms.row[..., None],
         )
         smooth = self.histograms.of_rows(self._smooth)
         centred = smooth - np.sum(masses * smooth, axis=-1, keepdims=True)

@@ -98,7 +98,7 @@ class Histograms:
 
         The quantiles of the `blurred` parts are averaged as widely as a kernel estimate would be.
         """
-        edges, row = self.cells.edges, np.einsum("spp->sp", self.precision)
+        edges, row = self.cells.edges, self.row
         is_empty = np.abs(self.masses) < 1e-14
         position = np.where(is_empty, 0.5, self.leans / np.where(is_empty, 1, self.masses))
         points = np.clip(
@@ -214,6 +214,11 @@ class Histograms:
         spread = np.sum(self._shares * (1 - self._shares), axis=-1)
         total = np.einsum("spjqj->spq", self.covariance) + _TRACE * self.leverage
         return _without_negatives(total) / _outer_root(spread + _TRACE)
+
+    @property
+    def row(self) -> np.ndarray:
+        """The share that one effective row has of each part: the diagonal of `precision`."""
+        return np.einsum("spp->sp", self.precision)
 
     def linear(self, influence: np.ndarray) -> Linear:
         """Split influences, which broadcast to (S, P, points, bins), between cells and bins."""

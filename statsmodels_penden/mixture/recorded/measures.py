@@ -87,7 +87,7 @@ def _measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
         np.sum(masses * parts, axis=-1),
     )
     # One more row, of the whole distribution's precision, steadies the size in a thin tail.
-    row = np.maximum(np.einsum("spp->sp", histograms.precision)[..., None], 1e-30)
+    row = np.maximum(histograms.row[..., None], 1e-30)
     spread = np.maximum(np.sum(masses * parts**2, axis=-1) - shares**2, 0)
     sizes = (spread + row) / (se**2 + row**2)
     # So far below one row, an error is rounding.
