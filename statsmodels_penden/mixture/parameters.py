@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .fit.coordinates import Coordinates
-from .fit.likelihood import Likelihood, kron_congruence
+from .fit.kronecker import kron_congruence
+from .fit.likelihood import Likelihood
 from .fit.penalty import RIDGE, Penalty, rough_directions
 from .layout import Layout
 from .specification import Specification

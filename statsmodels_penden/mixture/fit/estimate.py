@@ -14,7 +14,7 @@ from .arrow import ArrowFactor
 from .cholesky import Cholesky
 from .coordinates import Predictor, mixture_of
 from .dispersion import Dispersion
-from .likelihood import kron_congruence
+from .kronecker import kron_congruence
 from .penalty import RIDGE, Penalty
 
 # An unseen level is the average of this many stand-ins for the fitted ones.

@@ -15,13 +15,9 @@ from scipy import sparse
 
 from .blocks import Block
 from .coordinates import Coordinates, softmax
+from .kronecker import kron_congruence, row_kron
 
 Curvature = Literal["observed", "clipped", "complete", "outer"]
-
-
-def row_kron(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return the Kronecker product of each pair of rows."""
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
 
 
 @dataclass(frozen=True)
@@ -151,17 +147,6 @@ class CompleteLikelihood:
         add_bands(total.reshape(size, p, size, p), bands.reshape(-1, size, p, p))
         whitening = None if self._dummies is None else self._dummies[1].T
         return kron_congruence(total, self.directions.T, whitening)
-
-
-def kron_congruence(matrix: np.ndarray, left: np.ndarray, right: np.ndarray | None) -> np.ndarray:
-    """Return A @ matrix @ A.T for a symmetric matrix and A = kron(left, right or the identity)."""
-    p = len(matrix) // left.shape[1]
-    rows = (left @ matrix.reshape(left.shape[1], -1)).reshape(len(left), p, -1)
-    if right is not None:
-        rows = right @ rows
-    size = len(left) * rows.shape[1]
-    both = (left @ rows.reshape(size, -1, p)).reshape(-1, p)
-    return (both if right is None else both @ right.T).reshape(size, size)
 
 
 def bands_of(

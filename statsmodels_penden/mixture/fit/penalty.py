@@ -122,7 +122,7 @@ class Penalty(Coordinates):
         return cls(**fields)
 
 
-def difference_matrix(positions: np.ndarray, order: int) -> np.ndarray:
+def _divided_differences(positions: np.ndarray, order: int) -> np.ndarray:
     """Return divided differences, scaled to be plain differences where the steps are one."""
     matrix, spans = np.eye(len(positions)), np.ones(len(positions))
     for level in range(1, order + 1):
@@ -172,7 +172,7 @@ def _directions(layout: Layout, order: int, weights: np.ndarray) -> np.ndarray:
     steps = np.diff(identity, axis=0)
     coordinates = [
         (root * polynomials).T,
-        *(difference_matrix(layout.positions[run], order) @ identity[run] for run in runs),
+        *(_divided_differences(layout.positions[run], order) @ identity[run] for run in runs),
         steps[: bulk.start],
         steps[bulk.stop - 1 : size - 1],
         _changes_at_jumps(layout.positions, runs, order),

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..._data.parts import Part
 from ..._data.rows import Rows
-from .likelihood import row_kron
+from .kronecker import row_kron
 
 # Sums are formed this many numbers at a time.
 _BATCH_ENTRIES = 2**21

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from .coordinates import mixture_of
 from .estimate import Estimate
-from .likelihood import row_kron
+from .kronecker import row_kron
 from .summand import chunks
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._data.rows import Rows
 from ..covariates import Covariates
-from ..fit.likelihood import row_kron
+from ..fit.kronecker import row_kron
 from ..fit.summand import Summand
 from ..fit.terms import free_whitening
 from .cautions import Cautions

@@ -11,7 +11,7 @@ import numpy as np
 from ..basis import Basis
 from ..densities import Densities
 from ..fit.estimate import Estimate
-from ..fit.likelihood import row_kron
+from ..fit.kronecker import by_column_pairs, row_kron
 from ..fit.summand import chunks
 from ..fit.tangent import Tangent, covariance_of, width_of
 from ..quantiles import paired_quantiles
@@ -75,12 +75,6 @@ def weight_slopes(estimate: Estimate, weights: np.ndarray) -> np.ndarray:
     """Return A, (G, K, K - 1): the Jacobian of row g's weights is kron(A[g], its whitened row)."""
     directions = estimate.penalty.directions
     return weights[:, :, None] * (directions - (weights @ directions)[:, None])
-
-
-def by_column_pairs(matrix: np.ndarray, p: int) -> np.ndarray:
-    """Rearrange a matrix over the coordinates into (column pairs, direction pairs)."""
-    size = len(matrix) // p
-    return matrix.reshape(size, p, size, p).transpose(1, 3, 0, 2).reshape(p * p, size * size)
 
 
 def conditional_mixtures(

@@ -15,13 +15,13 @@ from ...exceptions import DataError, SmallGroupWarning
 from ..basis import Basis
 from ..censoring import Limits
 from ..fit.estimate import Estimate
-from ..fit.likelihood import row_kron
+from ..fit.kronecker import by_column_pairs, row_kron
 from ..fit.regression_penalty import MAX_PARAMS
 from ..fit.summand import chunks
 from ..fit.tangent import Tangent, width_of
 from ..fit.terms import Terms, free_whitening
 from ..null_distributions import maximum_pvalue, quadratic_pvalue
-from .delta import by_column_pairs, values_and_gradient, weight_slopes
+from .delta import values_and_gradient, weight_slopes
 
 _FEWEST_ROWS = 10
 

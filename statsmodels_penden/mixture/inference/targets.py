@@ -10,13 +10,12 @@ import numpy as np
 
 from ..._threads import numpy_on_one_thread
 from ..covariates import Covariates
-from ..fit.likelihood import row_kron
+from ..fit.kronecker import by_column_pairs, row_kron
 from ..fit.summand import chunks
 from ..fit.tangent import Tangent, covariance_of
 from ..recorded.histograms import Histograms
 from ..transform import Transform
 from .averages import with_averages
-from .delta import by_column_pairs
 from .populations import Population, covariate_error
 from .record import Fit
 

@@ -9,7 +9,7 @@ from ..._data import ModelData
 from ..._data.parts import Part
 from ..fit.cholesky import Cholesky
 from ..fit.estimate import Estimate
-from ..fit.likelihood import kron_congruence, row_kron
+from ..fit.kronecker import kron_congruence, row_kron
 from ..fit.penalty import BASELINE, inverse_root
 from ..fit.problem import Problem
 from ..fit.terms import Terms, separate_terms

@@ -13,7 +13,7 @@ from ..._data.parts import Part
 from ..fit.cholesky import Cholesky
 from ..fit.designs import TwoWay
 from ..fit.estimate import Estimate
-from ..fit.likelihood import row_kron
+from ..fit.kronecker import row_kron
 from ..fit.sampling import Sampling
 from ..fit.summand import Summand, Summands, Values, chunks
 from ..fit.tangent import Tangent

@@ -18,7 +18,7 @@ from scipy import special
 
 from ..._data.parts import Part
 from ..._data.rows import Rows
-from ..fit.likelihood import row_kron
+from ..fit.kronecker import row_kron
 from ..fit.summand import Summand, chunks
 from ..null_distributions import quadratic_pvalue
 from .bend import straightening
