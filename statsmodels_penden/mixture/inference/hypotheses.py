@@ -20,7 +20,8 @@ from .curves import DIFFERENCE, SINGLE, Request
 from .delta import linearize
 from .equality import Comparison, comparison_points, warn_if_few_rows
 from .outcomes import DominanceTest, EqualityTests, FitTest, TermTests
-from .populations import Population, joint_mixtures
+from .population_errors import joint_mixtures
+from .populations import Population
 from .prediction import population_limits, population_request
 from .question import Question, read_question, read_transform
 from .record import Fit

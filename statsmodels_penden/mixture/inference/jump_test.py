@@ -15,7 +15,8 @@ from ..covariates import has_listable_groups, read_covariates
 from .counterfactual import Counterfactual, population_of
 from .delta import Mixtures, conditional_mixtures
 from .outcomes import JumpTest
-from .populations import joint_mixtures, sample_population
+from .population_errors import joint_mixtures
+from .populations import sample_population
 from .record import Fit
 
 

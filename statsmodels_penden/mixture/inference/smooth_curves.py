@@ -15,7 +15,7 @@ from ..quantiles import paired_quantiles
 from .cautions import Cautions
 from .curves import Curves, Request, keeping_lone
 from .delta import Linearized, Mixtures, conditional_mixtures, linearize
-from .populations import joint_mixtures
+from .population_errors import joint_mixtures
 from .recorded_curves import RecordedCurves
 
 # The chance, in effect, that the data should have chosen the relaxed fit. Without it, a density's

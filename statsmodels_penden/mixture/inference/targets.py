@@ -16,7 +16,8 @@ from ..fit.tangent import Tangent, covariance_of
 from ..recorded.histograms import Histograms
 from ..transform import Transform
 from .averages import with_averages
-from .populations import Population, covariate_error
+from .population_errors import covariate_error
+from .populations import Population
 from .record import Fit
 
 #: Covariate rows, each a set of its own; or populations that form one set.
