@@ -92,7 +92,7 @@ class Censoring:
             return cls([])
         assert data.rows is not None
         design = data.group_design
-        extremes = data.rows.reduce(lambda rows: _extremes(rows, len(design)), np.maximum)
+        extremes = data.rows.reduce(lambda rows: _extremes(rows, len(design)), _outermost)
         tables = []
         for columns in ([], *data.design.terms.values()):
             _, first, cell = np.unique(
@@ -130,6 +130,11 @@ def _extremes(rows: Rows, n_groups: int) -> np.ndarray:
         np.maximum.at(table[2 * side], rows.group[is_open], inner[is_open])
         np.maximum.at(table[2 * side + 1], rows.group[~is_open], inner[~is_open])
     return table.T
+
+
+def _outermost(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Merge two tables of `_extremes`. mypy does not take np.maximum itself for this."""
+    return np.maximum(one, other)
 
 
 def _table(design: np.ndarray, columns: list[int], extremes: np.ndarray, own: bool) -> Any:
