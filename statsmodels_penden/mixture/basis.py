@@ -14,7 +14,7 @@ _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 
 def gauss_rule(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return nodes and weights between the edges along the last axis."""
+    """Return Gauss-Legendre nodes and weights for each interval of `edges`' last axis."""
     half, shape = np.diff(edges)[..., None] / 2, (*edges.shape[:-1], -1)
     nodes = edges[..., :-1, None] + half * (1 + _GAUSS_NODES)
     return nodes.reshape(shape), (half * _GAUSS_WEIGHTS).reshape(shape)
@@ -199,7 +199,8 @@ class Broken(Basis):
     """The components of another basis, cut in two wherever they cross one of the `gaps`.
 
     For B-splines that spans what repeated knots would. But both halves keep the place of their
-    `parent`, so a density without a jump has the same smooth coefficients as before.
+    `parent`, so a density without a jump has the same smooth coefficients as before. A *piece*
+    is the range between two jumps, and `shares` are the parts that the halves take of a parent.
     """
 
     # A sliver of a component would add a parameter, and move the density by 0.01% at most.
@@ -237,7 +238,10 @@ class Broken(Basis):
         return index, np.where(is_real, values / self.shares[index], 0.0)
 
     def _beyond(self, y: np.ndarray, side: int) -> np.ndarray:
-        """Return the probability between y and the piece's lower (0) or upper (1) end."""
+        """Return the probability between y and the piece's lower (0) or upper (1) end.
+
+        It is a difference within the parent's nearer tail, which keeps its digits.
+        """
         own, other = (self._whole.cdf, self._whole.sf)[:: 1 - 2 * side]
         before, after = (each(self._ends[side])[self._kept] for each in (own, other))
         found = np.where(

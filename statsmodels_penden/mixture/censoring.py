@@ -1,4 +1,7 @@
-"""Where top and bottom codes hide the shape of the density, and the warnings that say so."""
+"""Where top and bottom codes hide the shape of the density, and the warnings that say so.
+
+A *code* is a value beyond which rows are censored: they are known only to lie above or below it.
+"""
 
 from __future__ import annotations
 
@@ -77,10 +80,11 @@ class Limits:
 
 @dataclass(frozen=True)
 class Censoring:
-    """The codes of cells of the design.
+    """The top and bottom codes, which may differ from one covariate row to another.
 
-    Each table has the design `columns` that define its cells, the `cells`' values, their `codes`
-    as (bottom, top), and whether they are a group's `own`, which replace all others.
+    There is a table for the whole sample, for each term, and for the large groups. Each has the
+    design `columns` that define its cells, the `cells`' values, and their `codes` as (bottom, top).
+    A row gets the narrowest codes of its cells, unless a table of groups' `own` codes has it.
     """
 
     tables: list[dict[str, Any]]
@@ -122,7 +126,10 @@ class Censoring:
 
 
 def _extremes(rows: Rows, n_groups: int) -> np.ndarray:
-    """Per group, the outermost open and closed ends: below (negated), then above."""
+    """Return how far out each group's censored rows, and its others, are known to lie.
+
+    The four columns are those two for the lower end, negated, and then for the upper end.
+    """
     upper = rows.y if rows.upper is None else rows.upper
     table = np.full((4, n_groups), -np.inf)
     for side, (inner, outer) in enumerate(((-upper, -rows.y), (rows.y, upper))):
@@ -145,7 +152,7 @@ def _table(design: np.ndarray, columns: list[int], extremes: np.ndarray, own: bo
 
 
 def _keys(cells: np.ndarray) -> np.ndarray:
-    """One sortable key per row, blind to the last digits of a transformed covariate."""
+    """Return a sortable key per row, rounded because a transform may change the last digits."""
     mantissa, exponent = np.frexp(np.column_stack([np.ones(len(cells)), cells]))
     rounded = np.ascontiguousarray(np.ldexp(np.round(mantissa * 2.0**40), exponent) + 0.0)
     return rounded.view(f"V{8 * rounded.shape[1]}").ravel()

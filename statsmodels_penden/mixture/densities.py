@@ -1,4 +1,4 @@
-"""Some fitted mixtures, with any Pareto tails: their values, and what the caller must be told."""
+"""Fitted mixtures with any Pareto tails: their values, and the warnings that go with them."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Densities:
     support : (float, float)
         As the caller has declared it.
     size : float or None
-        With tails, the effective number of rows.
+        The effective number of rows, from which the tails' size follows; None for no tails.
     """
 
     basis: Basis
@@ -43,7 +43,7 @@ class Densities:
 
     @cached_property
     def tails(self) -> list[Tail]:
-        """One for each end where the knots stop short of the bound."""
+        """A tail for each end at which the knots stop short of the support's bound."""
         if self.size is None or len(self.weights) == 0:
             return []
         # A row with a missing covariate gets any tail; its values stay NaN.
@@ -59,7 +59,7 @@ class Densities:
 
     @property
     def limits(self) -> Limits:
-        """The codes beyond which nothing says what the shape is."""
+        """The `codes`, without those beyond which a tail gives the shape."""
         ends = {-1: self.codes.bottom, 1: self.codes.top}
         for tail in self.tails if np.isfinite(list(ends.values())).any() else ():
             own = ends[tail.outward]
@@ -78,7 +78,7 @@ class Densities:
         return found if self.size is None else self.with_tails(found.T, at[None], which).T
 
     def with_tails(self, plain: np.ndarray, at: np.ndarray, which: str) -> np.ndarray:
-        """Mend the `plain` mixtures' values, (G, m), at points that broadcast to them."""
+        """Put the tails' values in place of the `plain` ones, (G, m); `at` broadcasts to them."""
         found = plain
         for tail in self.tails if which != "pmf" else ():
             is_outward = (which in ("sf", "isf")) == (tail.outward > 0)
@@ -96,7 +96,7 @@ class Densities:
         return np.where(np.isnan(plain), np.nan, found)
 
     def near_tails(self, y: np.ndarray) -> np.ndarray:
-        """Say, without fitting the tails, whether each mixture's own value may lie in one."""
+        """Say cheaply, without fitting the tails, whether `y[g]` may lie in one of mixture g."""
         assert self.size is not None
         smooth = self.basis.continuous
         own = self.weights[:, : smooth.size]
@@ -114,7 +114,7 @@ class Densities:
         return found
 
     def warn_if_beyond(self, y: np.ndarray) -> None:
-        """Warn of values with a density of zero, if tails would have reached them."""
+        """Warn of values that have a density of zero only because the knots end before them."""
         low, high = bounds_of(self.basis, self.support)
         first, last = self.basis.edges[[0, -1]]
         is_reached = ((y > low) & (y <= first)) | ((y >= last) & (y < high))
@@ -128,7 +128,7 @@ class Densities:
             )
 
     def body(self, lower: float, upper: float) -> np.ndarray:
-        """Return the edges, (G, edges), between which each mixture's own density is smooth."""
+        """Return each mixture's edges, (G, edges), clipped to a range and to its tails' starts."""
         edges = np.tile(np.union1d(self.basis.edges, self.basis.masses), (len(self.weights), 1))
         for tail in self.tails:
             edges = tail.outward * np.minimum(tail.outward * edges, tail.start)
@@ -151,7 +151,7 @@ class Densities:
         return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
 
     def unbounded(self, order: int, lower: float = -np.inf, upper: float = np.inf) -> np.ndarray:
-        """Return a moment over a range where it is infinite, and zero elsewhere."""
+        """Return, with its sign, infinity where a moment over a range diverges; otherwise zero."""
         found = np.zeros(len(self.weights))
         for tail in self.tails:
             if np.isinf(upper if tail.outward > 0 else lower):
@@ -169,7 +169,7 @@ class Densities:
         return found
 
     def moment_with_tails(self, which: str) -> np.ndarray:
-        """Return the same by quadrature, and without the warning."""
+        """Return `moment` by quadrature, without the warning."""
         (nodes, masses), points = self.quadrature(), self.basis.masses
         nodes = np.hstack([nodes, np.tile(points, (len(nodes), 1))])
         masses = np.hstack([masses, self.weights[:, self.basis.continuous.size :]])

@@ -59,7 +59,7 @@ class Layout:
         )
 
     def with_ties(self, ties: Ties) -> Layout:
-        """Take on the ties that the components could resolve; the others count as exact."""
+        """Keep the ties whose cells are over a quarter of a knot interval; the rest are exact."""
         return replace(self, ties=ties[ties.widths > self.spacing(ties.cells.mean(axis=1)) / 4])
 
     def spacing(self, y: np.ndarray) -> np.ndarray:
@@ -122,7 +122,8 @@ class Warp:
         if not self.foci:
             return self.centre + self.scale * (np.sinh(t) if self.curved else t)
         terms = [(self.centre, self.scale), *self.foci]
-        # Some term is at least its equal share of t, and some at most.
+        # Bisection. At the answer, one term is at least t / len(terms) and one at most, so the
+        # points at which each term has that value bracket it.
         each = np.array([centre + scale * np.sinh(t / len(terms)) for centre, scale in terms])
         low, high = each.min(axis=0), each.max(axis=0)
         for _ in range(100):
@@ -177,7 +178,10 @@ def breakpoint_layout(breaks: np.ndarray, order: int, support: tuple[float, floa
 def _bspline_layout(
     knots: np.ndarray, index: np.ndarray, order: int, measure: np.ndarray, name: str
 ) -> Layout:
-    """Make smooth coefficients mean a smooth log density with respect to `measure`."""
+    """Return the layout in which smooth coefficients give a smooth log density in `measure`.
+
+    `index` holds the knots' places in steps, and `measure` their places on the density's scale.
+    """
     windows = np.lib.stride_tricks.sliding_window_view(index, order + 1)
     greville = (windows[:, 1:-1] if order > 1 else windows).mean(axis=1)
     widths = measure[order:] - measure[:-order]

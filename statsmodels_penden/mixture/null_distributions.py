@@ -74,9 +74,12 @@ def maximum_pvalue(
     tails = special.ndtr(-bar) if np.isinf(df) else special.stdtr(df, -bar)
     if tails.sum() < _SMALLEST_PVALUE:
         return _SMALLEST_PVALUE
+    # Student's margins become normal ones with the same tail probabilities.
     bar = -special.ndtri(tails)
     correlation, draws = _correlated_draws(covariance[np.ix_(varies, varies)], _TEST_DRAWS, seed)
     draw = np.arange(_TEST_DRAWS)
+    # Each point gets draws in proportion to its tail, and the golden ratio spreads them evenly
+    # over that tail. The other entries move with it, by their correlation.
     point = np.searchsorted(np.cumsum(tails) / tails.sum(), (draw + 0.5) / _TEST_DRAWS)
     depth = (draw + 0.5) * (np.sqrt(5) - 1) / 2 % 1
     jump = -special.ndtri(depth * tails[point]) - draws[point, draw]

@@ -31,7 +31,7 @@ def read_params(spec: Specification, params: Any, name: str = "params") -> np.nd
 
 
 def _coordinates(spec: Specification) -> Coordinates:
-    """Return those that are the published parameters."""
+    """Return the coordinates whose `theta` is the published parameters."""
     if coded := [term for term, kind in spec.data.design.kinds.items() if kind == "codes"]:
         raise NotImplementedError(
             f"params leave out the many effects of {coded[0]}, so they do not give the "

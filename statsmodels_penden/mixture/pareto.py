@@ -2,6 +2,8 @@
 
 With a negative shape that distribution would end. Here its hazard rises in a straight line instead,
 as a normal tail's does, which is the same to first order and leaves no value impossible.
+
+The *depth* of a value is its cumulative hazard: e ** -depth of the tail lies beyond it.
 """
 
 from __future__ import annotations
@@ -24,7 +26,7 @@ def _positive(shape: np.ndarray) -> np.ndarray:
 
 
 def depth_at(z: Any, shape: np.ndarray) -> np.ndarray:
-    """Return the cumulative hazard of an excess, in units of the scale."""
+    """Return the depth of `z`, an excess over the tail's start in units of its scale."""
     with np.errstate(over="ignore", invalid="ignore"):
         light = z * (1 + np.maximum(-shape, 1e-200) * z / 2)
         return np.where(shape > 0, np.log1p(_positive(shape) * z) / _positive(shape), light)
@@ -44,22 +46,23 @@ def log_hazard(z: Any, shape: np.ndarray) -> np.ndarray:
 
 
 def moved_on(z: np.ndarray, scale: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the scale and the shape of the same tail, seen from an excess `z`."""
+    """Return the scale and the shape of the part of a tail that lies beyond an excess `z`."""
     factor = np.exp(-log_hazard(z, shape))
     return scale * factor, np.where(shape > 0, shape, shape * factor**2)
 
 
 def window_share(size: np.ndarray, censored: np.ndarray) -> np.ndarray:
-    """Return the share of rows to which a tail is fitted.
+    """Return the share of `size` rows to which a tail is fitted, if a share is `censored`.
 
-    Under a code it grows, to win back part of what the code hides of the shape.
+    Censoring hides information on the shape, so the window widens to win part of it back.
     """
     wanted = np.minimum(size**tuning.TAIL_POWER / size, tuning.MOST_TAIL)
     low, high = censored, censored + tuning.MOST_TAIL * (1 - censored)
     for _ in range(50):
         share = (low + high) / 2
         left = np.clip(censored / share, 1e-300, 1 - 1e-9)
-        # The part of the rows seen, times the variance of their cumulative hazard.
+        # The information on the shape, relative to no censoring: the part of the window that is
+        # seen, times the variance of its depths.
         information = np.maximum(1 - left - left * np.log(left) ** 2 / (1 - left), 0)
         is_short = share * information**tuning.REGAINED < wanted
         low, high = np.where(is_short, share, low), np.where(is_short, high, share)
@@ -75,6 +78,7 @@ def joined_share(size: np.ndarray, shape: np.ndarray) -> np.ndarray:
 def scores(z: np.ndarray, is_seen: np.ndarray, shape: np.ndarray) -> np.ndarray:
     """Return the slopes of a row's log-likelihood in the log scale and the shape, (2, ...)."""
     rise = np.abs(shape) * z
+    # Minus the slope of the depth in the shape, over z ** 2. Near zero a series keeps its digits.
     bend = (np.log1p(rise) - rise / (1 + rise)) / np.maximum(rise, 1e-4) ** 2
     bend = np.where(shape > 0, np.where(rise > 1e-4, bend, 0.5 - 2 * rise / 3), 0.5)
     in_scale = z * np.exp(log_hazard(z, shape)) + is_seen * (shape * z / (1 + rise) - 1)
@@ -116,7 +120,7 @@ def fit_tail(excess: np.ndarray, rows: np.ndarray, is_seen: np.ndarray) -> TailF
         return np.sum(rows * values, axis=-1, keepdims=True)
 
     def surprise(shape: np.ndarray) -> np.ndarray:
-        """The prior is Cauchy's, so that it lets go of a tail that is clearly heavy."""
+        """Return minus the log prior: Cauchy's, which hardly holds back a clearly heavy tail."""
         return np.log1p(((shape - tuning.USUAL_SHAPE) / tuning.SHAPE_WIDTH) ** 2)
 
     def precision(shape: np.ndarray) -> np.ndarray:
@@ -133,6 +137,7 @@ def fit_tail(excess: np.ndarray, rows: np.ndarray, is_seen: np.ndarray) -> TailF
         found[1] -= (theta[1] - tuning.USUAL_SHAPE) * precision(theta[1])
         return found
 
+    # Newton's method in (log scale, shape), from about the scale of an exponential tail.
     typical = total(np.log(np.maximum(excess, 1e-6 * total(excess) / total(1)))) / total(1)
     theta = np.array([typical + np.log(total(1) / total(is_seen)) + 0.5, 0 * typical + 0.1])
     value, nudges = objective(theta), _NUDGE * np.eye(2).reshape(2, 2, *[1] * excess.ndim)

@@ -44,7 +44,7 @@ def paired_quantiles(
 def _solve_with_masses(
     basis: Basis, weights: np.ndarray, target: np.ndarray, from_above: np.ndarray
 ) -> np.ndarray:
-    """Return the mass whose jump holds the target, or else solve the continuous part."""
+    """Return the point mass whose step holds the target, or else solve the continuous part."""
     smooth, masses = basis.continuous, basis.masses
     chances = weights[:, smooth.size :]
     through = np.where(

@@ -40,7 +40,8 @@ class Specification(LightCopies):
     nobs : float
         The number of rows, or the sum of the frequency weights.
     tilt : ndarray or None
-        Before that, a group's weights are multiplied by exp(its design row @ tilt).
+        Before `weight_scale`, a group's weights are multiplied by exp(its design row @ tilt);
+        see `fit.balance`.
     survey : Sampling or None
         The design that a `Survey` has given, if it has more than weights.
     is_subpopulation : bool
@@ -131,7 +132,7 @@ class Specification(LightCopies):
 
     @cached_property
     def source(self) -> RowSource:
-        """All the rows as they count in the likelihood, but for `weight_scale`."""
+        """All the rows, with the weights of the likelihood before `weight_scale` is applied."""
         return _source(self.data, self.tilt)
 
     @cached_property
@@ -156,17 +157,21 @@ class Specification(LightCopies):
 
     @property
     def rows(self) -> Rows:
-        """The rows, which must be in memory."""
+        """The `source`, which must be in memory."""
         return _in_memory(self.source)
 
     @property
     def rows_as_given(self) -> Rows:
-        """The same with the data's own weights."""
+        """The rows with the data's own weights, which must be in memory."""
         return _in_memory(self.data.rows)
 
     @cached_property
     def param_places(self) -> np.ndarray:
-        """Each parameter's place in a flat (K, p) matrix, whose last row is for the scale."""
+        """Each parameter's place in a flat (K, p) matrix.
+
+        Its rows are the components without the reference, and then the scale. The effects of many
+        levels have no parameters, and only smooth terms act on the scale.
+        """
         design = self.data.design
         used = np.ones((self.layout.basis.size, len(design.column_names)), bool)
         used[-1] = False

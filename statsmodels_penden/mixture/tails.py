@@ -1,7 +1,7 @@
 """A Pareto tail for one end of each of some mixtures.
 
-It is no component, because those are shared by all covariate rows. Each mixture hands its own outer
-share to a tail that starts at its own density, with the shape that fits its own outer part.
+A tail cannot be a component, because all covariate rows share those. Instead it replaces the outer
+part of each mixture: its shape is fitted to that part, and its scale keeps the density continuous.
 """
 
 from __future__ import annotations
@@ -15,11 +15,12 @@ from . import pareto, tuning
 from .basis import Basis
 from .quantiles import paired_quantiles
 
-# The share, in rows, of a tail that only keeps the density above zero.
+# The least that a tail holds, in rows. So small a tail only keeps the density above zero.
 _LEAST_ROWS = 0.25
 # Where a tail starts between two modes, its scale is at most this many times the fitted one.
 _MOST_STRETCH = 3.0
 _FITTED_NODES = np.polynomial.legendre.leggauss(10)
+# The depths at which a tail is split for quadrature.
 _PANELS = np.array([0, 2, 5, 10, 18, 30, 50, 80, 115, pareto.DEPTH])
 
 
@@ -35,13 +36,16 @@ def bounds_of(basis: Basis, support: tuple[float, float]) -> np.ndarray:
 
 
 def fence_of(basis: Basis, bound: float, outward: int) -> float:
-    """Return the outermost jump or point mass within a bound, times `outward`."""
+    """Return the outermost jump or point mass within a bound, times `outward`.
+
+    A tail must start beyond it.
+    """
     places = outward * np.append(basis.masses, basis.gaps)
     return float(places[places < outward * bound].max(initial=-np.inf))
 
 
 def most_share(rows: np.ndarray) -> np.ndarray:
-    """Return the most that a tail takes of so many rows, unless more lie beyond a code."""
+    """Return the largest share that a tail replaces of so many rows, if none is censored."""
     return pareto.joined_share(np.maximum(rows, 2.0), np.zeros(1))
 
 
@@ -75,7 +79,7 @@ class Tail:
         code: np.ndarray,
         size: float,
     ) -> Tail:
-        """Fit the tails of mixtures that rest on `size` rows, which end at a `code`."""
+        """Fit a tail to each mixture, as if to `size` rows that are censored at its `code`."""
         smooth, is_upper = basis.continuous, outward > 0
         total = weights[:, : smooth.size].sum(axis=1, keepdims=True)
         own, rows = weights[:, : smooth.size] / total, np.maximum(size * total, 2.0)
@@ -95,6 +99,8 @@ class Tail:
         if np.isinf(bound):
             window = np.minimum(pareto.window_share(rows, censored), most)
             length = np.log(window / np.maximum(censored, _LEAST_ROWS / rows)).clip(0.5)
+            # Quadrature nodes over the window stand in for rows. A last, censored one holds all
+            # that lies beyond them.
             depths = length * np.concatenate([[0], (_FITTED_NODES[0] + 1) / 2, [1]])
             places = place_of(window * np.exp(-depths))
             counts = np.exp(-depths[:, 1:])
@@ -152,7 +158,10 @@ class Tail:
         return np.where(is_held, self.at_depth(depth), np.nan)
 
     def panels(self, lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return depths that split the part within a range, and the probability per e ** -depth."""
+        """Return the depths that split the tail's part of a range for quadrature, and a height.
+
+        The density along the depth is that height times e ** -depth.
+        """
         ends = (self.depth(end) for end in (lower, upper)[:: self.outward])
         near, far = (np.minimum(each, 600.0) for each in ends)
         return np.minimum(near + _PANELS, far), self.share / (1 - self._cut)

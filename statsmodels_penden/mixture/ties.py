@@ -17,8 +17,9 @@ class Ties:
     Attributes
     ----------
     windows : ndarray, (ties, 2)
-        A row has the tie whose window holds it; the upper end is outside.
+        A row belongs to the tie whose window, [lower, upper), holds its value.
     cells : ndarray, (ties, 2)
+        The range of true values that each tie stands for.
     repeats : float
         How many rows share a row's value, on average.
     most_noise, least_noise : float

@@ -11,7 +11,7 @@ import numpy as np
 from .._arguments import elementwise
 
 _ROUNDING = 1e-12
-# The logarithm of a round number, stored in single precision, comes back from exp this near it.
+# A round number whose log was stored in single precision comes back within this relative error.
 _SLACK = 2e-6
 
 
@@ -24,7 +24,7 @@ class Transform:
 
     @classmethod
     def checked(cls, function: Any, recorded: np.ndarray, knots: np.ndarray) -> Transform:
-        """Require it to rise over the `recorded` values; use it out to the `knots` if it can be."""
+        """Require a rise over the `recorded` values; add the `knots` beyond while it rises."""
         if not callable(function):
             raise TypeError(f"transform must be a function, such as np.exp, not {function!r}.")
         values = elementwise(function, recorded)
@@ -49,7 +49,7 @@ class Transform:
         return elementwise(self.function, y)
 
     def of_bounds(self, bounds: Any) -> np.ndarray:
-        """Transform limits; one that has no image beyond the nodes' is infinite."""
+        """Transform limits. Beyond the nodes, one is infinite if the function fails or turns."""
         bounds = np.asarray(bounds, dtype=float)
         values, (low, high) = _where_defined(self.function, bounds), self(self.nodes[[0, -1]])
         values = np.where((bounds < self.nodes[0]) & ~(values <= low), -np.inf, values)
@@ -61,7 +61,7 @@ class Transform:
         return np.maximum(_SLACK * np.minimum(sizes, np.ptp(self(self.nodes))), _ROUNDING * sizes)
 
     def inverse(self, wanted: np.ndarray) -> np.ndarray:
-        """Return the largest response that is not carried above each point."""
+        """Return the largest response whose transform is at most each point."""
         place = np.searchsorted(np.maximum.accumulate(self(self.nodes)), wanted, "right")
         low, high = (self.nodes[np.clip(place - k, 0, len(self.nodes) - 1)] for k in (1, 0))
         for _ in range(60):

@@ -1,4 +1,8 @@
-"""Matrices over the coordinates and the effects of many levels, of which no two are linked."""
+"""Information matrices for a random effect of many levels.
+
+Each level's r effects are linked with the n shared coordinates, but not with another level's. So
+the matrix has the shape of an arrow, and the levels can be eliminated one by one at linear cost.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,8 @@ class Arrow:
 class ArrowFactor:
     """The inverse of an `Arrow` plus a diagonal, with the levels eliminated.
 
-    It serves as a `Cholesky`, and as the matrix that its `inverse` would return.
+    It has the methods of a `Cholesky`. The inverse is too large to form, so this object also stands
+    for it, with `@` and `diagonal`.
 
     Attributes
     ----------
@@ -32,7 +37,7 @@ class ArrowFactor:
     regression : ndarray, (levels r, n)
         How far the levels' effects fall for a unit of each coordinate.
     information : ndarray, (n, n)
-        What is left for the coordinates.
+        That on the coordinates once the levels are eliminated: the Schur complement.
     """
 
     def __init__(self, matrix: Arrow, penalty: np.ndarray, forced: bool = False) -> None:
@@ -59,7 +64,7 @@ class ArrowFactor:
     __matmul__ = solve
 
     def inverse(self) -> ArrowFactor:
-        """Return what stands for the inverse."""
+        """Return this object, which stands for the inverse."""
         return self
 
     @cached_property
@@ -77,7 +82,7 @@ class ArrowFactor:
         return self._diagonal
 
     def squares_times(self, vectors: np.ndarray) -> np.ndarray:
-        """Multiply by the squares of the inverse's entries, leaving out those between parts."""
+        """Multiply by the inverse's squared entries; for the levels, only by the diagonal's."""
         rest = self._diagonal[self._size :, None] ** 2 * vectors[self._size :]
         return np.vstack([np.square(self.dense) @ vectors[: self._size], rest])
 

@@ -1,7 +1,8 @@
-"""Let each group count by its own effective rows, whatever its weights are beside the others'.
+"""Rescale sampling weights so that each group counts by its own effective number of rows.
 
-A factor on the weights that depends on the covariates alone leaves every conditional density as it
-is. It changes only how much the penalty counts beside each group.
+Otherwise a well sampled group with small weights would be smoothed as if it had few rows. A factor
+on the weights that depends on the covariates alone, the *tilt*, leaves every conditional density as
+it is. It changes only how much the penalty counts beside each group.
 """
 
 from __future__ import annotations
@@ -34,7 +35,8 @@ def choose_tilt(data: ModelData) -> np.ndarray | None:
         if data.sketch is None and (len(counts) <= SKETCHED_GROUPS or data.is_lazy):
             return function(data.group_design, counts, data.group_weights, data.group_squares)
 
-        # Where groups are so many, each row is one, as it must be for a Dask frame.
+        # With very many groups, each row is taken as a group. A Dask frame allows nothing else,
+        # and a frame in memory must give the same answer.
         def by_row(part: Part) -> Any:
             weights = part.rows.each_weight
             return function(
@@ -57,6 +59,7 @@ def _regression_sums(
     totals: np.ndarray,
     squares: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return the normal equations that regress log(totals / squares) on the whitened design."""
     wanted, white = (
         np.log(totals) - np.log(np.maximum(squares, np.finfo(float).tiny)),
         design @ whitening,
@@ -67,6 +70,7 @@ def _regression_sums(
 def _tilted_sums(
     tilt: np.ndarray, design: np.ndarray, _: np.ndarray, totals: np.ndarray, squares: np.ndarray
 ) -> np.ndarray:
+    """Return the sums of the weights and of their squares, each before and after the tilt."""
     factors = np.exp(design @ tilt)
     return np.array(
         [[totals.sum(), factors @ totals], [squares.sum(), factors * squares @ factors]]
@@ -83,7 +87,7 @@ def tilted(source: RowSource, design: np.ndarray, tilt: np.ndarray | None) -> Ro
 
 @dataclass(frozen=True)
 class TiltedParts:
-    """The same for the rows of parts, whose groups mean nothing beyond each part."""
+    """`tilted` for rows that come in parts, each of which numbers its own groups."""
 
     whole: PartSource
     tilt: np.ndarray

@@ -40,6 +40,7 @@ class _Locator:
         self.corrections = int(np.bincount(cells, minlength=1).max())
 
     def _bits(self, y: np.ndarray) -> np.ndarray:
+        """Return integers that rise with y, about as the log of its distance from the centre."""
         centred = y - self.centre
         bits = (np.abs(centred) + self.scale).view(np.int64)
         bits -= np.float64(self.scale).view(np.int64)
@@ -98,6 +99,7 @@ def bin_rows(
             brackets = [merge_intervals(rows[closed].powered(power)) for power in weight_powers]
             rows = rows[~closed]
             assert rows.upper is not None
+            # 0 for an exact row, 1 for one that is open above, and 2 for one open below.
             kind = np.isposinf(rows.upper) + 2 * np.isneginf(rows.y)
             y = np.where(kind == 2, rows.upper, rows.y)
         cell = locate(y)
@@ -146,6 +148,7 @@ def _table_rows(table: _Table, edges: np.ndarray, masses: np.ndarray, n_cells: i
 
 
 def _gauss_points(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the cell, position and weight of one or two points with each cell's moments."""
     cell = np.flatnonzero(moments[0] > 0)
     total = moments[0, cell]
     mean, second, third = moments[1:, cell] / total

@@ -94,9 +94,10 @@ class Reading:
 
     @cached_property
     def _tie_bands(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Some ties, and the indices and values of the components that they touch, (width, ties).
+        """The ties in one or two sets: a mask, and the indices and values of their components.
 
-        The few that are far wider than most are kept apart.
+        Those are (width, ties). The few ties that are far wider than most get a set of their own,
+        so that the others' arrays stay narrow.
         """
         values = self._tie_values
         touched = values > 1e-16 * values.max(axis=1, keepdims=True)
@@ -114,7 +115,7 @@ class Reading:
         return with_rounding(rows, self.rounding, self.layout.basis.masses)
 
     def ties_of(self, rows: Rows) -> np.ndarray:
-        """Return each row's tie, or -1; that includes a point mass within a tie's window."""
+        """Return each row's tie, or -1. A row at a point mass has none, even in a tie's window."""
         return np.where(rows.at(self.layout.basis.masses), -1, self.layout.ties.find(rows))
 
     def intervals(self, rows: Rows) -> Rows:
@@ -155,7 +156,7 @@ class Reading:
         def band(
             chosen: np.ndarray, kind: np.ndarray, index: np.ndarray, values: np.ndarray
         ) -> Band:
-            """Merge the chosen rows that share their group and their column of the table."""
+            """Merge the chosen rows of one group and one `kind`, which is a column of `index`."""
             keys, member = np.unique(group[chosen] * index.shape[1] + kind, return_inverse=True)
             owner, column = np.divmod(keys, index.shape[1])
             cell = np.ascontiguousarray(index[:, column] + owner * basis.size)

@@ -37,8 +37,8 @@ class _Visit:
     log_lam: float
     optimum: Optimum
     rough_edf: float
-    push: float  # log(updated lam / lam)
-    evidence: float
+    push: float  # log(updated lam / lam): the fixed point is where this is zero
+    evidence: float  # the log marginal likelihood, up to a constant
 
 
 @dataclass
@@ -98,7 +98,10 @@ class _Search:
         return grid
 
     def refine(self, grid: list[_Visit], tol: float) -> _Visit:
-        """Return the fixed point between the likeliest pair that pushes inwards."""
+        """Return the fixed point between the likeliest neighbours that push towards each other.
+
+        If the top of the grid still pushes upwards, an infinite lam competes with them.
+        """
         pairs = [(a, b) for a, b in itertools.pairwise(grid) if a.push > 0 >= b.push]
         if grid[-1].push > 0:
             pairs.append((grid[-1], grid[-1]))

@@ -1,9 +1,13 @@
 """The solver's coordinates: each is a direction among the logits, times a whitened column.
 
-A model of few groups pairs every direction with every column. A regression gives its terms only
-the smoothest directions. It may also have a *scale*, which multiplies all of a row's logits and so
-follows a spread that changes by orders of magnitude; and effects of many *levels*, which come
-after the coordinates and are solved level by level.
+A *direction* is a vector over the K components. A *whitened column* is a combination of the
+design's columns, centred and scaled so that the penalty is diagonal.
+
+A model of few groups pairs every direction with every column: its coordinates are *complete*. A
+regression gives its terms only the smoothest directions. It may also have a *scale*, which
+multiplies all of a row's logits and so follows a spread that changes by orders of magnitude; and
+effects of many *levels*, which come after the coordinates and are solved level by level. The
+*plain* logits are those before the scale and the offset.
 """
 
 from __future__ import annotations
@@ -70,7 +74,7 @@ class Coordinates:
 
     @cached_property
     def has_scale(self) -> bool:
-        """Whether any does."""
+        """Whether any coordinate acts on the scale."""
         return bool(self.is_scale.any())
 
     def matrix(self, theta: np.ndarray) -> np.ndarray:
@@ -111,7 +115,7 @@ class Coordinates:
         return (left * self.whitening[:, self.column]).reshape(-1, len(self))
 
     def theta(self, params: np.ndarray) -> np.ndarray:
-        """Invert `params`, dropping what the coordinates cannot hold; levels have no effect."""
+        """Invert `params`, dropping what the coordinates cannot hold; levels' effects are zero."""
         size, p = len(self.directions) - 1, len(self.whitening)
         rows = np.linalg.solve(self.whitening, params.reshape(-1, p).T).T
         plain = np.linalg.solve(self.to_params[:, :size], rows[:size])

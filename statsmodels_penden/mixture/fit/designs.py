@@ -1,6 +1,7 @@
 """Sampling designs: each gives the variance of a weighted sum over the rows.
 
-`covariance(summand, rows, first)` returns that of the whole sum with its entries from `first` on.
+`covariance(summand, rows, first)` returns that variance matrix. Only its columns from `first` on
+are computed, which saves time where the others are not needed.
 """
 
 from __future__ import annotations
@@ -107,7 +108,10 @@ class TwoWay:
 
 
 def _nonnegative(variance: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Raise negative variances to zero, in coordinates that do not depend on the design's."""
+    """Raise a variance's negative eigenvalues to zero.
+
+    They are taken relative to `reference`, so the result does not depend on the design's coding.
+    """
     size = reference.diagonal()
     metric = reference + np.diag(1e-9 * size + 1e-18 * size.max() + np.finfo(float).tiny)
     values, vectors = linalg.eigh(variance, metric)
@@ -138,6 +142,7 @@ class Replicated:
         ratios = members @ self.weights / (members @ weights)[:, None]
         overall = self.weights.sum(axis=0) / weights.sum()
         ratios, overall = (np.where(each > 1e-8, each, np.inf) for each in (ratios, overall))
+        # The entries before `end` are divided group by group, and the rest by the overall ratio.
         end = summand.n_scores if len(summand.design) == p and summand.pairs is None else 0
         changes[:, end:] /= overall[:, None]
         if end:

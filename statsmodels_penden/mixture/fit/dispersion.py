@@ -20,7 +20,7 @@ class Dispersion:
     Attributes
     ----------
     ties : ndarray
-        From repeated values, as far as spreading them over their cells leaves noise.
+        The noise of repeated values that is left once they are spread over their cells.
     clusters : ndarray
         From declared clusters.
     """
@@ -34,7 +34,10 @@ class Dispersion:
         return cls(np.ones(size), np.ones(size))
 
     def for_smoothing(self, penalty: Penalty) -> np.ndarray:
-        """Return the factors that the smoothing allows for. Heaps say nothing against a trend."""
+        """Return the factors that the smoothing allows for: the larger of the two.
+
+        Heaps make a shape noisy but not a location or a spread, so trends get the clusters' alone.
+        """
         return np.maximum(np.where(penalty.on_trends, 1.0, self.ties), self.clusters)
 
     def of_baseline(self, penalty: Penalty) -> float:
@@ -118,8 +121,9 @@ def _pearson(
         residuals = to_components @ (diagonal * optimum.theta).reshape(-1, p)
         variances = np.empty((size, p))
     else:
-        # A regression's term lacks most directions, and loses a component to each that it uses.
+        # A regression's term lacks most directions, so its residuals are summed from the rows.
         (residuals, variances, counts), whole = likelihood.pearson_sums(optimum.theta), range(1)
+        # Each degree of freedom that it uses takes about one component's worth of variance.
         used = np.bincount(penalty.column, 1 - diagonal * covariance.diagonal(), p)
         variances *= np.maximum(1 - used / np.sum(counts / (counts + 1), axis=0), 0.2)
         information = getattr(optimum.factor, "information", information)
@@ -134,6 +138,6 @@ def _pearson(
 
 
 def _ratio(label: np.ndarray, seen: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Return, for each entry, the ratio of the sums over those with its label; at least one."""
+    """Return, for each entry, the ratio of the sums over those with its label; 0 if undefined."""
     seen, expected = np.bincount(label, seen), np.bincount(label, expected)
     return (seen / np.where(expected > 0, expected, np.inf))[label]

@@ -28,7 +28,7 @@ class LevelEffects:
     Attributes
     ----------
     roots : ndarray, (levels, r, r)
-        Of each level's covariance given the coordinates.
+        The square root of each level's covariance given the coordinates.
     regression : ndarray, (levels r, coordinates)
         How far the effects fall for a unit of each coordinate.
     """
@@ -85,7 +85,7 @@ class Estimate:
 
     @property
     def level_diagonal(self) -> np.ndarray:
-        """The penalty on those effects."""
+        """The penalty on the levels' effects."""
         return self.penalty.diagonal(self.lam)[len(self.theta) :]
 
     @cached_property
@@ -100,7 +100,10 @@ class Estimate:
 
     @cached_property
     def _stand_ins(self) -> list[np.ndarray]:
-        """For each random effect, the mean logits of equal runs of its levels, from low to high."""
+        """For each random effect, the logits of `_STAND_INS` typical levels.
+
+        The fitted levels are sorted from low to high, cut into equal runs, and averaged in each.
+        """
         predictor, found, count = self.predictor, [], self.layout.basis.continuous.size
         for number, columns in enumerate(self.penalty.random_columns):
             own = predictor.coefficients[:, columns].T
@@ -115,9 +118,10 @@ class Estimate:
         return found
 
     def cases(self, design: np.ndarray) -> Iterator[tuple[Any, float, np.ndarray, Any]]:
-        """Yield some rows, a share in their mixtures, and their plain logits and scale there.
+        """Yield the terms whose sums are the rows' mixtures: (rows, share, plain logits, scale).
 
-        A row with an unseen level has the average of the fitted levels' densities.
+        Most rows have one term. A row with an unseen level has the average of the fitted levels'
+        densities, and so a term for each stand-in.
         """
         plain, scale = self.predictor(design)
         unseen = [design[:, columns].sum(axis=1) == 0 for columns in self.penalty.random_columns]
@@ -184,7 +188,7 @@ class Estimate:
 
     @cached_property
     def density_covariance(self) -> np.ndarray:
-        """`bias_aware_covariance`, plus the noise of ties, which blurs the density behind them."""
+        """`bias_aware_covariance`, plus the noise that ties add to the density behind them."""
         excess = np.maximum(self.dispersion.ties - self.dispersion.clusters, 0)
         # A point mass is a share of the rows as recorded, which no heap disturbs.
         basis, direction = self.layout.basis, self.penalty.direction

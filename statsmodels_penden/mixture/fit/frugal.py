@@ -1,8 +1,9 @@
-"""A regression's likelihood that spares passes over the rows.
+"""A regression's likelihood that saves passes over the rows, in two ways.
 
-A curvature is kept until the logits have moved enough to change it. For a sketch, the
-log-likelihood is the sketch's plus the whole's excess at an *anchor*, to first order. The optimum
-is then exact once it is at the anchor.
+A curvature is reused until the logits have moved enough to change it. And very many rows (the
+*whole*) are stood in for by a sketch. Its log-likelihood is corrected by a linear term, so that its
+value and slope are the whole's at one point, the *anchor*. The anchor follows the optimum, which is
+that of the whole once the two meet.
 """
 
 from __future__ import annotations
@@ -19,13 +20,16 @@ from .regression_likelihood import RegressionLikelihood
 
 # A curvature serves until the logits have moved by this much, in the root mean square.
 _STALE = 0.06
-# A loss of log-likelihood that does not show a step to have failed.
+# A new anchor may lose this much penalized log-likelihood, and still be accepted.
 _SLACK = 0.5
 
 
 @dataclass(frozen=True)
 class _Anchor:
-    """The whole's `loglike` at `theta`, and its `excess` and `slope` over the sketch's."""
+    """The whole's `loglike` at `theta`, and by how much it and its score exceed the sketch's.
+
+    Those are `excess` and `slope`. `information` is the matrix with which steps are damped.
+    """
 
     theta: np.ndarray
     loglike: float
@@ -35,7 +39,10 @@ class _Anchor:
 
 
 class Frugal:
-    """`over_all` sums a function of each part's likelihood, if `own` is that of a sketch."""
+    """Wraps the likelihood `own`, of `size` effective rows.
+
+    If that is a sketch's, `over_all` sums a function of the likelihood over the parts of the whole.
+    """
 
     def __init__(
         self,
@@ -88,17 +95,17 @@ class Frugal:
         return self._over_all(lambda likelihood: likelihood.curvature(theta, kind))
 
     def keep(self, theta: np.ndarray, information: np.ndarray) -> None:
-        """Take an observed information that is known."""
+        """Store the observed information at `theta`, so that it need not be computed."""
         self._kept = theta, information
 
     def refresh(self, theta: np.ndarray) -> None:
-        """Forget a curvature from elsewhere."""
+        """Forget the stored curvature, unless it is that at `theta`."""
         if self._kept is not None and not np.array_equal(self._kept[0], theta):
             self._kept = None
 
     @property
     def is_anchored(self) -> bool:
-        """Whether the likelihood is a sketch's that follows the whole."""
+        """Whether the likelihood is a sketch's that has an anchor."""
         return self._anchor is not None
 
     def anchor_first(self, theta: np.ndarray) -> None:
@@ -117,9 +124,10 @@ class Frugal:
     def moved_anchor(
         self, theta: np.ndarray, penalty: np.ndarray, information: Any, reach: float
     ) -> np.ndarray | None:
-        """Follow an optimum over `reach` standard errors away, and return where to go on from.
+        """Move the anchor to the optimum `theta`, and return the point from which to go on.
 
-        Where the whole does not bear it out, the next one is held nearer to the anchor.
+        None means done: there is no sketch, or `theta` is within `reach` standard errors of the
+        anchor. If the whole fits worse at `theta`, the anchor stays and the next steps are damped.
         """
         old = self._anchor
         if self._over_all is None:

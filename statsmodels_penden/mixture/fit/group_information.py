@@ -26,10 +26,12 @@ class State:
 
     @cached_property
     def expected(self) -> np.ndarray:
+        """Each group's expected rows in each component, (groups, K)."""
         return self.block.totals[:, None] * self.posterior.mixture
 
     @property
     def scaled_design(self) -> np.ndarray:
+        """The design rows times their scale."""
         return self.design if self.scale is None else self.design * self.scale
 
 
@@ -62,6 +64,7 @@ class Information:
         )
 
     def _means(self, weights: np.ndarray) -> np.ndarray:
+        """Return each group's sums of the directions under its `weights`, (directions, groups)."""
         found = self._fixed.T @ weights.T
         if self._state.scale is None:
             return found
@@ -73,7 +76,10 @@ class Information:
         return self._diagonal * self._state.plain + (0 if self._bend is None else self._bend)
 
     def times(self, direction: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Return the sums of the information times some directions, each under its `factors`."""
+        """Return the groups' information times each `direction`, summed: (K, len(direction)).
+
+        Each direction has its own weights on the groups, a row of `factors`.
+        """
         total = np.zeros((len(self._fixed), len(direction)))
         if self._diagonal is not None:
             count = np.count_nonzero(direction < self._fixed.shape[1])
@@ -177,7 +183,10 @@ def _sparse_rows(state: State) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def pooled_information(state: State, constant: np.ndarray, kind: Curvature) -> np.ndarray:
-    """Return the information about the logits, (K, K), where a group's move by `constant`."""
+    """Return the information about the baseline's logits, (K, K).
+
+    A unit in those moves each group's logits by its entry of `constant`.
+    """
     block, posterior, expected, squares = state.block, state.posterior, state.expected, constant**2
     size = expected.shape[1]
     total = np.zeros((size, size))

@@ -15,6 +15,7 @@ from .problem import Problem
 from .regression_penalty import MAX_PARAMS, SCALE, Extent
 from .smoothing import Smoothed
 
+# Whether to add a scale is judged from about this many groups, and this many smoothing updates.
 _JUDGED_GROUPS, _TRIAL_UPDATES = 4096, 4
 
 
@@ -100,7 +101,7 @@ class Growth:
     def grown(
         self, search: Callable[..., Smoothed], known: dict[str, float]
     ) -> tuple[Growth, Smoothed]:
-        """Search, and again after each widening."""
+        """Run `search` from the `known` amounts, and again for as long as some term is widened."""
         growth, history = self, []
         while True:
             found = search(growth.problem, growth.theta, known=known)
@@ -117,7 +118,11 @@ class Growth:
         )
 
     def terms_to_scale(self, found: Smoothed) -> frozenset[str]:
-        """Return the smooth terms, if the rows' spreads differ widely or a term strains."""
+        """Return the smooth terms if a scale is worth trying, and otherwise none.
+
+        It is if the rows' spreads differ widely, or a smooth spends many degrees of freedom on
+        more than the location.
+        """
         problem = self.problem
         terms = frozenset(t for t, kind in problem.sample.terms.kinds.items() if kind == "smooth")
         if not terms or self.extent.scaled:
@@ -126,6 +131,7 @@ class Growth:
         predictor = problem.penalty.predictor(found.optimum.theta)
         logits = predictor(design[:: len(design) // _JUDGED_GROUPS + 1])[0][:, :size]
         weights, places = mixture_of(logits, None, problem.layout.offset[:size]), np.arange(size)
+        # The rows' variances in knots; 0.25 is that of one component.
         low, high = np.quantile(weights @ places**2 - (weights @ places) ** 2 + 0.25, [0.05, 0.95])
         penalty, edf = problem.penalty, self._edf(found.optimum, found.lam)
         owners = np.array(penalty.column_terms)[penalty.column]

@@ -22,7 +22,7 @@ Curvature = Literal["observed", "clipped", "complete", "outer"]
 
 @dataclass(frozen=True)
 class Posterior:
-    """One block at one parameter value."""
+    """One block's mixture weights c and posterior probabilities r, at one parameter value."""
 
     loglike: float
     mixture: np.ndarray  # c, (groups, K)
@@ -32,7 +32,7 @@ class Posterior:
 
 
 def posterior_of(block: Block, mixture: np.ndarray) -> Posterior | None:
-    """Return None where some row has probability zero."""
+    """Return the block's posterior under some weights; None if a row has probability zero."""
     loglike, counts, bands = 0.0, np.zeros(mixture.shape), []
     for band in block.bands:
         joint = mixture.ravel()[band.cell] * band.values
@@ -200,6 +200,7 @@ def _add_gram(total: np.ndarray, sign: int, vectors: np.ndarray, design: Any) ->
 
 
 def add_bands(matrix: np.ndarray, bands: np.ndarray) -> None:
+    """Add (lags, K, p, p) blocks on and beside the diagonal of a symmetric (K, p, K, p) matrix."""
     size = len(matrix)
     for lag, band in enumerate(bands[:size]):
         # einsum returns the diagonal as a view that can be written to.

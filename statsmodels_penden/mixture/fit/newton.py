@@ -13,14 +13,15 @@ from .likelihood import Curvature, Likelihood
 
 _MAX_STEPS = 400
 _MAX_HALVINGS = 40
-# In standard errors over all the coordinates. A sketch's error in any one direction is about a
-# hundredth of the distance from its anchor.
+# How far an optimum may lie from a sketch's anchor, during the search and at its end, in standard
+# errors over all the coordinates. The error in any one direction is about a hundredth of that.
 _SEARCH_REACH, _FINAL_REACH = 10.0, 1.5
 _MAX_ANCHORS, _STEPS_PER_ANCHOR = 40, 25
+# The shares of a definite curvature that are tried in a blend with an indefinite one.
 _BLENDS = (1 / 64, 1 / 16, 1 / 4)
 _ENORMOUS = 1e8
 # An old factorization is kept while each step with it cuts the predicted gain by this factor.
-# In a regression a curvature costs ten steps.
+# The second, for regressions, is more lenient: there a new curvature costs as much as ten steps.
 _FAST_PROGRESS, _FRUGAL_PROGRESS = 0.1, 0.4
 _CURVATURES: tuple[Curvature, ...] = ("observed", "clipped", "complete")
 
@@ -139,7 +140,8 @@ def _factorize(
     else:
         return information, factorize(information, penalty, forced=True)
     if failed is not None and isinstance(likelihood, Frugal):
-        # The safe curvature would leave a saddle only in hundreds of steps.
+        # The definite curvature alone would take hundreds of steps to leave a saddle, so use only
+        # about twice as much of it as makes the blend definite.
         for share in _BLENDS:
             if factorize(blend(failed, information, share / 2), penalty).ok:
                 return (mixed := blend(failed, information, share)), factorize(mixed, penalty)

@@ -24,9 +24,9 @@ from .coordinates import Coordinates, Levels, every_pair
 
 #: Keeps unpenalized trends finite when a group is constant; it is negligible otherwise.
 RIDGE = 1e-7
-# A weak tie between neighbouring components out among isolated outliers, and across a jump.
+# A weak penalty that links neighbouring components among isolated outliers, and across a jump.
 FAR_TIE = 0.02
-# Keeps a point mass's logit finite in a group without such rows; it moves a fraction of a row.
+# Keeps a point mass's logit finite in a group without such rows, at a bias of under one row.
 MASS_RIDGE = 0.1
 BASELINE, TREND = "Intercept", " (trend)"
 
@@ -71,7 +71,7 @@ class Penalty(Coordinates):
 
     @cached_property
     def is_anchor(self) -> np.ndarray:
-        """Which smoothing parameters act on the baseline's roughness."""
+        """Which smoothing parameters are the baseline's: its amounts at places along the knots."""
         return self.loadings[self.column == 0].any(axis=0) & ~self.is_trend
 
     @cached_property
@@ -132,6 +132,7 @@ def _divided_differences(positions: np.ndarray, order: int) -> np.ndarray:
 
 
 def _bulk(layout: Layout) -> slice:
+    """Return the continuous components that do not serve isolated outliers."""
     return slice(layout.far[0], layout.basis.continuous.size - layout.far[1])
 
 
@@ -149,7 +150,10 @@ def _runs(layout: Layout, order: int) -> list[np.ndarray]:
 
 
 def _changes_at_jumps(positions: np.ndarray, runs: list[np.ndarray], order: int) -> np.ndarray:
-    """Return how the polynomials through the nearest logits differ; the levels come last."""
+    """Return the rows that measure how the logits' curvature, slope and level change at jumps.
+
+    Each side has the polynomial through its nearest logits. The changes in level come last.
+    """
     changes = np.zeros((order, len(runs) - 1, len(positions)))
     for number, (left, right) in enumerate(itertools.pairwise(runs)):
         place = (positions[left[-1]] + positions[right[0]]) / 2
@@ -161,7 +165,10 @@ def _changes_at_jumps(positions: np.ndarray, runs: list[np.ndarray], order: int)
 
 
 def _directions(layout: Layout, order: int, weights: np.ndarray) -> np.ndarray:
-    """Return trends, orthonormal under `weights`, then the directions orthogonal to them."""
+    """Return trends, orthonormal under `weights`, then the directions orthogonal to them.
+
+    They are the inverse of the matrix that takes logits to coordinates, without the constant.
+    """
     size, bulk = layout.basis.continuous.size, _bulk(layout)
     weights = np.append(weights[:size] / weights[:size].sum(), np.zeros(len(weights) - size))
     root = np.sqrt(weights)[:, None]

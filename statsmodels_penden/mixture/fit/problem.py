@@ -71,7 +71,7 @@ class Problem:
 
     @property
     def first_extent(self) -> Extent:
-        """That with which a regression starts. Without binning, nothing is left out of a term."""
+        """The extent with which a regression starts. Without binning, plain terms get it all."""
         terms, size = self.sample.terms, self.layout.basis.size
         whole = [] if self.sample.binning else [t for t in terms.columns if t not in terms.kinds]
         return Extent(
@@ -125,7 +125,8 @@ class Problem:
         pooled = np.linalg.solve(
             weighted @ directions + np.diag(diagonal[penalty.column == 0]), weighted @ logits
         )
-        # Only the published penalty's whitened columns are not led by the constant.
+        # The constant is the first whitened column, except under the published penalty, where it
+        # is the combination with the columns' means.
         means = self._shares @ self.sample.design @ penalty.whitening
         matrix[:size] = np.outer(pooled, np.eye(len(means))[0] if self.adaptive else means)
         theta = penalty.from_matrix(matrix)
@@ -138,7 +139,11 @@ class Problem:
         return moved if self.likelihood.evaluate(moved)[0] > loglike else theta
 
     def _normal_regression(self) -> np.ndarray:
-        """Return the move from a normal density of the first trend to its normal regression."""
+        """Return a move in the coordinates that gives a regression a better start.
+
+        It takes the first trend, which is about linear in the response, as normal. Least squares
+        gives its slopes on the covariates, and its smaller variance about them.
+        """
         penalty, rows, basis = self.penalty, self.rows, self.layout.basis
         rows, size = rows[~rows.at(basis.masses)], basis.continuous.size
         move, own = penalty.matrix(np.zeros(len(penalty))), penalty.direction == 0
@@ -170,7 +175,8 @@ class Problem:
         if (sketch := self.sample.sketch) is None:
             return theta
         part, penalty = self.sample.weighting.of(sketch.thinner), self.penalty
-        # So few rows must not claim the precision of all.
+        # Scale the weights down to the number of rows, so that the penalty counts as it should
+        # beside so few.
         part = replace(
             part, rows=part.rows.scaled(np.full(len(part.design), len(part.rows) / self.size))
         )
@@ -226,6 +232,7 @@ def _of_part(
     coordinates: Coordinates,
     part: Part,
 ) -> Any:
+    """Apply `function` to the likelihood of one part of the rows, whose blocks are cached."""
     kept, blocks = part.cache.get("blocks", (None, None))
     if kept is not reading.layout:
         blocks = reading.blocks(part.rows, part.design.shape)

@@ -116,11 +116,13 @@ class RegressionLikelihood:
     def curvature(self, theta: np.ndarray, kind: Curvature) -> np.ndarray | Arrow:
         """Return an information matrix, as `CompleteLikelihood.curvature` defines them.
 
-        Groups of one row need other stand-ins for the observed one. "clipped" only takes the
-        logits as linear in the scale, and "complete" is diag(n c) - n c c'.
+        Its definite substitutes do not suit groups of one row, so two kinds differ. "clipped" is
+        the observed one with the logits taken as linear in the scale, and "complete" is
+        diag(n c) - n c c'.
         """
         coordinates, levels, size = self._coordinates, self._coordinates.levels, len(self._offset)
-        # In the components' own logits and then the terms; the upper triangle suffices.
+        # The upper triangle is filled first, with the baseline as K logits and then the terms'
+        # coordinates. `basis` turns that into the coordinates at the end.
         total, r = np.zeros((size + len(self._terms),) * 2), len(self._of_levels)
         cross = np.zeros((0 if levels is None else levels.count, r, len(total) + r))
         for state in self._states(theta):

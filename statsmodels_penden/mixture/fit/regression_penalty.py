@@ -57,7 +57,7 @@ class Extent:
 
 @dataclass(frozen=True)
 class Regression:
-    """All from which a regression's penalty follows; `weights` are the components' shares."""
+    """What a regression's penalty is built from; `weights` are the components' shares."""
 
     layout: Layout
     order: int
@@ -152,7 +152,10 @@ class Regression:
             yield from ((each, column, None, MASS_RIDGE) for each in self._masses)
 
     def _aspects(self, term: str) -> list[tuple[int, str]]:
-        """Return the directions in which a term has all its columns, with their parameters."""
+        """Return the directions that every column of an `s()` gets, and their amounts' names.
+
+        They move the location, the spread, the jumps' heights and the point masses.
+        """
         trends = [(d, "spread" if d else "location") for d in range(self.order - 1)]
         aspects = [*(trends or [(self._rough(1)[0], "location")])]
         aspects += [(direction, "jumps") for direction in self._jumps]
@@ -168,6 +171,7 @@ class Regression:
         rough = [each for each in self._rough(count) if each != aspects[0][0]]
         for number, (column, own, part) in enumerate(zip(columns, roughness, parts, strict=True)):
             # Roughness grows as the fourth power of a wave's rank, and the sixth of a direction's.
+            # So at equal roughness, a wave of rank k gets k ** (-2 / 3) of the directions.
             rank = np.count_nonzero(parts[:number] == part) if is_curve else 0
             if rank < count - 1 and (is_curve or len(columns) <= MOST_DUMMIES):
                 kept = rough[: int(count / max(rank, 1) ** (2 / 3))]

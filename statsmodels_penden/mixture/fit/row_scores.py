@@ -46,7 +46,7 @@ class RowScores:
         return Summand(lambda rows: self.of(rows, design)[1], width, white, pairs=pairs)
 
     def profile(self, regression: np.ndarray, part: Part) -> Summand:
-        """Return those scores, less what the effects of the rows' levels take up."""
+        """Return the scores in the coordinates, less their `regression` on the levels' scores."""
         plain, levels = self(part), self.coordinates.levels
         assert levels is not None
         by_level, level = (

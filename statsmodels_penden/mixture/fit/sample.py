@@ -65,7 +65,7 @@ class Sample:
     frame : DataFrame
         The groups' covariates.
     sketch : Sketch or None
-        If the rows are a sketch's.
+        Set if the rows are only a sketch: a weighted subsample that stands for all of them.
     """
 
     given: RowSource
@@ -79,12 +79,12 @@ class Sample:
     tilt: np.ndarray | None = None
     frame: pd.DataFrame = field(default_factory=pd.DataFrame)
     sketch: Sketch | None = None
-    # Binning reads every row, so its outcomes are kept: by the edges, and the weights' power.
+    # Results that take a pass over all the rows, by the edges and the weights' power or the measure.
     _binned: dict[tuple[bytes, Any], Any] = field(default_factory=dict, repr=False)
 
     @cached_property
     def source(self) -> RowSource:
-        """The rows as they count in the likelihood, but for `weight_scale`."""
+        """The rows, with the weights of the likelihood before `weight_scale` is applied."""
         return tilted(self.given, self.design, self.tilt)
 
     @property
@@ -94,7 +94,7 @@ class Sample:
 
     @property
     def weighting(self) -> Weighting:
-        """The same for any design rows."""
+        """What gives `group_scale` for any design rows."""
         return Weighting(self.weight_scale, self.tilt)
 
     @property

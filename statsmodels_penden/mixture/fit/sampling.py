@@ -25,7 +25,7 @@ class Sampling:
 
     Attributes
     ----------
-    design : Stratified, TwoWay, Replicated or None
+    design : SamplingDesign or None
         None for independent rows, and once the rows have been removed.
     df : float
         The design's degrees of freedom; infinite for independent rows.
@@ -65,10 +65,11 @@ class Sampling:
     def variance_with_levels(
         self, problem: Problem, theta: np.ndarray, factor: ArrowFactor
     ) -> np.ndarray | None:
-        """Return that variance where the effects of many levels are eliminated.
+        """Return `score_variance` where the effects of many levels are eliminated.
 
-        Clusters that hold whole levels see their effects. Other designs add to the model's variance
-        what they add for the rows' own scores.
+        If every level lies within one cluster, the clusters' sums already vary with the levels'
+        effects. Otherwise the result is the model's variance, plus what the design adds over
+        independent rows.
         """
         if not self.is_survey:
             return None
@@ -106,9 +107,10 @@ class Sampling:
         values: Values,
         merged: Callable[[], Part],
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the variance of the sum of `values`, and its covariance with the `summand`.
+        """Return the variance of the sum of `values`, and its covariance with the `summand`'s.
 
-        `merged` gives fewer rows that stand for independent ones, with variances as weights.
+        `size` is the summand's length. If the rows are independent, `merged` gives fewer that stand
+        for them, with the variances of their weights as weights.
         """
 
         def joined(part: Part) -> Summand:

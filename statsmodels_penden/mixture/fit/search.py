@@ -23,7 +23,7 @@ from .smoothing import Prior, Smoothed, Update, probe_rougher, select_adaptive
 
 # Stands in for an infinite lam.
 _LARGEST_LAM = 1e20
-# Times `tol`. So small a gain moves a regression by under a fiftieth of a standard error.
+# Multiplies `tol` in a regression, which so small a gain moves by under 0.02 standard errors.
 _REGRESSION_TOLERANCE = 100
 
 
@@ -64,7 +64,8 @@ def estimate_at(
         information = problem.likelihood.curvature(theta, "outer")
         meat = sampling.score_variance(problem, theta)
     elif (meat := sampling.score_variance(problem, theta)) is not None:
-        # Many terms take up some of their own scores, which the information shows by how much.
+        # With many terms the fit absorbs part of the rows' scores, so their variance is too small.
+        # Scale it up by as much as their outer products fall short of the observed information.
         bread = factor.inverse()
         seen = np.sum(bread * problem.likelihood.curvature(theta, "outer"))
         meat = meat * max(np.sum(bread * information) / seen, 1)
@@ -154,6 +155,7 @@ def solve(
         max_steps = max(max_steps, 100)
     else:
         lam = read_lam(given, growth.problem.penalty)
+    # The final fit. At a smoothing that the search has not seen, terms may need more directions.
     while True:
         problem, penalty = growth.problem, growth.problem.penalty
         diagonal = penalty.diagonal(lam)

@@ -14,10 +14,12 @@ from .likelihood import Likelihood
 from .newton import Optimum, maximize, settle
 from .penalty import RIDGE, Penalty
 
+# The longest step in log(lam).
 _MAX_MOVE = 3.0
 # The search may spend this many Newton steps for each update allowed, so that it never hangs.
 _STEPS_PER_UPDATE = 5
 LOG_LAM_RANGE = (np.log(1e-6), np.log(1e16))
+# The probes stop once the criterion has fallen this far below its best.
 _PROBE_PATIENCE = 3.0
 
 
@@ -128,7 +130,10 @@ def starting_lam(penalty: Penalty, size: float) -> np.ndarray:
 
 
 class _Climber:
-    """Newton's steps in log(lam), each within a reach that shrinks where they swing."""
+    """Newton's steps in log(lam), each within a reach that shrinks where they swing.
+
+    Only the amounts that are `_held` move. The others are those of trends that are left free.
+    """
 
     def __init__(self, penalty: Penalty, prior: Prior, log_lam: np.ndarray, shrinks: bool) -> None:
         self._penalty, self._prior = penalty, prior
@@ -153,7 +158,7 @@ class _Climber:
         return float(np.abs(gradient) @ np.abs(self._move) / 2)
 
     def move(self) -> None:
-        """Make it."""
+        """Make the planned move, and free the trends whose amounts have become small."""
         log_lam = self.log_lam + self._move
         # Shrinking so large a trend gains nothing, and leaks a group's mass to where others lie.
         self._held &= ~self._penalty.is_trend | (np.exp(log_lam) > tuning.FREE_TREND)

@@ -25,7 +25,7 @@ def chunks(length: int, entries_each: int) -> Iterator[slice]:
 
 @dataclass(frozen=True)
 class Summand:
-    """kron(scores, design row), and then any `values`.
+    """Each row's vector: kron(its scores, its design row), and then any `values`.
 
     Attributes
     ----------
@@ -102,7 +102,10 @@ Summands = Callable[[Part], Summand]
 
 @dataclass(frozen=True)
 class Values:
-    """A `Summand`'s values: a table by group or by the rows' `cells`, or one for any part."""
+    """A `Summand`'s values: a table with a row per group, or per entry of the rows' `cells`.
+
+    It may also be a function that gives the table for any part of the rows.
+    """
 
     table: np.ndarray | Callable[[Part], np.ndarray]
     cells: np.ndarray | None = None

@@ -1,7 +1,8 @@
-"""The slopes of design rows' mixture weights in the errors of an estimate.
+"""The derivatives (*slopes*) of design rows' mixture weights, for the delta method.
 
-The last axis of a slope has the coordinates, with the levels' effects following them. Under many
-levels it goes on with those effects' own errors, which are independent and standardized.
+The last axis of a slope runs over the estimate's *errors*. First come the coordinates; when one
+moves, the effects of any levels move with it, by their regression on it. Then, under many levels,
+come the errors that those effects have beyond that, which are independent and standardized.
 """
 
 from __future__ import annotations
@@ -69,6 +70,7 @@ class Tangent:
                 )
 
     def _along(self, case: _Case, vectors: np.ndarray) -> np.ndarray:
+        """Return the products of (rows, K) vectors with each direction, and with the scale's."""
         return np.column_stack(
             [vectors @ self._penalty.directions, np.sum(vectors * case.plain, 1)]
         )
@@ -96,7 +98,7 @@ class Tangent:
         return slopes
 
     def _of_levels(self, case: _Case) -> np.ndarray:
-        """Return the slopes in the rows' own levels' effects, (rows, K, r), but for `factor`."""
+        """Return the slopes in the rows' own levels' effects, (rows, K, r), before `factor`."""
         assert self._penalty.levels is not None
         vectors = self._penalty.directions[:, self._penalty.levels.directions]
         return case.mixture[:, :, None] * (vectors - (case.mixture @ vectors)[:, None])
@@ -133,7 +135,7 @@ class Tangent:
         return found
 
     def summed(self, left: np.ndarray) -> np.ndarray:
-        """Return the slopes of the weights' sums under each column of `left`, (S, K, width)."""
+        """Return the slopes of S sums over the rows, (S, K, width); `left` is (rows, S)."""
         penalty, count, size = self._penalty, left.shape[1], len(self._penalty.directions)
         found = np.zeros((count * size, width_of(self._estimate)))
         vectors = np.tile(np.pad(penalty.directions, ((0, 0), (0, 1))), (count, 1))[
@@ -153,7 +155,7 @@ class Tangent:
         return self._finished(found).reshape(count, size, -1)
 
     def of(self, values: np.ndarray, left: np.ndarray) -> np.ndarray:
-        """Return, as `summed`, the slopes of each row's weights @ its `values`: (S, width)."""
+        """Return `summed` for a number per row, its mixture weights @ its `values`: (S, width)."""
         penalty, count = self._penalty, left.shape[1]
         found = np.zeros((count, width_of(self._estimate)))
         for case in self._cases(count * penalty.directions.shape[1]):

@@ -50,7 +50,8 @@ class Terms:
     ) -> Iterator[tuple[str, list[int], list[int]]]:
         """Yield each term with its free columns, and those of the terms it contains.
 
-        The constant takes the place of the first column that is part of it.
+        `constant` is the `constant_combination`. It replaces the first column that is part of it,
+        so that column is left out.
         """
         is_kept, used = self.free(design.shape[1]), np.flatnonzero(constant)
         is_kept[
@@ -65,9 +66,10 @@ class Terms:
 
 @dataclass(frozen=True)
 class Separation:
-    """The columns of design @ `whitening`: the baseline, then each term's; the rest as in `Terms`.
+    """The design split into terms: design @ `whitening` has the baseline, then each term's columns.
 
-    `random_columns` are places in the design.
+    `column_terms`, `roughness` and `parts` describe those columns, and `random_columns` are places
+    in the original design. The rest is as in `Terms`.
     """
 
     whitening: np.ndarray
@@ -148,7 +150,7 @@ def factor_cells(design: np.ndarray, terms: Terms) -> Iterator[np.ndarray]:
         yield np.arange(len(design))
         return
     for name, columns, inner in terms.beside(constant, design):
-        # A glance at some rows passes over a numeric covariate.
+        # A numeric covariate shows too many values in a few rows already, which saves sorting all.
         glance = np.unique(_row_keys(design[:: len(design) // 4096 + 1, columns + inner]))
         if name in terms.kinds or len(glance) > 1 + len(columns) + len(inner):
             continue
