@@ -14,7 +14,11 @@ _FEWEST_LABELS = 30
 
 
 def warn_if_labels_are_smoothed(data: ModelData) -> None:
-    """Warn of whole numbers in `s()` that matter one by one, but not as neighbours."""
+    """Warn of whole numbers in `s()` that look like labels, such as the numbers of schools.
+
+    The response then differs between neighbouring values by more than chance, and by about as much
+    as between any two.
+    """
     if not isinstance(rows := data.rows, Rows):
         return
     for coding in data.design.codings.values():

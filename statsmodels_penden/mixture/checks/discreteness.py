@@ -88,7 +88,10 @@ def warn_if_comb(data: ModelData, pooled: Pooled, estimate: Estimate) -> None:
 
 
 def warn_if_counts_are_traced(data: ModelData, estimate: Estimate) -> bool:
-    """Warn where large frequency weights behave as single rows, and say whether they do."""
+    """Warn, and return True, where large frequency weights do not behave as counts of rows.
+
+    They are then likely to be sampling weights.
+    """
     average = data.group_weights.sum() / data.n_rows
     if data.weight_kind != "frequency" or average <= 20:
         return False
@@ -130,7 +133,10 @@ def warn_if_rounded_before_transform(data: ModelData, rounding: float | None) ->
 def warn_if_piled_at_an_end(
     data: ModelData, pooled: Pooled, rounding: float | None, masses: np.ndarray
 ) -> None:
-    """Warn where most of a group is rounded to an end, so that nothing places it in its cell."""
+    """Warn where most of a group is rounded to the lowest or the highest value.
+
+    The data then do not say where in that value's cell those rows lie.
+    """
     if rounding is None:
         return
     assert data.rows is not None

@@ -14,7 +14,7 @@ from ..knots.response import Response
 from ..layout import Layout
 from ..values import mean_and_variance
 
-# That of a quadratic B-spline or a Gaussian component, in knot intervals.
+# The standard deviation of a quadratic B-spline or a Gaussian component, in knot intervals.
 _COMPONENT_SD = 0.5
 
 

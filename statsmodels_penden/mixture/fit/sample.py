@@ -79,7 +79,7 @@ class Sample:
     tilt: np.ndarray | None = None
     frame: pd.DataFrame = field(default_factory=pd.DataFrame)
     sketch: Sketch | None = None
-    # Results that take a pass over all the rows, by the edges and the weights' power or the measure.
+    # Results that take a pass over all the rows, keyed by the edges and by what was computed.
     _binned: dict[tuple[bytes, Any], Any] = field(default_factory=dict, repr=False)
 
     @cached_property

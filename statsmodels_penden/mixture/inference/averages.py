@@ -14,7 +14,7 @@ from ..recorded.reweighting import Reweighting
 from .populations import Population, Recipe
 from .record import Fit
 
-# Logits that move further apart could lift weights that have underflowed.
+# A shift that spreads the logits further could magnify weights that have underflowed to zero.
 _WIDEST_SHIFT = 100
 
 
@@ -39,7 +39,11 @@ def with_averages(fit: Fit, populations: Sequence[Population]) -> list[Populatio
 def _of_part(
     reweighting: Reweighting, recipes: list[Recipe], part: Part
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each recipe's sums and its weight. Rows that move by one shift are cheap."""
+    """Return each recipe's `Reweighting.totals` over a part of the rows, and its total weight.
+
+    Setting a covariate often adds the same vector to most design rows. Those rows are summed for
+    all such recipes at once; the others, recipe by recipe.
+    """
     sums, totals, shifted, estimate = [], [], {}, reweighting.start.estimate
     for number, recipe in enumerate(recipes):
         taken, _, design = recipe(part.frame, part.design)

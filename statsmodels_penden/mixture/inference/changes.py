@@ -18,7 +18,8 @@ from .populations import Population, Recipe, made_population, require_groups, wh
 from .record import Fit
 
 PER_UNIT = "per unit"
-# In standard deviations: the step along a smooth curve, and that which must also cross thresholds.
+# In standard deviations of the covariate: the step along a smooth curve, and the wider one that
+# is needed where the formula has thresholds.
 _STEP, _WIDE_STEP = 0.01, 0.2
 _MOST_CLASSES = 20
 

@@ -45,7 +45,8 @@ class ConditionalCurves(Curves):
         )
         changes -= means
 
-        # Each row's weight in a regression's estimate of each change. Intervals have no residuals.
+        # `pulls` is each row's weight in a linear regression's estimate of each change. The
+        # correction needs residuals, so a model with intervals or rounding gets none.
         whitening = free_whitening(design, shares, problem.sample.terms)
         moves = request.signs @ [shares @ each.design for each in populations] @ whitening
         pulls = design @ whitening @ moves.T
@@ -95,7 +96,7 @@ class ConditionalCurves(Curves):
         return values + np.multiply.outer([-1, 1], se * self.criticals(alpha, seed))
 
     def cautions(self) -> Cautions:
-        """Return what the rows have shown, and what the same changes do to the whole sample."""
-        _ = self._estimates
+        """Return the cautions of the rows' own statistics, and of the whole sample's effects."""
+        _ = self._estimates  # computing them gathers the rows' cautions
         whole = StatisticCurves(self.request).cautions()
         return self._own.cautions | Cautions(whole.shift, whole.tail)

@@ -28,12 +28,15 @@ _Chunk = TypeVar("_Chunk")
 
 @dataclass(frozen=True)
 class Request:
-    """Combinations `signs`, (curves, parts), of the `which` of each set of `targets`.
+    """What to estimate: a `question`, for signed sums of the distributions of some `targets`.
+
+    The targets form sets of distributions, the *parts*, that are estimated jointly. Each row of
+    `signs`, (curves, parts), gives one curve for every set: `SINGLE`, say, or `DIFFERENCE`.
 
     Attributes
     ----------
     limits : Limits
-        An entry for each set and part.
+        The top and bottom codes of each set and part.
     blurred : ndarray of bool, (parts,), or None
         The parts whose quantiles are averaged with those nearby, so that they move smoothly.
     scale : float
@@ -73,7 +76,7 @@ class Request:
         return Limits(*(each.reshape(-1, self.signs.shape[1])[sets][:, parts] for each in ends))
 
     def codes(self, sets: np.ndarray, parts: Any, histograms: Histograms) -> Limits:
-        """Return, as reported, the limits of what is known of some sets and parts."""
+        """Return some sets' and parts' codes that no tail gets past, in the results' units."""
         return self.question.reported_codes(histograms.unmodelled(self._codes(sets, parts)))
 
     def histograms(self, n_values: int) -> Iterator[tuple[np.ndarray, Histograms]]:

@@ -41,7 +41,8 @@ def decompose(
         )
         moved = _move_each_term(data, by, first.cells >= 0, first, between)
         names += [f"composition: {name}" for name in (*moved, "remainder")]
-        # A term's small move would not stir a quantile from its heap, so those are blurred.
+        # One term moves too little to shift a quantile off a heap, so its quantiles are blurred.
+        # The first level therefore comes twice: as it is, and blurred for the terms' sake.
         count = len(moved)
         signs = np.zeros((count + 1, count + 3))
         signs[:count, 2], signs[:count, 3:] = -1, np.eye(count)

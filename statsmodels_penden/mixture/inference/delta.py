@@ -100,14 +100,17 @@ def values_and_gradient(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a pdf, pmf or cdf of each mixture, (G, m), and its gradient in the weights."""
     values = evaluate(basis, weights, at, which).T
-    # The weights sum to one, so a constant may be taken off; it would cost digits.
+    # The weights sum to one, so a constant in the gradient has no effect. It would cost digits.
     return values, getattr(basis, which)(at) - values[:, :, None]
 
 
 def _mend_tails(
     tailed: Densities, at: np.ndarray, values: np.ndarray, gradient: np.ndarray
 ) -> None:
-    """Put in the densities of the tails, whose start, scale and shape all follow the weights."""
+    """Put the tails' densities into `values` and `gradient`, in place.
+
+    A tail's start, scale and shape all depend on the weights, so its gradient is numerical.
+    """
     size = tailed.basis.size
     for number, tail in enumerate(tailed.tails):
         holds, logs = tail.holds(at) & ~np.isnan(values), tail.logpdf(at)

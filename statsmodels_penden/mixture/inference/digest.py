@@ -1,4 +1,4 @@
-"""What inference takes from the rows, kept when they go."""
+"""What inference needs from the rows, computed before they are removed or left unsaved."""
 
 from __future__ import annotations
 
@@ -15,7 +15,9 @@ from ..recorded.reweighting import Reweighting
 
 @dataclass(frozen=True)
 class Digest:
-    """`Fit` describes most of it. Results saved by 0.1 have no `reweighting` and no `misfit`.
+    """The values of `Fit`'s properties of the same names, and the `group_moments`.
+
+    Results saved by 0.1 have no `reweighting` and no `misfit`.
 
     Attributes
     ----------

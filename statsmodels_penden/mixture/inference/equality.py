@@ -68,7 +68,7 @@ class Comparison:
 
     @cached_property
     def _white(self) -> np.ndarray:
-        """What the slopes are multiplied by; a regression's are whole already."""
+        """The whitened rows that multiply `_cdf`'s slopes; ones where those include the design."""
         penalty = self.estimate.penalty
         return (
             self.design @ penalty.whitening
@@ -78,7 +78,7 @@ class Comparison:
 
     @cached_property
     def _errors(self) -> np.ndarray:
-        """Those of the estimate on which the rows depend: all but the other levels' own."""
+        """The positions of the errors that matter: the coordinates', and these rows' levels'."""
         size, levels = len(self.estimate.theta), self.estimate.penalty.levels
         if levels is None:
             return np.arange(size)
@@ -91,7 +91,7 @@ class Comparison:
 
     @cached_property
     def _covariance(self) -> np.ndarray:
-        """Levels are drawn from their prior, so that counts as their error."""
+        """The covariance of `_errors`. Random effects are draws, so their prior counts too."""
         estimate = self.estimate
         own = (
             estimate.bias_aware_covariance if estimate.penalty.random_columns else estimate.sandwich

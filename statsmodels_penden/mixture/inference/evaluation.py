@@ -40,7 +40,7 @@ def tabulate(fit: Fit, at: Any, exog: Any, which: str) -> Any:
 
 
 def _is_called_by_scipy() -> bool:
-    """scipy takes positions in what a function returns, which a Series would read as labels."""
+    """Say whether scipy is the caller. It indexes by position, so it must not get a Series."""
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("statsmodels_penden."):
         frame = frame.f_back

@@ -100,7 +100,7 @@ def dominance_test(
     else:
         gaps, covariance = _gaps_in_totals(fit, pair, order, transform)
     statistic = max(float(gaps.max()), 0.0)
-    # The p-value takes a statistic near zero for none, so it is given one without units.
+    # `maximum_pvalue` takes a tiny statistic for zero, so the response's units are divided out.
     unit = np.sqrt(covariance.diagonal().max()) if order == 2 and covariance.any() else 1.0
     pvalue = maximum_pvalue(
         statistic / unit, covariance / unit**2, fit.estimate.df, read_seed(rng), False

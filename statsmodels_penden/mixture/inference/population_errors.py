@@ -44,7 +44,8 @@ def covariate_error(
 ) -> np.ndarray:
     """Return what sampling the covariates adds to the covariance of the `means` of `of_rows`.
 
-    `slope` is that of those means in what `Fit.total_variance` gives a covariance with.
+    `slope` is the derivative of those means in the `source`: the reweighting's step, or a fit's
+    score. Populations from the fitted sample are correlated with that.
     """
     size, total = len(slope) // len(populations), np.zeros((len(slope),) * 2)
     samples: dict[Any, list[int]] = {}

@@ -61,7 +61,8 @@ class Population:
     Attributes
     ----------
     origin : {"fixed", "groups", "rows", "other"}
-        No sample; the fitted sample's groups, or its rows; or an independent sample.
+        Where the rows come from, which decides their sampling error. "fixed" rows have none;
+        "groups" and "rows" are those of the fitted sample; "other" is an independent sample.
     cells : ndarray
         The design row of each of those groups or rows; -1 where it is not in the population.
     variances : ndarray
@@ -100,7 +101,10 @@ class Population:
         return mean_weights([self], estimate)[0]
 
     def influence(self, values: np.ndarray) -> np.ndarray:
-        """Return what a unit of weight in each row adds to the mean of `values`; then zeros."""
+        """Return what a unit of weight in each row adds to the mean of `values`.
+
+        A last row of zeros serves the `cells` of -1, which are outside the population.
+        """
         change = (values - self.shares @ values) / self.totals.sum()
         return np.vstack([change, np.zeros(values.shape[1])])
 
@@ -135,7 +139,7 @@ def whole_population(data: ModelData, recipe: Recipe) -> Population:
 
 
 def made_population(fit: Fit, recipe: Recipe) -> Population:
-    """Return the same, as a sketch if the fit has one."""
+    """Return `whole_population`, or its sketch if the fit has one."""
     if (sketch := fit.sketch) is None:
         return whole_population(fit.data, recipe)
     part = sketch.thinner

@@ -31,7 +31,7 @@ from .digest import Digest
 from .relaxed import is_held_back_by_knots, more_edf_at_jumps, relax, terms_with_large_trends
 from .term_tests import regression_term_table, steadied_meat, term_table
 
-#: What a result is computed from.
+#: What a result is computed from: the fit, the relaxed fit, or the reweighted sample.
 Source = Literal["estimate", "relaxed", "recorded"]
 
 
@@ -115,7 +115,10 @@ class Fit(LightCopies):
 
     @property
     def tested(self) -> Estimate:
-        """A global penalty treats all groups alike, so the paper's test can use the fit."""
+        """The fit that tests of equality and dominance use.
+
+        A global penalty shrinks all groups alike, so its bias cancels and no relaxed fit is needed.
+        """
         return self.relaxed if self.options.smoothing == "adaptive" else self.estimate
 
     @property
@@ -137,7 +140,7 @@ class Fit(LightCopies):
 
     @property
     def smooth_covariance(self) -> np.ndarray:
-        """The covariance of the coordinates, for what the reweighting leaves to the `s()` terms."""
+        """The covariance for the errors of `s()` terms, which the reweighting does not undo."""
         return self.estimate.bias_aware_covariance
 
     @cached_property
@@ -211,7 +214,7 @@ class Fit(LightCopies):
         return self.densities_of(self.estimate.weights(design), self.censoring.limits(design))
 
     def densities_of(self, weights: np.ndarray, codes: Limits) -> Densities:
-        """Return those of any mixtures, given their codes."""
+        """Return the densities of any mixture weights, given their codes."""
         size = self.estimate.size if self.options.tails else None
         return Densities(self.basis, weights, codes, self.options.support, size)
 
@@ -231,7 +234,7 @@ class Fit(LightCopies):
 
     @cached_property
     def knot_bias(self) -> float:
-        """The density's typical relative error from such knots, at the most that the rows allow."""
+        """An upper limit for the density's typical relative error, if the fit `is_held_back`."""
         if self.digest:
             return self.digest.knot_bias
         return self._equations.gap_to(self.relaxed) if self.reweights and self.is_held_back else 0.0
@@ -248,8 +251,8 @@ class Fit(LightCopies):
     def total_variance(self, source: Source, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """Return the variance of the weighted sum of `values`, and its covariance with `source`.
 
-        That is with the step of the reweighting, or with the score of one of the fits. Without a
-        survey, the model says that the score is uncorrelated with any function of the covariates.
+        The source stands for the step of the reweighting, or for the score of one of the fits.
+        Without a survey, the model implies that a score is uncorrelated with the covariates.
         """
         table, size, sampling = values.table, len(self.estimate.theta), self.sampling
         if not callable(table) and values.cells is None:

@@ -25,7 +25,8 @@ from ..fit.regression_penalty import SCALE
 from ..fit.sampling import Sampling
 from ..fit.search import estimate_at
 
-# Trends are in standard deviations, so this only keeps those of a tiny group finite.
+# The amount on a freed trend. Trends are in standard deviations, so it is weak: it only keeps
+# those of a tiny group finite.
 _TREND_LAM = 0.1
 # The degrees of freedom beyond the trends are multiplied by the first, and gain the second.
 _MORE_EDF = (1.25, 2.0)
@@ -107,9 +108,10 @@ def _relaxed_penalty(estimate: Estimate, factor: float, extra: float) -> tuple[P
 
 
 def _families(penalty: Penalty) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield smoothing parameters that move together, and their like sets of coordinates as rows.
+    """Yield each set of smoothing parameters that is relaxed as one, with its coordinates.
 
-    A random effect keeps its variance, and a scale its smoothing.
+    Those are a table with a row for each of a term's columns, which share one penalty; or a single
+    row. Random effects and the scale are not relaxed.
     """
     names, terms = np.array(penalty.names), np.array(penalty.column_terms)
     random = tuple(
@@ -130,7 +132,11 @@ def _families(penalty: Penalty) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _log_signal_ratios(estimate: Estimate, copies: np.ndarray, rough: np.ndarray) -> np.ndarray:
-    """Return the log eigenvalues of the copies' mean information over the `rough` penalty."""
+    """Return the log eigenvalues of the information relative to the `rough` penalty.
+
+    The information is averaged over the rows of `copies`, with their other coordinates eliminated.
+    An eigenvalue r gives r / (1 + r) degrees of freedom.
+    """
     information, size = (
         estimate.information[copies[:, :, None], copies[:, None]].mean(axis=0),
         len(rough),

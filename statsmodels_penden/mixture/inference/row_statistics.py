@@ -43,7 +43,7 @@ class RowStatistics:
         self._edges, self._points = question.reported(edges), question.reported(middles)
 
     def _evaluate(self, design: np.ndarray) -> Iterator[tuple[np.ndarray, Estimand]]:
-        """Yield each statistic, after the masses of the rows' bins."""
+        """Yield, for each statistic, the rows' masses in the bins and its estimand."""
         weights, edges = self._fit.relaxed.weights(design), self._edges
         cumulative = np.clip(weights @ self._below, 0, 1)
         masses, codes = (

@@ -18,10 +18,11 @@ from .delta import Linearized, Mixtures, conditional_mixtures, linearize
 from .population_errors import joint_mixtures
 from .recorded_curves import RecordedCurves
 
-# The chance, in effect, that the data should have chosen the relaxed fit. Without it, a density's
-# standard error is on average a tenth below its spread.
+# The relaxed fit's weight in a squared standard error, which allows for the smoothing having been
+# chosen from the data. Without it, a density's is on average a tenth below its spread.
 _RELAXED_SHARE = 0.2
-# With this, the band where a tail starts is that of the cube root to second order.
+# Added to a tail's depth. With 3, the band at the tail's start matches the cube root's band to
+# second order, so the two join smoothly.
 _LEAST_FALL = 3.0
 
 
@@ -91,7 +92,7 @@ class SmoothCurves(Curves):
         return np.hstack(parts)
 
     def cautions(self) -> Cautions:
-        """Return those of the shares at the same points, which rest on the formula alike."""
+        """Return the cautions of the cdf at the same points, which a misfit moves as well."""
         shares = replace(self.request.question, which="cdf")
         return RecordedCurves(replace(self.request, question=shares)).cautions()
 

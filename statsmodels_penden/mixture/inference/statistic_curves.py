@@ -15,7 +15,7 @@ _Chunk = tuple[np.ndarray, int, np.ndarray, Combination]
 
 
 class StatisticCurves(Curves):
-    """Where a statistic uses the whole sample, that is the request's last part."""
+    """Curves of statistics. If one uses the whole sample, that is the request's last part."""
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)

@@ -49,6 +49,7 @@ def histograms_of(
 
 
 def _conditional(fit: Fit, rows: Covariates, pairs: np.ndarray) -> Histograms:
+    """Return a set for each covariate row; `pairs` is the step's covariance `by_column_pairs`."""
     reweighting, mending = fit.reweighting, fit.misfit.mending
     start, size = reweighting.start, len(reweighting.step)
     before, white = start.probabilities(rows.design), rows.design @ start.whitening
@@ -75,6 +76,7 @@ def _conditional(fit: Fit, rows: Covariates, pairs: np.ndarray) -> Histograms:
 
 
 def _joint(fit: Fit, populations: Sequence[Population]) -> Histograms:
+    """Return the populations as the parts of one set; they must have their `averages`."""
     reweighting, mending = fit.reweighting, fit.misfit.mending
     start, (size, p), count = reweighting.start, reweighting.step.shape, len(populations)
     stepped = partial(start.stepped, step=reweighting.step)

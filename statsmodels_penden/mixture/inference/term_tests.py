@@ -99,7 +99,12 @@ def regression_term_table(
 
 
 def _test_levels(data: ModelData, problem: Problem, fit: Estimate, term: str) -> list[float]:
-    """Test that the rows of a level have uncorrelated scores, where no level has an effect."""
+    """Return the statistic and the p-value of a score test that a random effect is zero.
+
+    With the levels' effects set to zero, the scores of two rows in one level are uncorrelated if
+    there are none. Their products are summed, and scaled to a chi-square. The rows count as
+    independent, whatever clusters the fit has.
+    """
     penalty, columns = fit.penalty, data.design.terms[term]
     is_own = np.array(penalty.column_terms)[penalty.column] == term
     theta = np.append(fit.theta * ~is_own, fit.all_theta[len(is_own) :] * is_own.any())

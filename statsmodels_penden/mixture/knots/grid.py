@@ -12,7 +12,7 @@ from .. import tuning
 from ..ties import Ties
 from .tally import Tally
 
-# Values this close, in shares of the gaps beside them, differ by rounding error alone.
+# Two values differ by rounding error alone if their gap is under this share of those beside it.
 _SAME = 1e-4
 # A value's weight is compared with that of a run of this many values around it.
 _RUN = 5
@@ -27,7 +27,8 @@ def find_ties(tally: Tally, rounding: float | None, bounds: tuple[float, float])
     # A gap much wider than those beside it is a gap in the data, not a step of their grid.
     steps = np.pad(np.minimum(gaps, tuning.WIDEST_STEP * _beside(gaps)), 1, mode="edge")
     # Where the steps grow, a cell ends at the midpoint if rows went to the nearest value, and
-    # sooner if an even grid was transformed, as by a logarithm. This is halfway between the two.
+    # sooner if an even grid was transformed, as by a logarithm. The data cannot tell which, so
+    # `lean` puts the end halfway between the two.
     lean = np.pad(np.clip((steps[:-2] - steps[2:]) / 32, -steps[1:-1] / 8, steps[1:-1] / 8), 1)
     reach = np.column_stack([steps[:-1] / 2 - lean[:-1], steps[1:] / 2 + lean[1:]])
     reach = np.maximum(reach, (rounding or 0.0) / 2)

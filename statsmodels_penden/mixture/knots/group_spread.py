@@ -64,10 +64,11 @@ class _Sums:
     Attributes
     ----------
     gram, by_spacing : ndarray
-        Of a constant, the design, and the groups' means in knots and in the response's units. The
-        second is weighted by the knots' inverse squared spacing too.
+        The weighted cross products of these columns: a constant, the design, and the groups' means
+        in knots and in the response's units. `by_spacing` also divides each group by the squared
+        spacing of the knots there, which turns the response's units into knots.
     within : ndarray
-        The squares about the groups' means, in both ways.
+        The sums of squares about the groups' means, one for each of those two.
     """
 
     gram: np.ndarray
@@ -91,6 +92,7 @@ class _Sums:
         columns = np.column_stack(
             [np.ones(len(design)), design - origin, centres, means - np.median(edges)]
         )
+        # Take out the means of a random effect's levels, and make up for their degrees of freedom.
         for level in design[:, coded].T.astype(np.intp):
             members = sparse.csr_matrix((totals, (level, np.arange(len(level)))))
             sums = members @ columns
@@ -121,7 +123,10 @@ class _Sums:
         return _Sums(*sums, spread)
 
     def residual_variance(self, ridge: np.ndarray) -> float:
-        """Return that of a regression, in knots: along them, or in the response's units if less."""
+        """Return the variance about a linear regression, in knots.
+
+        The regression is of the place among the knots or of the response, whichever leaves less.
+        """
         gram = self.gram[:-2, :-2] + np.diag(np.append(0, ridge))
         sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))[:, None]
         slopes = np.linalg.lstsq(gram / sizes / sizes.T, self.gram[:-2, -2:] / sizes, rcond=1e-13)[

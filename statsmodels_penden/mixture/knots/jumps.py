@@ -98,9 +98,11 @@ def _heap(tally: Tally, first: int, is_at_cutoff: bool, masses: np.ndarray) -> i
         if tally.values[entry] in masses:
             return entry
         row, is_cutoff = tally.variances[entry] / weights[entry], entry == first and is_at_cutoff
-        # Only by chance do a household's few copies lie next to the cutoff.
+        # A value beside the cutoff needs many rows: a few copies, as of one household, may lie
+        # there by chance.
         is_large = is_cutoff or weights[entry] >= tuning.HEAP_ROWS * row
-        # The cutoff's own side is above it. A drop there must not hide a heap.
+        # Rows at the cutoff count as above it, so they need only exceed the level below, without a
+        # margin. Otherwise a drop at the cutoff could hide a heap.
         below = _most_by_chance(weights[:entry][::-1] / row, 0 if is_cutoff else tuning.HEAP_Z)
         above = _most_by_chance(weights[entry + 1 :] / row, tuning.HEAP_Z)
         if tally.is_tie[entry] and is_large and weights[entry] / row > max(below, above):
@@ -109,7 +111,10 @@ def _heap(tally: Tally, first: int, is_at_cutoff: bool, masses: np.ndarray) -> i
 
 
 def _most_by_chance(counts: np.ndarray, z: float) -> float:
-    """Return how high the count before these may be: level with them, or on their rising line."""
+    """Return how high chance may take the count next to these, which run away from it.
+
+    That is `z` standard deviations above their mean or, if they rise towards it, above their line.
+    """
     if len(counts) == 0:
         return 0.0
     enough = np.searchsorted(np.cumsum(counts[:_MOST_NEAR]), _NEAR_ROWS) + 1

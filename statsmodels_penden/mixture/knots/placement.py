@@ -92,7 +92,7 @@ def _automatic_layout(sample: Sample, response: Response) -> Layout:
     for foci_left in range(tuning.MOST_FOCI * options.knots_are_automatic, -1, -1):
         spread = sample.once(layout, Spread.of)
         needed = int(size * tuning.KNOTS_PER_SD / spread.narrowest)
-        # More knots everywhere serve a group that is somewhat narrow, and a focus the others.
+        # A somewhat narrow group gets more knots everywhere; a much narrower one, a focus.
         if needed <= min(3 * size, largest) or spread.place is None or not foci_left:
             break
         plan = replace(plan, warp=plan.warp.focused(*spread.place))

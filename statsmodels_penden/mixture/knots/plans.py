@@ -15,7 +15,7 @@ from .pooled import Pooled
 
 @dataclass(frozen=True)
 class Plan:
-    """Knots at equal steps of `warp`, with a jump at each end that is `steep`."""
+    """Knots at equal steps of `warp`. At an end that is `steep`, the density drops to zero."""
 
     warp: Warp
     steep: tuple[bool, bool] = (False, False)
@@ -68,6 +68,7 @@ def _end(side: int, plan: Plan, size: int, pooled: Pooled, options: Options) -> 
     border = options.border
     step = span / max(size - options.order + 1 - 2 * border, 1)  # Gaussians ignore the order
     if plan.steep[side]:
+        # The ramp follows the mean gap between the outermost rows.
         rank = max(5.0, np.sqrt(pooled.size) / 2)
         share = min(rank / pooled.size, 0.5)
         gap = abs(value - pooled.quantile([(share, 1 - share)[side]])[0]) / rank
@@ -76,5 +77,6 @@ def _end(side: int, plan: Plan, size: int, pooled: Pooled, options: Options) -> 
             min(tuning.RAMP_GAPS * gap, 2 * width), 1e-4 * width, 64 * np.spacing(abs(value))
         )
         return End(value, 0, ramp) if 2 * ramp < outward * (bound - value) else End(bound, 0, 0.0)
+    # Knots that would come near a bound of the support end on it, where the density may jump.
     reach = warp(value) + outward * 2 * step * (options.order + border)
     return End(value, border) if outward * (warp(bound) - reach) > 0 else End(bound, 0, 0.0)

@@ -46,6 +46,7 @@ def _next_masses(pooled: Pooled, free: np.ndarray, rounded: bool) -> np.ndarray:
     heaviest = entries[np.argsort(-tally.tied[entries], kind="stable")[:2]]
 
     def towers(entry: int, rivals: np.ndarray, ratio: float) -> bool:
+        """Say whether a tie has `ratio` times the rows of each rival, and more beyond chance."""
         weight, rival = tally.tied[entry], tally.tied[rivals[rivals != entry]].max(initial=0)
         chance = tuning.MASS_Z * np.sqrt(tally.variances[entry])
         return bool(tally.is_tie[entry]) and weight >= max(ratio * rival, rival + chance)
@@ -56,13 +57,15 @@ def _next_masses(pooled: Pooled, free: np.ndarray, rounded: bool) -> np.ndarray:
 
     reach = tuning.MASS_REACH * np.diff(pooled.quantile([0.01, 0.99]))[0]
     for end in (0, len(free) - 1):
-        # A heap at an end would gather rows from one side only, and be small out in a tail.
+        # Less is asked at an end: a mere heap there would be small, since it lies in a tail and
+        # gathers rows from one side only.
         near = entries[np.abs(tally.values[entries] - tally.values[end]) <= reach]
         is_large = free[end] and tally.tied[end] >= tuning.MASS_SHARE * pooled.size
         if is_large and towers(end, near, 1) and towers(end, beside(end), tuning.END_MASS_RATIO):
             return np.array([end])
-    # Within a first or last cell that holds so much, as with counts that are mostly zero, nothing
-    # says where the density lies, and so what its mean is. A stated rounding says it is wanted.
+    # An end cell with very many rows, as of counts that are mostly zero, is a mass too: nothing
+    # says where in the cell a density would lie, and so what its mean is. With `rounding` the
+    # caller has asked for a density, so the bar is higher.
     rest = pooled.size - tally.weights[~free].sum()
     share = tuning.ROUNDED_END_CELL_SHARE if rounded else tuning.END_CELL_SHARE
     for end in entries[[0, -1]]:

@@ -79,7 +79,7 @@ class Response:
         return bool(np.abs(pooled.tally.values - self.masses).max() <= slack)
 
     def with_noise_of(self, layout: Layout) -> Response:
-        """Take over the least noise that a trial has found."""
+        """Take over the ties' `least_noise` from the layout of a trial fit."""
         ties = self.pooled.ties
         ties = replace(ties, least_noise=min(layout.ties.least_noise, ties.most_noise))
         return replace(self, pooled=replace(self.pooled, ties=ties))

@@ -13,7 +13,7 @@ from ..._data.rows import Rows, RowSource
 #: Up to this many rows are tallied value by value, and more in bins.
 EXACT_TALLY_ROWS = 2**16
 _BINS = 2**15
-# A bin with more than one part in this many of the rows is split into as many, unless it is a tie.
+# A bin with over 1 / _SPLIT of the rows is split into _SPLIT bins, unless it is one tie.
 _SPLIT = 256
 _MAX_SPLITS = 6
 # Bins start this share of a bin early, so that round values are not on their edges.
@@ -81,7 +81,8 @@ class Tally:
     def is_tie(self) -> np.ndarray:
         """Which entries hold several rows with one value."""
         ratio = self.tied**2 / self.variances
-        # Rows with distinct values give a bin a ratio that is chi-square with one degree.
+        # If a bin's values are all distinct, its ratio is a chi-square with one degree of freedom.
+        # So a tie needs a large ratio, unless it is all that the entry holds.
         return (ratio > 16) | ((ratio > 1.5) & (self.tied > 0.999 * self.weights))
 
     @property

@@ -68,7 +68,7 @@ class Trial:
         return bool((tally.weights[peaks] > beside[peaks] + beside[peaks + 2]).any())
 
     def merit(self, dispersion: float) -> float:
-        """Return the criterion, less an allowance for what the plan has taken from the data."""
+        """Return the criterion, less a charge for each feature that the plan fits to the data."""
         cost = tuning.EDGE_COST * sum(self.plan.steep) + tuning.CURVE_COST * self.plan.warp.curved
         return self.fit.history[-1].criterion(dispersion) - cost
 
@@ -93,7 +93,8 @@ def _best_plan(size: int, pooled: Pooled, options: Options) -> Trial:
 
     def best_with(plans: list[Plan]) -> Trial:
         trials.extend(Trial.of(plan, size, pooled, options) for plan in plans)
-        # One plan may have followed the heaps and see no noise; another may take its misfit for it.
+        # All plans are judged at one noise, the median: a plan that follows the heaps sees too
+        # little, and one that fits badly takes its misfit for noise.
         dispersion = float(np.median([trial.dispersion for trial in trials]))
         return max(trials, key=lambda trial: trial.merit(dispersion))
 

@@ -82,7 +82,7 @@ def crowded_place(pooled: Pooled, edges: np.ndarray) -> tuple[float, float] | No
     is_crowded = window / weights.sum() > tuning.FOCUS_SHARE * knots.min()
     if not is_crowded or high - low < 1e4 * np.spacing(max(-low, high)):
         return None
-    # The crowd is the range that holds the most rows for the root of its width.
+    # Refine it to the range with the most rows relative to the square root of its width.
     centre, radii = (low + high) / 2, (high - low) / 2 * 2 ** np.arange(0, 8, 0.25)
     radii = radii[: max(np.count_nonzero(radii < 2 * (high - low) / max(knots.min(), 1e-9)), 1)]
     for _ in range(2):

@@ -1,7 +1,8 @@
-"""The bend that a model linear in its logits gives the mean, and whether the rows side with it.
+"""The false curve (*bend*) that the model can give a mean that is straight in a covariate.
 
 A shift of normal noise is linear in the logits; one of other noise is not. There the model bends a
-mean that least squares would keep straight, by more than its errors and less than tests can find.
+mean that least squares would keep straight. The bias can exceed the standard errors while it is
+still too small for the tests of the formula to find.
 """
 
 from __future__ import annotations
@@ -12,14 +13,17 @@ from ..fit.summand import chunks
 from .equations import Equations
 from .probes import cell_scores
 
-# A prior on the share of the bend that is false: none and all are each one deviation away.
+# A normal prior on the share of the bend that is false: 0 and 1 are one standard deviation away.
 _PRIOR_MEAN, _PRIOR_PRECISION = 0.5, 4.0
 # Straightening with a smaller chi-square moves no result by much over a standard error.
 _MATERIAL = 1.0
 
 
 def straightening(equations: Equations) -> np.ndarray:
-    """Return each group's multiple of the location's score that would make the mean linear."""
+    """Return how far each group's logits must move to make the mean linear in the design.
+
+    The move is along the cells' normal scores. It is zero in a model with `s()` terms.
+    """
     start, design, white = equations.start, equations.design, equations.white
     if equations.spec.sample.terms.kinds:
         return np.zeros(len(design))
@@ -37,6 +41,6 @@ def false_share(score: float, information: float, variance: float) -> float:
     # Where the design's variance exceeds the model's, the rows count for that much less.
     trust = information / max(variance, information, 1e-300)
     score, information = trust * score, trust * information
-    # What lies beyond straight is a curve like any other, and is left to the tests.
+    # The posterior mean. A share above one is a curve the other way, which is left to the tests.
     share = min((_PRIOR_MEAN * _PRIOR_PRECISION + score) / (_PRIOR_PRECISION + information), 1.0)
     return share if share > _PRIOR_MEAN and share**2 * information > _MATERIAL else 0.0

@@ -13,11 +13,11 @@ from ..knots.point_masses import heaviest_values
 from ..specification import Specification
 
 _BINS = 1024
-# A tie without a bin of its own holds under 1 / (4 sqrt(n)) of the rows, which moves a share by a
-# fraction of its standard error.
+# The heaviest 4 sqrt(n) ties, within these limits, get bins of their own. Any other holds under
+# 1 / (4 sqrt(n)) of the rows, which moves a share by a fraction of its standard error.
 _TIES_PER_ROOT, _TIE_LIMITS = 4, (256, 4096)
 _FEWEST_CELLS = 20
-# A regression needs no more than this many in a standard deviation of its residuals.
+# A regression needs no more cells than this in a standard deviation of its residuals.
 _CELLS_PER_SD = 1.2
 # Within a cell the design effect is approximate, so a survey gets up to this many cells times
 # columns. On skewed data in 32 clusters, that cuts the error of a mean's se from 3% to 0.2%.
@@ -139,7 +139,7 @@ def _cuts(spec: Specification, wanted: np.ndarray) -> np.ndarray:
     borders, (first, last) = tally.borders, tally.values[[0, -1]]
     places = np.union1d(borders[1:-1], wanted[(wanted < first) | (wanted > last)])
     if len(places) > len(wanted):
-        # Each takes a place of its own, so that no cell between values is empty.
+        # Move each cut to a border between values, no two to the same, so that no cell is empty.
         rank = np.arange(len(wanted))
         spare = np.maximum.accumulate(np.searchsorted(places, wanted) - rank)
         places = places[rank + np.minimum(spare, len(places) - len(wanted))]

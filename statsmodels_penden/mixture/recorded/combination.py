@@ -121,8 +121,8 @@ class Combination:
     ) -> np.ndarray:
         """Return (lower, upper) for critical values, (sets, 1).
 
-        `ends(levels, sizes)` gives the limits of the parts' quantiles, each of which enters by its
-        own limit on the side that matters.
+        `ends(levels, sizes)` gives the limits of the parts' quantiles. Those are lopsided, so for
+        each side of the result a quantile's error is taken from the limit that moves it that way.
         """
         errors = np.array([self.se, self.se])
         if self._slopes.any():
@@ -151,10 +151,11 @@ class Combination:
         return np.maximum(limits, [each.floor for each in self.statistics])
 
     def _for_shapes(self, reach: np.ndarray, critical: np.ndarray) -> np.ndarray:
-        """Return the limits, given their `reach` to first order.
+        """Return the limits, given `reach`: their distances from the values to first order.
 
-        A statistic is far from linear in a tail's shape, so that part is put in exactly. In a
-        difference the curvatures largely cancel, and it only matters whether a part is finite.
+        A statistic is far from linear in a Pareto tail's shape, so the shape's part is replaced by
+        the exact change at the shape's own limit. In a difference the curvatures largely cancel,
+        and it only matters whether a part becomes infinite there.
         """
         squares, values = reach**2, np.array([self.values, self.values])
         for histograms, linear in self.histograms.with_other_shapes(self._smooth, critical):
@@ -179,7 +180,10 @@ class Combination:
         return values + np.where(np.isinf(self.values), 0, moves)
 
     def _studentized(self, critical: np.ndarray) -> np.ndarray:
-        """Allow for a variance from few rows, as Welch does; quantiles have their own limits."""
+        """Return Student's critical values, with Welch's degrees of freedom.
+
+        A statistic that uses quantiles keeps the given one: their limits allow for few rows.
+        """
         variances = np.einsum("stpp->stp", self.histograms.part_covariance(self.linear))
         shares = variances / np.maximum(variances.sum(axis=-1, keepdims=True), 1e-300)
         inverse = np.sum(shares**2 * np.einsum("spp->sp", self.histograms.leverage)[:, None], -1)
@@ -188,7 +192,7 @@ class Combination:
         return np.where(self._slopes.any(axis=(1, 3)), critical, student)
 
     def _skewness(self) -> np.ndarray:
-        """Return that of the estimates, as if the parts were independent, and without quantiles."""
+        """Return the estimates' skewness, as if the parts were independent; quantiles add none."""
         masses, row = (
             self.histograms.row_masses[:, :, None],
             self.histograms.row[..., None],

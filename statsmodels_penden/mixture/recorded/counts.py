@@ -21,7 +21,11 @@ _MOST_LEVERAGE = 0.99
 
 
 class Weights(IntEnum):
-    """A row's weight; its variance; and that raised for the row's own pull on the estimate."""
+    """The three weights with which a row is counted.
+
+    PLAIN is its share of the sample, and VARIANCE what it adds to a variance. RAISED is that over
+    one less its leverage, as in HC2, because the fit has drawn its residual towards zero.
+    """
 
     PLAIN, VARIANCE, RAISED = range(3)
 
@@ -77,7 +81,7 @@ class Counter:
         return Rows(y, rows.group, rows.each_weight / self.total, upper)
 
     def _weighted(self, rows: Rows, lengths: np.ndarray, inclusion: Any) -> list[Rows]:
-        """Return read rows with each kind of `Weights`."""
+        """Return rows from `read` under each of `Weights`; `lengths` are the groups' z' z."""
         single = rows.each_weight * inclusion if self.sampling_weights else 1 / self.total
         variances = single * rows.each_weight
         leverage = np.minimum(single * lengths[rows.group], _MOST_LEVERAGE)
@@ -92,12 +96,12 @@ class Counter:
         )
 
     def count_sketch(self, part: Part, white: np.ndarray) -> Counts:
-        """Do the same for a sketch."""
+        """Return `count` for a sketch, whose rows stand for others that were not drawn."""
         lengths = np.einsum("gp,gp->g", white, white)
         return self._tabulate(self._weighted(self.read(part.rows), lengths, part.inclusion), white)
 
     def count_bins(self, rows: Rows, white: np.ndarray) -> Counts:
-        """Return only what the estimate needs."""
+        """Count with the plain weights alone, which give the estimate but no variance."""
         return self._tabulate([self.read(rows)], white)
 
     def _tabulate(self, kinds: list[Rows], white: np.ndarray) -> Counts:

@@ -30,9 +30,11 @@ _REFINED = 0.3
 
 
 class Equations:
-    """Sum of weight times kron(a row's cell - its probabilities, z) = 0; the weights sum to 1.
+    """The score equations of a multinomial logit for the cells, taken one step from the fit.
 
-    If the sample is a sketch, the sums that give the estimate are taken over its whole.
+    They are sum(weight * kron(e - p(z), z)) = 0, where e marks a row's cell, p(z) holds its
+    probabilities, and the weights sum to 1. If the sample is a sketch, the sums that give the
+    estimate are still taken over all the rows.
     """
 
     def __init__(self, spec: Specification, sampling: Sampling, estimate: Estimate) -> None:
@@ -57,7 +59,7 @@ class Equations:
         return chunks(len(self.design), max(self.size, self.white.shape[1] ** 2))
 
     def merged(self, kind: Weights) -> Part:
-        """Return few read rows that stand for all, with one kind of weights."""
+        """Return a row per group and cell, and the intervals, with one kind of weights."""
         return Part(self._counts.merged(self.cells, kind), self.design, self.spec.sample.frame)
 
     # The estimate
@@ -76,7 +78,10 @@ class Equations:
 
     @cached_property
     def inverse(self) -> np.ndarray:
-        """An inverse of the information, which is blind to a constant added to every logit."""
+        """A generalized inverse of the information.
+
+        A constant added to every logit changes nothing, so `anchor` fills that null space.
+        """
         _, blocks, shared = self._sums
         pooled = np.einsum("jpp->j", blocks) / blocks.shape[1]
         anchor = np.kron(np.outer(pooled, pooled), np.eye(blocks.shape[1]))
@@ -112,7 +117,7 @@ class Equations:
 
     @cached_property
     def residuals(self) -> Residuals:
-        """Those after the step."""
+        """The residuals after the step. This is where the step is solved for."""
         seen, expected = self.cells.sums(self._by_bin[0, :, 1:], axis=0), self._seen_and_expected[1]
         gap, sketch = (seen - expected).ravel(), self.spec.sample.sketch
         change, step = self.inverse @ gap, np.zeros(self.size)
@@ -162,14 +167,17 @@ class Equations:
         )
 
     def _undone(self) -> np.ndarray | None:
-        """Return the slope of minus the step in the fit's errors, if it cannot undo them all."""
+        """Return `Reweighting.undone`: how much of each error of the fit the step takes back.
+
+        None without `s()` terms, since the step then takes back all of it.
+        """
         if not self.spec.sample.terms.kinds:
             return None
         sums = Tangent(self.start.estimate, self.design).summed(self.white * self.shares[:, None])
         return self.inverse @ (self.start.components.T @ sums).swapaxes(0, 1).reshape(self.size, -1)
 
     def _taken_by_levels(self) -> np.ndarray | float:
-        """Return the variance that the effects of many levels have taken from the residuals."""
+        """Return the variance that the residuals lack because many levels' effects were fitted."""
         estimate = self.start.estimate
         if (levels := estimate.penalty.levels) is None:
             return 0.0
@@ -201,7 +209,7 @@ class Equations:
     # Its variance
 
     def variance(self, summand: Summands) -> np.ndarray:
-        """Return the variance of a weighted sum over the read rows, under the design."""
+        """Return the design's variance of a weighted sum over rows from `Counter.read`."""
         if self.sampling.design is None:
             part = self.merged(Weights.RAISED)
             return summand(part).gram(part.rows)
@@ -232,6 +240,7 @@ class Equations:
         return variance, self._sensitivity[0] @ cross
 
     def _meat(self) -> np.ndarray:
+        """Return the variance of the equations' sum under the design."""
         if isinstance(self.sampling.design, TwoWay):
             # Raising the many negative eigenvalues here would add a third to each standard error.
             whole = self.spec.sample.whole
@@ -250,7 +259,8 @@ class Equations:
             if intervals is None
             else self.residuals(self.merged(Weights.RAISED)).gram(intervals)
         )
-        # A group's rows scatter about their own mean, which lies off its probabilities.
+        # A group's squared residuals have two parts: its shares less its probabilities, and the
+        # scatter of its rows about those shares.
         for groups in self.groups():
             counts, white = table[groups].toarray(), self.white[groups]
             totals = counts.sum(axis=1)
@@ -263,13 +273,16 @@ class Equations:
 
     @cached_property
     def _sensitivity(self) -> tuple[np.ndarray, np.ndarray]:
-        """The slope of the stepped logits in the equations' sum, and a root of their squared bias.
+        """The bread of the step's sandwich, and a square root of the step's mean squared bias.
 
-        The step undoes any error of the fit, except in how it shares the intervals out.
+        With exact rows the step undoes any error of the fit: the bread is `inverse`, and there is
+        no bias. But intervals are shared among the cells as the fit has it, so through them its
+        sampling error and its smoothing bias reach the step.
         """
         intervals, estimate = self._counts.intervals[Weights.PLAIN], self.start.estimate
         if intervals is None:
             return self.inverse, np.zeros((self.size, 0))
+        # The information that the intervals hide.
         hidden = np.zeros((self.size,) * 2)
         for part in chunks(len(intervals), max(self.size, self.white.shape[1] ** 2)):
             rows = intervals[part]

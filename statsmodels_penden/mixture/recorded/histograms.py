@@ -14,11 +14,13 @@ from ..censoring import Limits
 from ..transform import Transform
 from .cells import Cells, below
 
-# Gives a distribution that lies in a single cell the variance of independent rows.
+# Added to both sides of a ratio, so that a distribution in a single cell gets the variance of
+# independent rows, and not 0 / 0.
 _TRACE = 1e-6
 # A level this near a step of the distribution function is on it.
 _LEVEL_TOLERANCE = 1e-8
-# Times n ** -0.2, in normal scores; about the reach of a biweight kernel at the usual bandwidth.
+# Blurred quantiles are averaged over this times n ** -0.2 in normal scores: about the reach of a
+# biweight kernel at the usual bandwidth.
 _BLUR = 2.0
 _Self = TypeVar("_Self", bound="Histograms")
 
@@ -30,11 +32,12 @@ class Linear:
     Attributes
     ----------
     within : ndarray, (..., bins)
-        The influence of each bin beside its cell's, times the root of its share of that cell.
+        Each bin's influence less its cell's mean, times the root of its share of that cell.
     by_cell : ndarray, (..., cells)
         The mean influence in each cell.
     shared : ndarray, (..., errors)
-        The slopes in standardized errors that are not the rows', and are common to all parts.
+        The slopes in standardized errors that all parts share, and that do not come from the rows:
+        the bias from the prior of a Pareto tail.
     """
 
     by_cell: np.ndarray
@@ -49,6 +52,8 @@ class Linear:
 @dataclass(frozen=True)
 class Histograms:
     """S sets of P distributions, estimated jointly within each set, on m cells.
+
+    A set is, say, one covariate row, or the two sides of a contrast. Its distributions are *parts*.
 
     The design gives the covariance of the cells' shares. Within a cell, the rows are taken to
     scatter over its bins with that cell's design effect.
@@ -175,7 +180,7 @@ class Histograms:
         return codes
 
     def of_rows(self, influence: np.ndarray) -> np.ndarray:
-        """Return the influence of the bins of `cells`."""
+        """Return an influence for the bins of `cells` alone; without tails there are no others."""
         return influence
 
     def with_other_shapes(

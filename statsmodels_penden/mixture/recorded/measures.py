@@ -12,7 +12,7 @@ from .cells import below
 from .histograms import Histograms, Linear
 
 # A quantile's slope is measured at these multiples of its share's standard error. In a thin tail
-# they are drawn in, to leave this part of it: the last few rows would make the slope too steep.
+# the moves shrink to leave this part of it untouched: the last rows would steepen the slope.
 _MOVES, _TAIL_LEFT = special.ndtri((np.arange(20) + 0.5) / 20), 0.35
 
 
@@ -90,7 +90,7 @@ def _measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
     row = np.maximum(histograms.row[..., None], 1e-30)
     spread = np.maximum(np.sum(masses * parts**2, axis=-1) - shares**2, 0)
     sizes = (spread + row) / (se**2 + row**2)
-    # So far below one row, an error is rounding.
+    # A standard error so far below one row's share is rounding error, and counts as none.
     units = 1 / np.where(se > 1e-4 * row, se, np.inf)
     if which != "quantile":
         values = np.clip(shares, 0, 1)
@@ -106,7 +106,8 @@ def _steepness(
 ) -> np.ndarray:
     """Return the slope of the quantile function over the likely moves of its level.
 
-    The secant is too flat on a grid, and the ratio of the spreads too steep on few rows.
+    It is the mean of two estimates. The secant over all the moves is too flat on a grid, and the
+    ratio of the standard deviations too steep on few rows.
     """
     reach = np.minimum(error, (1 - _TAIL_LEFT) * np.minimum(at, 1 - at) / _MOVES[-1])
     multiples = _MOVES[:, None, None, None]
@@ -118,6 +119,7 @@ def _steepness(
 
 
 def shifts_of(histograms: Histograms, linear: Linear) -> np.ndarray:
+    """Return how far statistics move under each step of the mending, (steps, S, P, points)."""
     if histograms.drift is None:
         return np.zeros((1, *linear.by_cell.shape[:-1]))
     return np.einsum("sptj,kspj->kspt", linear.by_cell, histograms.drift)
@@ -150,9 +152,10 @@ def quantile_limits(
 
 
 def directed_gaps(gaps: np.ndarray, together: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    """Return finite stand-ins for the distances to some (lower, upper) limits, and which are open.
+    """Return finite distances to some (lower, upper) limits, and which limits are infinite.
 
-    Parts that move `together` lean to the same side, which cancels in their difference.
+    An infinite one takes the other side's distance. Parts with a correlation, `together`, are
+    lopsided alike, which cancels in their difference; so the two sides are evened out by as much.
     """
     is_open = np.isinf(gaps)
     gaps = np.where(is_open, np.where(is_open[::-1], 0, gaps[::-1]), gaps)

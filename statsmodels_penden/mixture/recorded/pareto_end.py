@@ -65,8 +65,8 @@ class ParetoEnd:
     prior : ndarray, (..., 2)
         Their bias for a shape that is one standard deviation off the prior's centre.
     least_error : ndarray
-        That of the shape, as the tail itself has it. Rows that by chance lack their extremes
-        show too little.
+        The shape's standard error if the tail is as fitted. It is a floor for that from the rows,
+        which is too small when a sample by chance lacks extremes.
     is_modelled : ndarray of bool
         Whether the tail can stand for what lies beyond a code.
     """
@@ -84,7 +84,11 @@ class ParetoEnd:
 
     @classmethod
     def of(cls, outer: OuterRows, alike: np.ndarray) -> ParetoEnd:
-        """Fit the tails. Parts that are `alike` differ by a hair, so they use the same bins."""
+        """Fit the tails.
+
+        Parts that are `alike` differ only by a small step in a covariate. They use the same bins,
+        so that their difference does not jump.
+        """
 
         def shared(values: np.ndarray) -> np.ndarray:
             if not alike.any():
@@ -108,6 +112,7 @@ class ParetoEnd:
         following = np.sum(shared(np.cumsum(counts, axis=-1)) < 1e-6, axis=-1, keepdims=True)
         threshold = (edges[first] + edges[following]) / 2
         excess = np.where(is_seen, outer.points, edges[outer.code]) - threshold
+        # Where there is no tail to fit, harmless values keep the solver finite.
         excess = np.where(is_fitted, np.maximum(excess, 0), 1 + bins / len(bins))
         used = is_used.any(axis=(0, 1)) | (bins >= len(bins) - 2)
         fit = pareto.fit_tail(

@@ -1,4 +1,7 @@
-"""Bounded functions of the covariates and cells, along which a formula may miss something."""
+"""The functions of the covariates and of the cells with which a formula is tested.
+
+All are bounded, so that no outlier decides a test.
+"""
 
 from __future__ import annotations
 

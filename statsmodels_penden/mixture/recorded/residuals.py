@@ -103,6 +103,6 @@ class Residuals:
         return Summand(lambda rows: self.of(rows, part.design), len(self.start.cells), white)
 
     def as_given(self, summand: Summand) -> Summand:
-        """Let a summand take rows that are not yet read, with the data's weights."""
+        """Adapt a summand for rows from `Counter.read` to the data's own rows and weights."""
         counter, scores = self.counter, summand.scores
         return replace(summand, scores=lambda rows: scores(counter.read(rows)) / counter.total)

@@ -25,7 +25,10 @@ _FLOOR = 1e-6
 
 @dataclass(frozen=True)
 class Start:
-    """The fit on the cells. Whitened design rows are orthonormal under the data's weights."""
+    """The fit's probabilities of the cells, from which the step starts.
+
+    `whitening` makes the design's unpenalized columns orthonormal under the data's weights.
+    """
 
     estimate: Estimate
     cells: Cells
@@ -39,7 +42,7 @@ class Start:
 
     @cached_property
     def floored(self) -> np.ndarray:
-        """The same, with none of them zero."""
+        """`components`, raised a little so that none is zero."""
         return (self.components + _FLOOR / len(self.cells)) / (1 + _FLOOR)
 
     def probabilities(self, design: np.ndarray) -> np.ndarray:
@@ -75,8 +78,9 @@ class Reweighting:
     leverage : ndarray, (p, p)
         z' leverage z is one over the effective rows behind z, were they independent.
     undone : ndarray, (m p, errors), or None
-        The step follows only the columns without a penalty. With others, this is the slope of
-        minus `step` in the fit's errors, and what it leaves of them counts too.
+        The slope of minus `step` in the fit's errors. The step uses only the unpenalized columns,
+        so with `s()` terms it undoes only this part of those errors, and the rest adds to the
+        variance. None without such terms.
     """
 
     start: Start
@@ -90,10 +94,11 @@ class Reweighting:
     def totals(
         self, design: np.ndarray, weights: np.ndarray, shifts: np.ndarray | None = None
     ) -> np.ndarray:
-        """Sum the stepped probabilities, and those before the step times the whitened rows.
+        """Return weighted sums over design rows of the `shares` and `moments` that `bins` takes.
 
-        Each row of `weights` gives one such (cells, 1 + p), for the design moved by that row of
-        `shifts`. A shift multiplies all rows' mixtures alike, if the fit `is_log_linear`.
+        Each row of `weights` gives one (cells, 1 + p) table, for the design plus that row of
+        `shifts`. Shifts need a fit that `is_log_linear`: one then multiplies every row's mixture
+        weights by the same factors, so all the tables come from one evaluation of the fit.
         """
         start, (count, p) = self.start, (len(weights), design.shape[1])
         shifts = np.zeros((count, p)) if shifts is None else shifts

@@ -22,9 +22,10 @@ _OUTWARD = (-1, 1)
 
 @dataclass(frozen=True)
 class Tailed(Histograms):
-    """The bins of its methods are the lower tail's, then those of the rows, then the upper tail's.
+    """Histograms whose bins are the lower tail's, then those of the rows, then the upper tail's.
 
-    The tails are fitted to the values as reported. The lower of the `ends` is turned outwards.
+    The tails are fitted to the values as reported, after any transform. The lower of the `ends`
+    holds negated values, so that both run outwards.
     """
 
     ends: tuple[ParetoEnd, ...] = ()
@@ -168,6 +169,8 @@ class Tailed(Histograms):
     def shape_errors(self, side: int) -> np.ndarray:
         """Return the change, (S, P, 2), that goes with one standard error of an end's shape."""
         end = self.ends[side]
+        # Take the variances of shape + log scale, shape - log scale, and the shape. A quarter of
+        # the difference of the first two is the covariance.
         own = np.array([[1.0, 1], [-1, 1], [0, 1]])
         shared = np.zeros((*end.share.shape[:2], 3, 2))
         shared[..., side] = end.prior @ own.T

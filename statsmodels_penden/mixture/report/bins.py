@@ -40,7 +40,7 @@ def bracket_ends(source: RowSource, rounding: float | None, span: Range) -> np.n
 
 def grid_ends(tally: Tally, span: Range, masses: np.ndarray) -> np.ndarray:
     """Return the points between the values in `span` if most rows are tied; otherwise none."""
-    # A tally in bins gives a mass to within the few other rows of its bin.
+    # Leave out the point masses. A tally in bins has them only roughly, so take the nearest.
     free = np.delete(np.arange(len(tally.values)), _nearest(tally.values, masses))
     values, weights = tally.values[free], tally.weights[free]
     ties = np.flatnonzero(tally.is_tie[free])

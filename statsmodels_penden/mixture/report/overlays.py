@@ -76,7 +76,8 @@ class Overlays:
 
         margin = min(4 * self._bandwidths.max(), np.ptp(span))
         ends = _bin_ends(fit, source, span, histogram)
-        # Narrow modes need narrow bins. A normal's quartiles are 0.54 over its peak apart.
+        # Narrow modes need narrow bins, so the interquartile range is replaced by that of a normal
+        # density with the same peak, which is 0.54 over the peak.
         peaks = np.maximum(fitted.values.max(axis=1) / shares, 0.54 / spread)
         width = float(np.median(2 * np.maximum(0.54 / peaks, spread / 4) * sizes ** (-1 / 3)))
         # Heaps make the counts as noisy as those of a smaller sample, which would get wider bins.

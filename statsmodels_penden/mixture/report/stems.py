@@ -69,7 +69,7 @@ def keep_off_the_frame(ax: Axes, at: np.ndarray, span: tuple[float, float]) -> N
 
 
 def _tick_label(value: float, _: float) -> str:
-    """The axis may be taller than a probability can be."""
+    """Label only the ticks up to one, since the axis may reach higher than a probability."""
     from matplotlib.ticker import Formatter
 
     return Formatter.fix_minus(f"{round(value, 9) + 0:g}") if abs(value) < 1 + 1e-9 else ""

@@ -35,7 +35,7 @@ def summarize(fit: Fit, coefficients: bool, weights: bool, title: str | None) ->
         tables["Effects on the whole sample (standard errors)"] = effect_frame(effects["rows"])
     if effects["left out"]:
         notes.append(f"For the effects of {listing(effects['left out'], 5)}, use effects().")
-    # The largest groups of a panel say nothing about it.
+    # With a random effect, the few groups that could be listed would say nothing about the rest.
     if has_listable_groups(fit.data) and (weights or not fit.estimate.penalty.random_columns):
         heading, tables[heading], shift = group_table(fit)
         if fit.options.tails:

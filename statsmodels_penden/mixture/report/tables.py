@@ -37,7 +37,7 @@ def _shown_groups(fit: Fit) -> tuple[pd.DataFrame, np.ndarray, Covariates]:
 def group_table(fit: Fit) -> tuple[str, pd.DataFrame, float]:
     """Return a title, and each group's size, moments and quantiles as far as they are known.
 
-    The number is the `shift` of their cautions.
+    The third value is their `Cautions.shift`: how far mending the formula would move them.
     """
     frame, sizes, shown = _shown_groups(fit)
     design, basis = shown.design, fit.basis
