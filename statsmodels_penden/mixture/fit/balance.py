@@ -60,10 +60,8 @@ def _regression_sums(
     squares: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the normal equations that regress log(totals / squares) on the whitened design."""
-    wanted, white = (
-        np.log(totals) - np.log(np.maximum(squares, np.finfo(float).tiny)),
-        design @ whitening,
-    )
+    wanted = np.log(totals) - np.log(np.maximum(squares, np.finfo(float).tiny))
+    white = design @ whitening
     return (white.T * counts) @ white, (counts * wanted) @ white
 
 

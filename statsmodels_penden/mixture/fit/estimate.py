@@ -266,10 +266,8 @@ class Estimate:
             free = np.ix_(~penalized, ~penalized)
             volume -= np.linalg.slogdet(self.posterior_covariance[free])[1]
         elif not penalized.all():
-            left, right = (
-                penalty.to_params.T @ penalty.to_params,
-                penalty.whitening.T @ penalty.whitening,
-            )
+            left = penalty.to_params.T @ penalty.to_params
+            right = penalty.whitening.T @ penalty.whitening
             direction, column = np.divmod(np.flatnonzero(~penalized), len(right))
             products = (left[:, None, direction] * right[None, :, column]).reshape(
                 len(penalized), -1

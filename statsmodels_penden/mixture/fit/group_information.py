@@ -52,10 +52,8 @@ class Information:
         if kind == "outer":
             self._diagonal, pairs = None, [(counts - expected, mixture), (mixture, counts)]
         else:
-            self._diagonal, pairs = (
-                expected - (counts if kind != "complete" else 0),
-                [(expected, mixture)],
-            )
+            self._diagonal = expected - (counts if kind != "complete" else 0)
+            pairs = [(expected, mixture)]
         self._low_rank = [(left, self._means(left), self._means(right)) for left, right in pairs]
         self._rows = (
             []

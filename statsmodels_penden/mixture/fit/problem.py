@@ -149,10 +149,8 @@ class Problem:
         move, own = penalty.matrix(np.zeros(len(penalty))), penalty.direction == 0
         if len(rows) <= 2 * len(columns := penalty.column[own]):
             return penalty.from_matrix(move)
-        trend, ends = (
-            penalty.directions[:size, 0],
-            [rows.y, rows.y if rows.upper is None else rows.upper],
-        )
+        trend = penalty.directions[:size, 0]
+        ends = [rows.y, rows.y if rows.upper is None else rows.upper]
         values = np.interp(ends, basis.means[:size], trend).mean(axis=0)
         white, weights = self.sample.design @ penalty.whitening[:, columns], rows.each_weight
         gram = (white.T * np.bincount(rows.group, weights, len(white))) @ white
@@ -162,10 +160,8 @@ class Problem:
         )
         left = np.average((values - (white @ slopes)[rows.group]) ** 2, weights=weights)
         # The trend has unit variance, and the second one is quadratic in it.
-        precision, square = (
-            1 / np.clip(left, 0.01, 1),
-            np.polyfit(trend, penalty.directions[:size, 1], 2),
-        )
+        precision = 1 / np.clip(left, 0.01, 1)
+        square = np.polyfit(trend, penalty.directions[:size, 1], 2)
         move[0, columns[1:]], move[1, 0] = precision * slopes[1:], (1 - precision) / (2 * square[0])
         move[0, 0] = -move[1, 0] * square[1]
         return penalty.from_matrix(move)

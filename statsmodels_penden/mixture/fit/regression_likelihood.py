@@ -46,10 +46,8 @@ class RegressionLikelihood:
         used = np.union1d(coordinates.direction[self._terms], of_levels)
         self._vectors = coordinates.directions[:, used[used < coordinates.directions.shape[1]]]
         self._direction = np.searchsorted(used, coordinates.direction[self._terms])
-        self._of_levels, self._column = (
-            np.searchsorted(used, of_levels),
-            coordinates.column[self._terms],
-        )
+        self._of_levels = np.searchsorted(used, of_levels)
+        self._column = coordinates.column[self._terms]
 
     def _state(self, block: Block, predictor: Predictor) -> State | None:
         design = self._design[block.groups]

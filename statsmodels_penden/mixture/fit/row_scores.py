@@ -49,10 +49,8 @@ class RowScores:
         """Return the scores in the coordinates, less their `regression` on the levels' scores."""
         plain, levels = self(part), self.coordinates.levels
         assert levels is not None
-        by_level, level = (
-            regression.reshape(levels.count, len(levels.directions), -1),
-            levels.of(part.design) - 1,
-        )
+        by_level = regression.reshape(levels.count, len(levels.directions), -1)
+        level = levels.of(part.design) - 1
 
         def scores(rows: Rows) -> np.ndarray:
             own = plain.scores(rows)

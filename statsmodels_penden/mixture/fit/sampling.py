@@ -78,10 +78,8 @@ class Sampling:
             level, unit = levels.of(sample.design)[sample.whole.rows.group], self.design.unit
             if len(np.unique(unit * (levels.count + 1) + level)) == levels.count:
                 return self.score_variance(problem, theta)
-        profile, part = (
-            partial(problem.scores(theta).profile, factor.regression),
-            sample.part(problem.layout),
-        )
+        profile = partial(problem.scores(theta).profile, factor.regression)
+        part = sample.part(problem.layout)
         alone = profile(part).gram(part.rows.scaled(1 / sample.group_scale))
         return factor.information + self.variance(problem, profile) - alone
 

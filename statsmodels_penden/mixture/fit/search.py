@@ -56,10 +56,8 @@ def estimate_at(
     size, information = len(penalty), optimum.information
     if isinstance(factor, ArrowFactor):
         levels = LevelEffects.of(theta[size:], factor, penalty.diagonal(lam)[size:])
-        information, meat = (
-            factor.information,
-            sampling.variance_with_levels(problem, theta, factor),
-        )
+        information = factor.information
+        meat = sampling.variance_with_levels(problem, theta, factor)
     elif penalty.is_complete:
         information = problem.likelihood.curvature(theta, "outer")
         meat = sampling.score_variance(problem, theta)

@@ -97,10 +97,8 @@ def _per_unit(data: ModelData, name: str, steps: Steps) -> Change:
     if steps.exist:
         # Rows move between observed values, so that some land on a threshold and some cross it.
         seen = np.unique(x)
-        reach, middles = (
-            max(_WIDE_STEP * sd / 2, np.median(np.diff(seen))),
-            seen[:-1] / 2 + seen[1:] / 2,
-        )
+        reach = max(_WIDE_STEP * sd / 2, np.median(np.diff(seen)))
+        middles = seen[:-1] / 2 + seen[1:] / 2
         moves = [partial(_nearest, seen, middles, side * reach) for side in (-1, 1)]
         return Change(name, [PER_UNIT], moves, float(shares @ (moves[1](x) - moves[0](x))))
     step = max(_STEP * sd, 1e-6 * np.ptp(x))

@@ -39,10 +39,8 @@ class ConditionalCurves(Curves):
         parts = [self._own.values(each.design, shares[None]) for each in populations]
         values, jacobians = (np.array(each) for each in zip(*parts, strict=True))
         changes = np.einsum("cp,pgt->gct", request.signs, np.nan_to_num(values))
-        means, jacobian = (
-            np.einsum("g,gct->ct", shares, changes),
-            np.tensordot(request.signs, jacobians[:, 0], 1),
-        )
+        means = np.einsum("g,gct->ct", shares, changes)
+        jacobian = np.tensordot(request.signs, jacobians[:, 0], 1)
         changes -= means
 
         # `pulls` is each row's weight in a linear regression's estimate of each change. The
@@ -57,10 +55,8 @@ class ConditionalCurves(Curves):
             jacobian -= self._own.values(design, pulls.T * shares)[1]
         part = problem.sample.part(problem.layout)
         jacobian, size = jacobian.reshape(means.size, -1), len(relaxed.theta)
-        through, scores = (
-            jacobian[:, :size] @ relaxed.posterior_covariance,
-            problem.scores(relaxed.all_theta)(part),
-        )
+        through = jacobian[:, :size] @ relaxed.posterior_covariance
+        scores = problem.scores(relaxed.all_theta)(part)
 
         def influences(rows: Rows) -> np.ndarray:
             own = changes[rows.group].reshape(len(rows), -1)

@@ -30,10 +30,8 @@ def decompose(
         sample_population(fit, {}, (by, level, is_equal)) for is_equal in (True, False)
     )
     between = sample_population(fit, {by: level}, (by, level, False))
-    names, requests = (
-        ["total", "composition", "structure"],
-        [population_request(fit, [first, between, second], _SIGNS, question)],
-    )
+    names = ["total", "composition", "structure"]
+    requests = [population_request(fit, [first, between, second], _SIGNS, question)]
     if detail:
         first, between = (
             each if each.recipe is None else whole_population(data, each.recipe)

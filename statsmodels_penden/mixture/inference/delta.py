@@ -189,8 +189,6 @@ def linearize_moments(mixtures: Mixtures) -> Linearized:
     positive = np.where(mean > 0, mean, np.nan)
     gini = np.einsum("gk,gk->g", pull, weights) / (2 * positive)
     inequality = (pull - gini[:, None] * distance) / positive[:, None] - 2 * gini[:, None]
-    values, gradient = (
-        np.column_stack([mean, sd, gini]),
-        np.stack([distance, spread, inequality], 1),
-    )
+    values = np.column_stack([mean, sd, gini])
+    gradient = np.stack([distance, spread, inequality], 1)
     return Linearized(values, gradient, mixtures.covariance)

@@ -44,10 +44,8 @@ def population_request(
 ) -> Request:
     """Return the request for combinations of populations, with the whole sample if it is needed."""
     if any(each.uses_sample for each in question.statistics):
-        populations, signs = (
-            [*populations, sample_population(fit, {})],
-            np.pad(signs, ((0, 0), (0, 1))),
-        )
+        populations = [*populations, sample_population(fit, {})]
+        signs = np.pad(signs, ((0, 0), (0, 1)))
         blurred = None if blurred is None else np.append(blurred, False)
     return Request(
         fit, populations, population_limits(fit, populations), signs, question, blurred, scale

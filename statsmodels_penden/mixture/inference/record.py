@@ -266,10 +266,8 @@ class Fit(LightCopies):
                 return variance, self.digest.group_moments[source] @ table
         if source == "recorded":
             return self._equations.joint_variance(values)
-        problem, theta = (
-            self.problem,
-            (self.relaxed if source == "relaxed" else self.estimate).all_theta,
-        )
+        problem = self.problem
+        theta = (self.relaxed if source == "relaxed" else self.estimate).all_theta
         merged = partial(problem.sample.part, problem.layout, sampling.power)
         variance, cross = sampling.joint_variance(
             problem.sample, problem.scores(theta), size, values, merged
@@ -324,10 +322,8 @@ class Fit(LightCopies):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Fit:
         """Rebuild from `to_state`."""
-        spec, estimate = (
-            Specification.from_state(state["model"]),
-            Estimate.from_state(state["estimate"]),
-        )
+        spec = Specification.from_state(state["model"])
+        estimate = Estimate.from_state(state["estimate"])
         return cls(
             spec=spec,
             sampling=spec.survey or Sampling.from_state(state["spec"]),

@@ -118,10 +118,8 @@ def _families(penalty: Penalty) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         f"{terms[np.abs(penalty.whitening[own[0]]).argmax()]} (" for own in penalty.random_columns
     )
     for term in dict.fromkeys(terms):
-        own, columns = (
-            penalty.is_anchor if term == BASELINE else names == term,
-            np.flatnonzero(terms == term),
-        )
+        own = penalty.is_anchor if term == BASELINE else names == term
+        columns = np.flatnonzero(terms == term)
         if term + TREND in names or term == BASELINE or not penalty.is_across_rows.any():
             yield own, np.array([np.flatnonzero(penalty.column == column) for column in columns])
         elif own.any():
@@ -137,10 +135,8 @@ def _log_signal_ratios(estimate: Estimate, copies: np.ndarray, rough: np.ndarray
     The information is averaged over the rows of `copies`, with their other coordinates eliminated.
     An eigenvalue r gives r / (1 + r) degrees of freedom.
     """
-    information, size = (
-        estimate.information[copies[:, :, None], copies[:, None]].mean(axis=0),
-        len(rough),
-    )
+    information = estimate.information[copies[:, :, None], copies[:, None]].mean(axis=0)
+    size = len(rough)
     free = information[np.ix_(~rough, ~rough)] + _TREND_LAM * np.eye(size - int(rough.sum()))
     linked = information[np.ix_(~rough, rough)]
     remaining = information[np.ix_(rough, rough)] - linked.T @ np.linalg.solve(free, linked)

@@ -46,10 +46,8 @@ class RowStatistics:
         """Yield, for each statistic, the rows' masses in the bins and its estimand."""
         weights, edges = self._fit.relaxed.weights(design), self._edges
         cumulative = np.clip(weights @ self._below, 0, 1)
-        masses, codes = (
-            np.diff(cumulative),
-            self._question.reported_codes(self._fit.censoring.limits(design)),
-        )
+        masses = np.diff(cumulative)
+        codes = self._question.reported_codes(self._fit.censoring.limits(design))
 
         def quantile(level: float) -> np.ndarray:
             upper = np.clip(np.count_nonzero(cumulative < level, axis=1), 1, len(edges) - 1)

@@ -143,10 +143,8 @@ def _test_levels(data: ModelData, problem: Problem, fit: Estimate, term: str) ->
     sums = data.parts.reduce(by_level)
     sizes = np.maximum(sums[0], 1)
     # Over the pairs of rows in a level: their inner products, and the squares of those.
-    products, squares = (
-        np.sum(sums[3 : 3 + r] ** 2, 0) - sums[1],
-        np.sum(sums[3 + r :] ** 2, 0) - sums[2],
-    )
+    products = np.sum(sums[3 : 3 + r] ** 2, 0) - sums[1]
+    squares = np.sum(sums[3 + r :] ** 2, 0) - sums[2]
     df, spread = max(int(np.sum(sizes > 1)), 1) * r, max(np.sum(squares / sizes**2), 1e-300)
     statistic = max(float(df + np.sum(products / sizes) * np.sqrt(df / spread)), 0.0)
     return [statistic, float(special.chdtrc(df, statistic))]

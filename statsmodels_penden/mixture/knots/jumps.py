@@ -27,10 +27,8 @@ def place_jumps(
     name: str,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the `Basis.gaps`, and the point masses with any heap at a cutoff among them."""
-    gaps, slack = (
-        np.repeat(options.jumps[:, None], 2, axis=1),
-        _TOLERANCE * (pooled.high - pooled.low),
-    )
+    gaps = np.repeat(options.jumps[:, None], 2, axis=1)
+    slack = _TOLERANCE * (pooled.high - pooled.low)
     _check_sides(options.jumps, pooled, masses, slack, name)
     for gap, cutoff in zip(gaps, options.jumps, strict=True):
         tally = _around(cutoff, pooled.tally, source, sampling_weights)
@@ -119,11 +117,9 @@ def _most_by_chance(counts: np.ndarray, z: float) -> float:
         return 0.0
     enough = np.searchsorted(np.cumsum(counts[:_MOST_NEAR]), _NEAR_ROWS) + 1
     counts = counts[: np.clip(enough, _FEWEST_NEAR, _MOST_NEAR)]
-    places, level, variance = (
-        np.arange(len(counts)) - (len(counts) - 1) / 2,
-        counts.mean(),
-        1 / len(counts),
-    )
+    places = np.arange(len(counts)) - (len(counts) - 1) / 2
+    level = counts.mean()
+    variance = 1 / len(counts)
     if -places @ counts > np.sqrt(level * (squares := places @ places)):
         level += (places[0] - 1) * (places @ counts) / squares
         variance += (places[0] - 1) ** 2 / squares

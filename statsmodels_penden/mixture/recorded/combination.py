@@ -193,19 +193,15 @@ class Combination:
 
     def _skewness(self) -> np.ndarray:
         """Return the estimates' skewness, as if the parts were independent; quantiles add none."""
-        masses, row = (
-            self.histograms.row_masses[:, :, None],
-            self.histograms.row[..., None],
-        )
+        masses = self.histograms.row_masses[:, :, None]
+        row = self.histograms.row[..., None]
         smooth = self.histograms.of_rows(self._smooth)
         centred = smooth - np.sum(masses * smooth, axis=-1, keepdims=True)
         # In standard errors first, so that the cubes cannot overflow.
         centred /= np.where(self.se > 0, self.se, np.inf)[:, None, :, None]
         weighted = masses * centred**2
-        second, third = (
-            np.sum(weighted.sum(axis=-1) * row, axis=1),
-            np.sum(np.sum(weighted * centred, axis=-1) * row**2, axis=1),
-        )
+        second = np.sum(weighted.sum(axis=-1) * row, axis=1)
+        third = np.sum(np.sum(weighted * centred, axis=-1) * row**2, axis=1)
         return np.clip(third / np.maximum(second, 1) ** 1.5, -_MOST_SKEW, _MOST_SKEW)
 
 

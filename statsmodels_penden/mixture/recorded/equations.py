@@ -250,10 +250,8 @@ class Equations:
             return ways - both
         if self.sampling.design is not None:
             return self.variance(self.residuals)
-        table, intervals = (
-            self._counts.by_cell[Weights.RAISED],
-            self._counts.intervals[Weights.RAISED],
-        )
+        table = self._counts.by_cell[Weights.RAISED]
+        intervals = self._counts.intervals[Weights.RAISED]
         meat = (
             np.zeros((self.size,) * 2)
             if intervals is None
@@ -286,10 +284,8 @@ class Equations:
         hidden = np.zeros((self.size,) * 2)
         for part in chunks(len(intervals), max(self.size, self.white.shape[1] ** 2)):
             rows = intervals[part]
-            shares, white = (
-                self.residuals.shared_out(rows, self.design, fine=False),
-                self.white[rows.group],
-            )
+            shares = self.residuals.shared_out(rows, self.design, fine=False)
+            white = self.white[rows.group]
             hidden += linalg.block_diag(*_blocks(shares * rows.each_weight[:, None], white))
             hidden -= _gram(shares, rows.each_weight, white)
         penalty, components = estimate.penalty, self.start.components

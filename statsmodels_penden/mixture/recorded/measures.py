@@ -82,10 +82,8 @@ def measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
 def _measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
     parts = influence(histograms, at, which)
     linear, masses = histograms.linear(parts), histograms.proper[:, :, None]
-    (se, correlation), shares = (
-        _se_and_correlation(histograms, linear),
-        np.sum(masses * parts, axis=-1),
-    )
+    se, correlation = _se_and_correlation(histograms, linear)
+    shares = np.sum(masses * parts, axis=-1)
     # One more row, of the whole distribution's precision, steadies the size in a thin tail.
     row = np.maximum(histograms.row[..., None], 1e-30)
     spread = np.maximum(np.sum(masses * parts**2, axis=-1) - shares**2, 0)

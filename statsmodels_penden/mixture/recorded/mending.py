@@ -48,10 +48,8 @@ class Mending:
     def drift(self, start: Start, design: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
         """Return the change in the cells' probabilities, (steps, rows, cells)."""
         probabilities = start.probabilities(design)
-        along, scores = (
-            np.hstack(directions(self.probes, self.sets, frame)),
-            cell_scores(probabilities),
-        )
+        along = np.hstack(directions(self.probes, self.sets, frame))
+        scores = cell_scores(probabilities)
         logits = np.einsum("kai,aij->kij", self.coefficients @ along.T, scores)
         logits -= design @ start.whitening @ self.step.swapaxes(1, 2)
         return np.array([response(probabilities, each) for each in logits])

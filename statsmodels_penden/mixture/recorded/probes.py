@@ -44,11 +44,9 @@ class Probe:
         """Tabulate for groups with these `shares`, whose responses lie at about `scores`."""
         is_numeric = not is_factor and column.dtype.kind in "iufmM"
         codes, values = pd.factorize(_numbers(column) if is_numeric else column, sort=is_numeric)
-        totals, at, name = (
-            np.bincount(codes, shares),
-            pd.Index(np.asarray(values)),
-            str(column.name),
-        )
+        totals = np.bincount(codes, shares)
+        at = pd.Index(np.asarray(values))
+        name = str(column.name)
         if not is_numeric and len(at) <= _MOST_LEVELS:
             return cls(name, at, np.eye(len(at)) - totals, False, len(at))
         order = (

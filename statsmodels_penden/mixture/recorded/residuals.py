@@ -39,10 +39,8 @@ class Residuals:
         """Return each interval's share in each bin, or in each cell."""
         assert intervals.upper is not None
         basis, cells = self.start.estimate.layout.basis, self.start.cells
-        weights, ranks = (
-            self.start.estimate.weights(design[intervals.group]),
-            np.arange(len(cells.edges)),
-        )
+        weights = self.start.estimate.weights(design[intervals.group])
+        ranks = np.arange(len(cells.edges))
         reach = below(cells.edges[0]), cells.edges[-1]
         low, high = (
             np.einsum("ik,ik->i", basis.cdf(end), weights) + SLOPE * (cells.locate(end) + side)

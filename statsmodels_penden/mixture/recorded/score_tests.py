@@ -210,15 +210,11 @@ def _information(
     bend = straightening(equations) if can_bend else np.zeros(len(part.design))
     own, shared, start, shares = 0.0, 0.0, equations.start, part.totals / part.totals.sum()
     for run in chunks(len(part.design), equations.size):
-        values, probabilities = (
-            np.column_stack([scorer.along(part.frame.iloc[run]), bend[run]]),
-            start.probabilities(part.design[run]),
-        )
+        values = np.column_stack([scorer.along(part.frame.iloc[run]), bend[run]])
+        probabilities = start.probabilities(part.design[run])
         weighted, scores = values.T * shares[run], cell_scores(probabilities)
-        products, white = (
-            np.einsum("aij,bij->abi", scores * probabilities, scores),
-            part.design[run] @ start.whitening,
-        )
+        products = np.einsum("aij,bij->abi", scores * probabilities, scores)
+        white = part.design[run] @ start.whitening
         own = own + np.block([[weighted * each @ values for each in row] for row in products])
         shared = shared + np.vstack(
             [weighted @ row_kron(each * probabilities, white) for each in scores]

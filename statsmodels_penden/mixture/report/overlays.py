@@ -62,10 +62,8 @@ class Overlays:
         estimate, rounding = fit.estimate, fit.options.rounding
         sample_of_group, samples = match_groups(data, fitted.covariates, exog)
         totals = np.bincount(sample_of_group + 1, data.group_weights * fit.spec.sample.group_scale)
-        masses, (basis, weights, shares) = (
-            fit.basis.masses,
-            continuous_part(fit.basis, fitted.weights),
-        )
+        masses = fit.basis.masses
+        basis, weights, shares = continuous_part(fit.basis, fitted.weights)
         sizes = np.maximum(estimate.size * shares * totals[samples + 1] / totals.sum(), 1)
 
         spread = np.diff(evaluate(basis, weights, np.array([0.25, 0.75]), "ppf"), axis=0)[0]
