@@ -12,6 +12,7 @@ from .._data import ModelData, Rows, RowSource
 from .._data.sketch import SKETCHED_GROUPS, draw_sketch
 from ..exceptions import DataError
 from . import checks
+from .copies import LightCopies
 from .fit.balance import TiltedParts, choose_tilt, tilted
 from .fit.problem import Problem
 from .fit.sample import Sample
@@ -29,7 +30,7 @@ _BINNED_ROWS = 64
 
 
 @dataclass(frozen=True)
-class Specification:
+class Specification(LightCopies):
     """All that a `PenDensity` holds. What follows from the rows is computed on first use.
 
     Attributes
@@ -39,7 +40,8 @@ class Specification:
     nobs : float
         The number of rows, or the sum of the frequency weights.
     tilt : ndarray or None
-        Before that, a group's weights are multiplied by exp(its design row @ tilt).
+        Before `weight_scale`, a group's weights are multiplied by exp(its design row @ tilt);
+        see `fit.balance`.
     survey : Sampling or None
         The design that a `Survey` has given, if it has more than weights.
     is_subpopulation : bool
@@ -98,9 +100,7 @@ class Specification:
         checks.warn_if_unresolved(data, spec.spread, response, layout)
         return spec
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out of copies the likelihoods, which are large and soon made again."""
-        return {k: v for k, v in vars(self).items() if k not in ("problem", "unsketched")}
+    _not_copied = ("problem", "unsketched")
 
     @cached_property
     def sample(self) -> Sample:
@@ -132,7 +132,7 @@ class Specification:
 
     @cached_property
     def source(self) -> RowSource:
-        """All the rows as they count in the likelihood, but for `weight_scale`."""
+        """All the rows, with the weights of the likelihood before `weight_scale` is applied."""
         return _source(self.data, self.tilt)
 
     @cached_property
@@ -157,17 +157,21 @@ class Specification:
 
     @property
     def rows(self) -> Rows:
-        """The rows, which must be in memory."""
+        """The `source`, which must be in memory."""
         return _in_memory(self.source)
 
     @property
     def rows_as_given(self) -> Rows:
-        """The same with the data's own weights."""
+        """The rows with the data's own weights, which must be in memory."""
         return _in_memory(self.data.rows)
 
     @cached_property
     def param_places(self) -> np.ndarray:
-        """Each parameter's place in a flat (K, p) matrix, whose last row is for the scale."""
+        """Each parameter's place in a flat (K, p) matrix.
+
+        Its rows are the components without the reference, and then the scale. The effects of many
+        levels have no parameters, and only smooth terms act on the scale.
+        """
         design = self.data.design
         used = np.ones((self.layout.basis.size, len(design.column_names)), bool)
         used[-1] = False

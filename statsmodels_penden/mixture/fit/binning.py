@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ..._data.parts import add_all
 from ..._data.rows import Rows, RowSource
 from ..layout import Layout
 
@@ -41,6 +40,7 @@ class _Locator:
         self.corrections = int(np.bincount(cells, minlength=1).max())
 
     def _bits(self, y: np.ndarray) -> np.ndarray:
+        """Return integers that rise with y, about as the log of its distance from the centre."""
         centred = y - self.centre
         bits = (np.abs(centred) + self.scale).view(np.int64)
         bits -= np.float64(self.scale).view(np.int64)
@@ -99,6 +99,7 @@ def bin_rows(
             brackets = [merge_intervals(rows[closed].powered(power)) for power in weight_powers]
             rows = rows[~closed]
             assert rows.upper is not None
+            # 0 for an exact row, 1 for one that is open above, and 2 for one open below.
             kind = np.isposinf(rows.upper) + 2 * np.isneginf(rows.y)
             y = np.where(kind == 2, rows.upper, rows.y)
         cell = locate(y)
@@ -116,13 +117,8 @@ def bin_rows(
             for power, closed_rows in zip(weight_powers, brackets, strict=True)
         ]
 
-    tables = source.reduce(tabulate, add_each)
+    tables = source.reduce(tabulate, add_all)
     return [_table_rows(table, edges, masses, n_cells) for table in tables]
-
-
-def add_each(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
-    """Merge several tables that were made in one pass."""
-    return [a + b for a, b in zip(first, second, strict=True)]
 
 
 def _moments(
@@ -152,6 +148,7 @@ def _table_rows(table: _Table, edges: np.ndarray, masses: np.ndarray, n_cells: i
 
 
 def _gauss_points(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the cell, position and weight of one or two points with each cell's moments."""
     cell = np.flatnonzero(moments[0] > 0)
     total = moments[0, cell]
     mean, second, third = moments[1:, cell] / total

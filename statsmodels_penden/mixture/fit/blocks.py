@@ -94,9 +94,10 @@ class Reading:
 
     @cached_property
     def _tie_bands(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Some ties, and the indices and values of the components that they touch, (width, ties).
+        """The ties in one or two sets: a mask, and the indices and values of their components.
 
-        The few that are far wider than most are kept apart.
+        Those are (width, ties). The few ties that are far wider than most get a set of their own,
+        so that the others' arrays stay narrow.
         """
         values = self._tie_values
         touched = values > 1e-16 * values.max(axis=1, keepdims=True)
@@ -110,21 +111,20 @@ class Reading:
             bands.append((wanted, index, values[np.arange(len(values)), index]))
         return bands
 
+    def _rounded(self, rows: Rows) -> Rows:
+        return with_rounding(rows, self.rounding, self.layout.basis.masses)
+
     def ties_of(self, rows: Rows) -> np.ndarray:
-        """Return each row's tie, or -1; that includes a point mass within a tie's window."""
+        """Return each row's tie, or -1. A row at a point mass has none, even in a tie's window."""
         return np.where(rows.at(self.layout.basis.masses), -1, self.layout.ties.find(rows))
 
     def intervals(self, rows: Rows) -> Rows:
         """Return the rows as the ranges that they stand for, by their ties or their rounding."""
-        return self.layout.ties.as_intervals(
-            with_rounding(rows, self.rounding, self.layout.basis.masses), self.ties_of(rows)
-        )
+        return self.layout.ties.as_intervals(self._rounded(rows), self.ties_of(rows))
 
     def values(self, rows: Rows) -> np.ndarray:
         """Return each component's likelihood of each row, (rows, K)."""
-        values = row_values(
-            with_rounding(rows, self.rounding, self.layout.basis.masses), self.layout.basis
-        )
+        values = row_values(self._rounded(rows), self.layout.basis)
         if len(self.layout.ties):
             tie = self.ties_of(rows)
             values[tie >= 0] = self._tie_values[tie[tie >= 0]]
@@ -149,14 +149,14 @@ class Reading:
         basis, group = self.layout.basis, rows.group.astype(np.intp) - groups.start
         weights = rows.each_weight
         totals = np.bincount(group, weights, groups.stop - groups.start)
-        tie, rows = self.ties_of(rows), with_rounding(rows, self.rounding, self.layout.basis.masses)
+        tie, rows = self.ties_of(rows), self._rounded(rows)
         exact = (tie < 0) & rows.is_exact
         at_mass, interval = rows.at(basis.masses), ~exact & (tie < 0)
 
         def band(
             chosen: np.ndarray, kind: np.ndarray, index: np.ndarray, values: np.ndarray
         ) -> Band:
-            """Merge the chosen rows that share their group and their column of the table."""
+            """Merge the chosen rows of one group and one `kind`, which is a column of `index`."""
             keys, member = np.unique(group[chosen] * index.shape[1] + kind, return_inverse=True)
             owner, column = np.divmod(keys, index.shape[1])
             cell = np.ascontiguousarray(index[:, column] + owner * basis.size)

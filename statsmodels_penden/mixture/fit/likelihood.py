@@ -15,18 +15,14 @@ from scipy import sparse
 
 from .blocks import Block
 from .coordinates import Coordinates, softmax
+from .kronecker import kron_congruence, row_kron
 
 Curvature = Literal["observed", "clipped", "complete", "outer"]
 
 
-def row_kron(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return the Kronecker product of each pair of rows."""
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
-
-
 @dataclass(frozen=True)
 class Posterior:
-    """One block at one parameter value."""
+    """One block's mixture weights c and posterior probabilities r, at one parameter value."""
 
     loglike: float
     mixture: np.ndarray  # c, (groups, K)
@@ -36,7 +32,7 @@ class Posterior:
 
 
 def posterior_of(block: Block, mixture: np.ndarray) -> Posterior | None:
-    """Return None where some row has probability zero."""
+    """Return the block's posterior under some weights; None if a row has probability zero."""
     loglike, counts, bands = 0.0, np.zeros(mixture.shape), []
     for band in block.bands:
         joint = mixture.ravel()[band.cell] * band.values
@@ -153,17 +149,6 @@ class CompleteLikelihood:
         return kron_congruence(total, self.directions.T, whitening)
 
 
-def kron_congruence(matrix: np.ndarray, left: np.ndarray, right: np.ndarray | None) -> np.ndarray:
-    """Return A @ matrix @ A.T for a symmetric matrix and A = kron(left, right or the identity)."""
-    p = len(matrix) // left.shape[1]
-    rows = (left @ matrix.reshape(left.shape[1], -1)).reshape(len(left), p, -1)
-    if right is not None:
-        rows = right @ rows
-    size = len(left) * rows.shape[1]
-    both = (left @ rows.reshape(size, -1, p)).reshape(-1, p)
-    return (both if right is None else both @ right.T).reshape(size, size)
-
-
 def bands_of(
     block: Block, posterior: Posterior, expected: np.ndarray, kind: Curvature
 ) -> list[np.ndarray]:
@@ -215,6 +200,7 @@ def _add_gram(total: np.ndarray, sign: int, vectors: np.ndarray, design: Any) ->
 
 
 def add_bands(matrix: np.ndarray, bands: np.ndarray) -> None:
+    """Add (lags, K, p, p) blocks on and beside the diagonal of a symmetric (K, p, K, p) matrix."""
     size = len(matrix)
     for lag, band in enumerate(bands[:size]):
         # einsum returns the diagonal as a view that can be written to.

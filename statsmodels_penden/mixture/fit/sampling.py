@@ -25,7 +25,7 @@ class Sampling:
 
     Attributes
     ----------
-    design : Stratified, TwoWay, Replicated or None
+    design : SamplingDesign or None
         None for independent rows, and once the rows have been removed.
     df : float
         The design's degrees of freedom; infinite for independent rows.
@@ -65,10 +65,11 @@ class Sampling:
     def variance_with_levels(
         self, problem: Problem, theta: np.ndarray, factor: ArrowFactor
     ) -> np.ndarray | None:
-        """Return that variance where the effects of many levels are eliminated.
+        """Return `score_variance` where the effects of many levels are eliminated.
 
-        Clusters that hold whole levels see their effects. Other designs add to the model's variance
-        what they add for the rows' own scores.
+        If every level lies within one cluster, the clusters' sums already vary with the levels'
+        effects. Otherwise the result is the model's variance, plus what the design adds over
+        independent rows.
         """
         if not self.is_survey:
             return None
@@ -77,10 +78,8 @@ class Sampling:
             level, unit = levels.of(sample.design)[sample.whole.rows.group], self.design.unit
             if len(np.unique(unit * (levels.count + 1) + level)) == levels.count:
                 return self.score_variance(problem, theta)
-        profile, part = (
-            partial(problem.scores(theta).profile, factor.regression),
-            sample.part(problem.layout),
-        )
+        profile = partial(problem.scores(theta).profile, factor.regression)
+        part = sample.part(problem.layout)
         alone = profile(part).gram(part.rows.scaled(1 / sample.group_scale))
         return factor.information + self.variance(problem, profile) - alone
 
@@ -106,9 +105,10 @@ class Sampling:
         values: Values,
         merged: Callable[[], Part],
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the variance of the sum of `values`, and its covariance with the `summand`.
+        """Return the variance of the sum of `values`, and its covariance with the `summand`'s.
 
-        `merged` gives fewer rows that stand for independent ones, with variances as weights.
+        `size` is the summand's length. If the rows are independent, `merged` gives fewer that stand
+        for them, with the variances of their weights as weights.
         """
 
         def joined(part: Part) -> Summand:
@@ -157,6 +157,12 @@ class Sampling:
         )
 
 
+def require_clusters(count: int) -> None:
+    """Raise unless there are enough clusters to show a variance."""
+    if count < 2:
+        raise DataError("groups has only one cluster; a clustered covariance needs several.")
+
+
 def lazy_clusters(data: ModelData, cov_type: str, labels: list[Any]) -> Sampling:
     """Return the design of the clusters in one column of a Dask frame."""
     from ..._data.dask.sources import MAX_CLUSTERS, PartitionedParts
@@ -164,7 +170,6 @@ def lazy_clusters(data: ModelData, cov_type: str, labels: list[Any]) -> Sampling
     parts = data.parts
     assert isinstance(parts, PartitionedParts)
     design = Partitioned(*parts.rows.clustered(labels[0] if len(labels) == 1 else labels, parts))
-    if design.count < 2:
-        raise DataError("groups has only one cluster; a clustered covariance needs several.")
+    require_clusters(design.count)
     facts = {"Clusters" if design.count < MAX_CLUSTERS else "Sets of clusters": [design.count]}
     return Sampling(cov_type, data.weight_kind == "sampling", design, design.df, facts)

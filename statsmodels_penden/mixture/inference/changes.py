@@ -18,7 +18,8 @@ from .populations import Population, Recipe, made_population, require_groups, wh
 from .record import Fit
 
 PER_UNIT = "per unit"
-# In standard deviations: the step along a smooth curve, and that which must also cross thresholds.
+# In standard deviations of the covariate: the step along a smooth curve, and the wider one that
+# is needed where the formula has thresholds.
 _STEP, _WIDE_STEP = 0.01, 0.2
 _MOST_CLASSES = 20
 
@@ -96,10 +97,8 @@ def _per_unit(data: ModelData, name: str, steps: Steps) -> Change:
     if steps.exist:
         # Rows move between observed values, so that some land on a threshold and some cross it.
         seen = np.unique(x)
-        reach, middles = (
-            max(_WIDE_STEP * sd / 2, np.median(np.diff(seen))),
-            seen[:-1] / 2 + seen[1:] / 2,
-        )
+        reach = max(_WIDE_STEP * sd / 2, np.median(np.diff(seen)))
+        middles = seen[:-1] / 2 + seen[1:] / 2
         moves = [partial(_nearest, seen, middles, side * reach) for side in (-1, 1)]
         return Change(name, [PER_UNIT], moves, float(shares @ (moves[1](x) - moves[0](x))))
     step = max(_STEP * sd, 1e-6 * np.ptp(x))

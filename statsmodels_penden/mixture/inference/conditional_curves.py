@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._data.rows import Rows
 from ..covariates import Covariates
-from ..fit.likelihood import row_kron
+from ..fit.kronecker import row_kron
 from ..fit.summand import Summand
 from ..fit.terms import free_whitening
 from .cautions import Cautions
@@ -39,13 +39,12 @@ class ConditionalCurves(Curves):
         parts = [self._own.values(each.design, shares[None]) for each in populations]
         values, jacobians = (np.array(each) for each in zip(*parts, strict=True))
         changes = np.einsum("cp,pgt->gct", request.signs, np.nan_to_num(values))
-        means, jacobian = (
-            np.einsum("g,gct->ct", shares, changes),
-            np.tensordot(request.signs, jacobians[:, 0], 1),
-        )
+        means = np.einsum("g,gct->ct", shares, changes)
+        jacobian = np.tensordot(request.signs, jacobians[:, 0], 1)
         changes -= means
 
-        # Each row's weight in a regression's estimate of each change. Intervals have no residuals.
+        # `pulls` is each row's weight in a linear regression's estimate of each change. The
+        # correction needs residuals, so a model with intervals or rounding gets none.
         whitening = free_whitening(design, shares, problem.sample.terms)
         moves = request.signs @ [shares @ each.design for each in populations] @ whitening
         pulls = design @ whitening @ moves.T
@@ -56,10 +55,8 @@ class ConditionalCurves(Curves):
             jacobian -= self._own.values(design, pulls.T * shares)[1]
         part = problem.sample.part(problem.layout)
         jacobian, size = jacobian.reshape(means.size, -1), len(relaxed.theta)
-        through, scores = (
-            jacobian[:, :size] @ relaxed.posterior_covariance,
-            problem.scores(relaxed.all_theta)(part),
-        )
+        through = jacobian[:, :size] @ relaxed.posterior_covariance
+        scores = problem.scores(relaxed.all_theta)(part)
 
         def influences(rows: Rows) -> np.ndarray:
             own = changes[rows.group].reshape(len(rows), -1)
@@ -95,7 +92,7 @@ class ConditionalCurves(Curves):
         return values + np.multiply.outer([-1, 1], se * self.criticals(alpha, seed))
 
     def cautions(self) -> Cautions:
-        """Return what the rows have shown, and what the same changes do to the whole sample."""
-        _ = self._estimates
+        """Return the cautions of the rows' own statistics, and of the whole sample's effects."""
+        _ = self._estimates  # computing them gathers the rows' cautions
         whole = StatisticCurves(self.request).cautions()
         return self._own.cautions | Cautions(whole.shift, whole.tail)

@@ -30,10 +30,8 @@ def decompose(
         sample_population(fit, {}, (by, level, is_equal)) for is_equal in (True, False)
     )
     between = sample_population(fit, {by: level}, (by, level, False))
-    names, requests = (
-        ["total", "composition", "structure"],
-        [population_request(fit, [first, between, second], _SIGNS, question)],
-    )
+    names = ["total", "composition", "structure"]
+    requests = [population_request(fit, [first, between, second], _SIGNS, question)]
     if detail:
         first, between = (
             each if each.recipe is None else whole_population(data, each.recipe)
@@ -41,7 +39,8 @@ def decompose(
         )
         moved = _move_each_term(data, by, first.cells >= 0, first, between)
         names += [f"composition: {name}" for name in (*moved, "remainder")]
-        # A term's small move would not stir a quantile from its heap, so those are blurred.
+        # One term moves too little to shift a quantile off a heap, so its quantiles are blurred.
+        # The first level therefore comes twice: as it is, and blurred for the terms' sake.
         count = len(moved)
         signs = np.zeros((count + 1, count + 3))
         signs[:count, 2], signs[:count, 3:] = -1, np.eye(count)
@@ -124,7 +123,7 @@ def _move_each_term(
     values, vectors = np.linalg.eigh((columns.T * shares) @ columns)
     inverse = vectors / np.where(values > 1e-9, values, np.inf) @ vectors.T
     owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks.values()])
-    moved = {}
+    moved: dict[str, Population] = {}
     for number, name in enumerate(blocks):
         cells = np.arange(len(design))
         one = _Moved(
@@ -141,7 +140,7 @@ def _move_each_term(
             levels,
         )
         moved[name] = replace(one, totals=levels[0] * (1 + one.factors))
-    return dict(moved)
+    return moved
 
 
 def _term_blocks(data: ModelData, by: str, design: np.ndarray) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 from ..basis import Basis
 from ..densities import Densities
 from ..fit.estimate import Estimate
-from ..fit.likelihood import row_kron
+from ..fit.kronecker import by_column_pairs, row_kron
 from ..fit.summand import chunks
 from ..fit.tangent import Tangent, covariance_of, width_of
 from ..quantiles import paired_quantiles
@@ -77,12 +77,6 @@ def weight_slopes(estimate: Estimate, weights: np.ndarray) -> np.ndarray:
     return weights[:, :, None] * (directions - (weights @ directions)[:, None])
 
 
-def by_column_pairs(matrix: np.ndarray, p: int) -> np.ndarray:
-    """Rearrange a matrix over the coordinates into (column pairs, direction pairs)."""
-    size = len(matrix) // p
-    return matrix.reshape(size, p, size, p).transpose(1, 3, 0, 2).reshape(p * p, size * size)
-
-
 def conditional_mixtures(
     estimate: Estimate, covariance: np.ndarray, design: np.ndarray, n_values: int
 ) -> Iterator[Mixtures]:
@@ -106,14 +100,17 @@ def values_and_gradient(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a pdf, pmf or cdf of each mixture, (G, m), and its gradient in the weights."""
     values = evaluate(basis, weights, at, which).T
-    # The weights sum to one, so a constant may be taken off; it would cost digits.
+    # The weights sum to one, so a constant in the gradient has no effect. It would cost digits.
     return values, getattr(basis, which)(at) - values[:, :, None]
 
 
 def _mend_tails(
     tailed: Densities, at: np.ndarray, values: np.ndarray, gradient: np.ndarray
 ) -> None:
-    """Put in the densities of the tails, whose start, scale and shape all follow the weights."""
+    """Put the tails' densities into `values` and `gradient`, in place.
+
+    A tail's start, scale and shape all depend on the weights, so its gradient is numerical.
+    """
     size = tailed.basis.size
     for number, tail in enumerate(tailed.tails):
         holds, logs = tail.holds(at) & ~np.isnan(values), tail.logpdf(at)
@@ -192,8 +189,6 @@ def linearize_moments(mixtures: Mixtures) -> Linearized:
     positive = np.where(mean > 0, mean, np.nan)
     gini = np.einsum("gk,gk->g", pull, weights) / (2 * positive)
     inequality = (pull - gini[:, None] * distance) / positive[:, None] - 2 * gini[:, None]
-    values, gradient = (
-        np.column_stack([mean, sd, gini]),
-        np.stack([distance, spread, inequality], 1),
-    )
+    values = np.column_stack([mean, sd, gini])
+    gradient = np.stack([distance, spread, inequality], 1)
     return Linearized(values, gradient, mixtures.covariance)

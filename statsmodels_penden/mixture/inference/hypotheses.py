@@ -12,7 +12,7 @@ from ..._functionals.named import GeneralizedLorenz
 from ...exceptions import DataError
 from ..covariates import level_labels, read_covariates
 from ..null_distributions import maximum_pvalue, read_seed
-from ..recorded.misfit import smallest_pvalue
+from ..recorded.score_tests import smallest_pvalue
 from ..values import evaluate
 from .cautions import remedy
 from .counterfactual import read_pair
@@ -20,7 +20,8 @@ from .curves import DIFFERENCE, SINGLE, Request
 from .delta import linearize
 from .equality import Comparison, comparison_points, warn_if_few_rows
 from .outcomes import DominanceTest, EqualityTests, FitTest, TermTests
-from .populations import Population, joint_mixtures
+from .population_errors import joint_mixtures
+from .populations import Population
 from .prediction import population_limits, population_request
 from .question import Question, read_question, read_transform
 from .record import Fit
@@ -99,7 +100,7 @@ def dominance_test(
     else:
         gaps, covariance = _gaps_in_totals(fit, pair, order, transform)
     statistic = max(float(gaps.max()), 0.0)
-    # The p-value takes a statistic near zero for none, so it is given one without units.
+    # `maximum_pvalue` takes a tiny statistic for zero, so the response's units are divided out.
     unit = np.sqrt(covariance.diagonal().max()) if order == 2 and covariance.any() else 1.0
     pvalue = maximum_pvalue(
         statistic / unit, covariance / unit**2, fit.estimate.df, read_seed(rng), False

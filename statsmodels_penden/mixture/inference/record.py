@@ -15,6 +15,7 @@ from ..._warn import warn
 from ...exceptions import DataError, ResolutionWarning
 from ..basis import Basis
 from ..censoring import Censoring, Limits
+from ..copies import LightCopies
 from ..densities import Densities
 from ..fit.estimate import Estimate
 from ..fit.problem import Problem
@@ -30,12 +31,12 @@ from .digest import Digest
 from .relaxed import is_held_back_by_knots, more_edf_at_jumps, relax, terms_with_large_trends
 from .term_tests import regression_term_table, steadied_meat, term_table
 
-#: What a result is computed from.
+#: What a result is computed from: the fit, the relaxed fit, or the reweighted sample.
 Source = Literal["estimate", "relaxed", "recorded"]
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(LightCopies):
     """A fitted model. What needs the rows is computed on first use, or read from the `digest`.
 
     Attributes
@@ -61,9 +62,7 @@ class Fit:
     kept_effects: dict[str, Any] | None = None
     disp: bool = False
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out of copies the likelihoods, which are large and soon made again."""
-        return {k: v for k, v in vars(self).items() if k not in ("problem", "_equations")}
+    _not_copied = ("problem", "_equations")
 
     @property
     def data(self) -> ModelData:
@@ -116,7 +115,10 @@ class Fit:
 
     @property
     def tested(self) -> Estimate:
-        """A global penalty treats all groups alike, so the paper's test can use the fit."""
+        """The fit that tests of equality and dominance use.
+
+        A global penalty shrinks all groups alike, so its bias cancels and no relaxed fit is needed.
+        """
         return self.relaxed if self.options.smoothing == "adaptive" else self.estimate
 
     @property
@@ -138,7 +140,7 @@ class Fit:
 
     @property
     def smooth_covariance(self) -> np.ndarray:
-        """The covariance of the coordinates, for what the reweighting leaves to the `s()` terms."""
+        """The covariance for the errors of `s()` terms, which the reweighting does not undo."""
         return self.estimate.bias_aware_covariance
 
     @cached_property
@@ -212,7 +214,7 @@ class Fit:
         return self.densities_of(self.estimate.weights(design), self.censoring.limits(design))
 
     def densities_of(self, weights: np.ndarray, codes: Limits) -> Densities:
-        """Return those of any mixtures, given their codes."""
+        """Return the densities of any mixture weights, given their codes."""
         size = self.estimate.size if self.options.tails else None
         return Densities(self.basis, weights, codes, self.options.support, size)
 
@@ -232,7 +234,7 @@ class Fit:
 
     @cached_property
     def knot_bias(self) -> float:
-        """The density's typical relative error from such knots, at the most that the rows allow."""
+        """An upper limit for the density's typical relative error, if the fit `is_held_back`."""
         if self.digest:
             return self.digest.knot_bias
         return self._equations.gap_to(self.relaxed) if self.reweights and self.is_held_back else 0.0
@@ -249,8 +251,8 @@ class Fit:
     def total_variance(self, source: Source, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """Return the variance of the weighted sum of `values`, and its covariance with `source`.
 
-        That is with the step of the reweighting, or with the score of one of the fits. Without a
-        survey, the model says that the score is uncorrelated with any function of the covariates.
+        The source stands for the step of the reweighting, or for the score of one of the fits.
+        Without a survey, the model implies that a score is uncorrelated with the covariates.
         """
         table, size, sampling = values.table, len(self.estimate.theta), self.sampling
         if not callable(table) and values.cells is None:
@@ -264,10 +266,8 @@ class Fit:
                 return variance, self.digest.group_moments[source] @ table
         if source == "recorded":
             return self._equations.joint_variance(values)
-        problem, theta = (
-            self.problem,
-            (self.relaxed if source == "relaxed" else self.estimate).all_theta,
-        )
+        problem = self.problem
+        theta = (self.relaxed if source == "relaxed" else self.estimate).all_theta
         merged = partial(problem.sample.part, problem.layout, sampling.power)
         variance, cross = sampling.joint_variance(
             problem.sample, problem.scores(theta), size, values, merged
@@ -322,10 +322,8 @@ class Fit:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Fit:
         """Rebuild from `to_state`."""
-        spec, estimate = (
-            Specification.from_state(state["model"]),
-            Estimate.from_state(state["estimate"]),
-        )
+        spec = Specification.from_state(state["model"])
+        estimate = Estimate.from_state(state["estimate"])
         return cls(
             spec=spec,
             sampling=spec.survey or Sampling.from_state(state["spec"]),

@@ -25,7 +25,8 @@ from ..fit.regression_penalty import SCALE
 from ..fit.sampling import Sampling
 from ..fit.search import estimate_at
 
-# Trends are in standard deviations, so this only keeps those of a tiny group finite.
+# The amount on a freed trend. Trends are in standard deviations, so it is weak: it only keeps
+# those of a tiny group finite.
 _TREND_LAM = 0.1
 # The degrees of freedom beyond the trends are multiplied by the first, and gain the second.
 _MORE_EDF = (1.25, 2.0)
@@ -107,19 +108,18 @@ def _relaxed_penalty(estimate: Estimate, factor: float, extra: float) -> tuple[P
 
 
 def _families(penalty: Penalty) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield smoothing parameters that move together, and their like sets of coordinates as rows.
+    """Yield each set of smoothing parameters that is relaxed as one, with its coordinates.
 
-    A random effect keeps its variance, and a scale its smoothing.
+    Those are a table with a row for each of a term's columns, which share one penalty; or a single
+    row. Random effects and the scale are not relaxed.
     """
     names, terms = np.array(penalty.names), np.array(penalty.column_terms)
     random = tuple(
         f"{terms[np.abs(penalty.whitening[own[0]]).argmax()]} (" for own in penalty.random_columns
     )
     for term in dict.fromkeys(terms):
-        own, columns = (
-            penalty.is_anchor if term == BASELINE else names == term,
-            np.flatnonzero(terms == term),
-        )
+        own = penalty.is_anchor if term == BASELINE else names == term
+        columns = np.flatnonzero(terms == term)
         if term + TREND in names or term == BASELINE or not penalty.is_across_rows.any():
             yield own, np.array([np.flatnonzero(penalty.column == column) for column in columns])
         elif own.any():
@@ -130,11 +130,13 @@ def _families(penalty: Penalty) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _log_signal_ratios(estimate: Estimate, copies: np.ndarray, rough: np.ndarray) -> np.ndarray:
-    """Return the log eigenvalues of the copies' mean information over the `rough` penalty."""
-    information, size = (
-        estimate.information[copies[:, :, None], copies[:, None]].mean(axis=0),
-        len(rough),
-    )
+    """Return the log eigenvalues of the information relative to the `rough` penalty.
+
+    The information is averaged over the rows of `copies`, with their other coordinates eliminated.
+    An eigenvalue r gives r / (1 + r) degrees of freedom.
+    """
+    information = estimate.information[copies[:, :, None], copies[:, None]].mean(axis=0)
+    size = len(rough)
     free = information[np.ix_(~rough, ~rough)] + _TREND_LAM * np.eye(size - int(rough.sum()))
     linked = information[np.ix_(~rough, rough)]
     remaining = information[np.ix_(rough, rough)] - linked.T @ np.linalg.solve(free, linked)

@@ -13,15 +13,16 @@ from ..basis import Basis
 from ..covariates import Covariates
 from ..quantiles import paired_quantiles
 from .cautions import Cautions
-from .curves import Curves, Request
+from .curves import Curves, Request, keeping_lone
 from .delta import Linearized, Mixtures, conditional_mixtures, linearize
-from .populations import joint_mixtures
+from .population_errors import joint_mixtures
 from .recorded_curves import RecordedCurves
 
-# The chance, in effect, that the data should have chosen the relaxed fit. Without it, a density's
-# standard error is on average a tenth below its spread.
+# The relaxed fit's weight in a squared standard error, which allows for the smoothing having been
+# chosen from the data. Without it, a density's is on average a tenth below its spread.
 _RELAXED_SHARE = 0.2
-# With this, the band where a tail starts is that of the cube root to second order.
+# Added to a tail's depth. With 3, the band at the tail's start matches the cube root's band to
+# second order, so the two join smoothly.
 _LEAST_FALL = 3.0
 
 
@@ -33,7 +34,7 @@ class SmoothCurves(Curves):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self._kept: dict[bool, tuple[Mixtures, Linearized]] = {}
+        self._kept: dict[bool, list[tuple[Mixtures, Linearized]]] = {False: [], True: []}
 
     def _mixtures(self, relaxed: bool) -> Iterable[Mixtures]:
         fit, targets = self.request.fit, self.request.targets
@@ -44,21 +45,17 @@ class SmoothCurves(Curves):
             return [joint_mixtures(fit, targets, estimate, covariance)]
 
     def _linearized(self, relaxed: bool) -> Iterator[tuple[Mixtures, Linearized]]:
-        """Yield chunks of the curves, with the mixtures they come from; a lone chunk is kept."""
-        if relaxed in self._kept:
-            yield self._kept[relaxed]
-            return
-        count, request, done = 0, self.request, 0
+        """Yield chunks of the curves, with the mixtures they come from."""
+        return keeping_lone(self._kept[relaxed], self._linearize(relaxed))
+
+    def _linearize(self, relaxed: bool) -> Iterator[tuple[Mixtures, Linearized]]:
+        request, done = self.request, 0
         for mixtures in self._mixtures(relaxed):
             if request.fit.options.tails:
                 weights = mixtures.weights.reshape(-1, mixtures.basis.size)
                 codes, done = request.limits[done : done + len(weights)], done + len(weights)
                 mixtures = replace(mixtures, tailed=request.fit.densities_of(weights, codes))
-            chunk = mixtures, linearize(mixtures, request.signs, request.at, request.which)
-            count += 1
-            yield chunk
-        if count == 1:
-            self._kept[relaxed] = chunk
+            yield mixtures, linearize(mixtures, request.signs, request.at, request.which)
 
     @cached_property
     def values_and_se(self) -> np.ndarray:
@@ -95,7 +92,7 @@ class SmoothCurves(Curves):
         return np.hstack(parts)
 
     def cautions(self) -> Cautions:
-        """Return those of the shares at the same points, which rest on the formula alike."""
+        """Return the cautions of the cdf at the same points, which a misfit moves as well."""
         shares = replace(self.request.question, which="cdf")
         return RecordedCurves(replace(self.request, question=shares)).cautions()
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from ..._threads import numpy_on_one_thread
 from ..covariates import Covariates
-from ..fit.likelihood import row_kron
+from ..fit.kronecker import by_column_pairs, row_kron
 from ..fit.summand import chunks
 from ..fit.tangent import Tangent, covariance_of
 from ..recorded.histograms import Histograms
 from ..transform import Transform
 from .averages import with_averages
-from .delta import by_column_pairs
-from .populations import Population, covariate_error
+from .population_errors import covariate_error
+from .populations import Population
 from .record import Fit
 
 #: Covariate rows, each a set of its own; or populations that form one set.
@@ -49,6 +49,7 @@ def histograms_of(
 
 
 def _conditional(fit: Fit, rows: Covariates, pairs: np.ndarray) -> Histograms:
+    """Return a set for each covariate row; `pairs` is the step's covariance `by_column_pairs`."""
     reweighting, mending = fit.reweighting, fit.misfit.mending
     start, size = reweighting.start, len(reweighting.step)
     before, white = start.probabilities(rows.design), rows.design @ start.whitening
@@ -75,6 +76,7 @@ def _conditional(fit: Fit, rows: Covariates, pairs: np.ndarray) -> Histograms:
 
 
 def _joint(fit: Fit, populations: Sequence[Population]) -> Histograms:
+    """Return the populations as the parts of one set; they must have their `averages`."""
     reweighting, mending = fit.reweighting, fit.misfit.mending
     start, (size, p), count = reweighting.start, reweighting.step.shape, len(populations)
     stepped = partial(start.stepped, step=reweighting.step)

@@ -9,7 +9,7 @@ from ..._data import ModelData
 from ..._data.parts import Part
 from ..fit.cholesky import Cholesky
 from ..fit.estimate import Estimate
-from ..fit.likelihood import kron_congruence, row_kron
+from ..fit.kronecker import kron_congruence, row_kron
 from ..fit.penalty import BASELINE, inverse_root
 from ..fit.problem import Problem
 from ..fit.terms import Terms, separate_terms
@@ -99,7 +99,12 @@ def regression_term_table(
 
 
 def _test_levels(data: ModelData, problem: Problem, fit: Estimate, term: str) -> list[float]:
-    """Test that the rows of a level have uncorrelated scores, where no level has an effect."""
+    """Return the statistic and the p-value of a score test that a random effect is zero.
+
+    With the levels' effects set to zero, the scores of two rows in one level are uncorrelated if
+    there are none. Their products are summed, and scaled to a chi-square. The rows count as
+    independent, whatever clusters the fit has.
+    """
     penalty, columns = fit.penalty, data.design.terms[term]
     is_own = np.array(penalty.column_terms)[penalty.column] == term
     theta = np.append(fit.theta * ~is_own, fit.all_theta[len(is_own) :] * is_own.any())
@@ -138,10 +143,8 @@ def _test_levels(data: ModelData, problem: Problem, fit: Estimate, term: str) ->
     sums = data.parts.reduce(by_level)
     sizes = np.maximum(sums[0], 1)
     # Over the pairs of rows in a level: their inner products, and the squares of those.
-    products, squares = (
-        np.sum(sums[3 : 3 + r] ** 2, 0) - sums[1],
-        np.sum(sums[3 + r :] ** 2, 0) - sums[2],
-    )
+    products = np.sum(sums[3 : 3 + r] ** 2, 0) - sums[1]
+    squares = np.sum(sums[3 + r :] ** 2, 0) - sums[2]
     df, spread = max(int(np.sum(sizes > 1)), 1) * r, max(np.sum(squares / sizes**2), 1e-300)
     statistic = max(float(df + np.sum(products / sizes) * np.sqrt(df / spread)), 0.0)
     return [statistic, float(special.chdtrc(df, statistic))]

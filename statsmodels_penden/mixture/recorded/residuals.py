@@ -39,10 +39,8 @@ class Residuals:
         """Return each interval's share in each bin, or in each cell."""
         assert intervals.upper is not None
         basis, cells = self.start.estimate.layout.basis, self.start.cells
-        weights, ranks = (
-            self.start.estimate.weights(design[intervals.group]),
-            np.arange(len(cells.edges)),
-        )
+        weights = self.start.estimate.weights(design[intervals.group])
+        ranks = np.arange(len(cells.edges))
         reach = below(cells.edges[0]), cells.edges[-1]
         low, high = (
             np.einsum("ik,ik->i", basis.cdf(end), weights) + SLOPE * (cells.locate(end) + side)
@@ -103,6 +101,6 @@ class Residuals:
         return Summand(lambda rows: self.of(rows, part.design), len(self.start.cells), white)
 
     def as_given(self, summand: Summand) -> Summand:
-        """Let a summand take rows that are not yet read, with the data's weights."""
+        """Adapt a summand for rows from `Counter.read` to the data's own rows and weights."""
         counter, scores = self.counter, summand.scores
         return replace(summand, scores=lambda rows: scores(counter.read(rows)) / counter.total)

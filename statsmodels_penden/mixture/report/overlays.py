@@ -62,10 +62,8 @@ class Overlays:
         estimate, rounding = fit.estimate, fit.options.rounding
         sample_of_group, samples = match_groups(data, fitted.covariates, exog)
         totals = np.bincount(sample_of_group + 1, data.group_weights * fit.spec.sample.group_scale)
-        masses, (basis, weights, shares) = (
-            fit.basis.masses,
-            continuous_part(fit.basis, fitted.weights),
-        )
+        masses = fit.basis.masses
+        basis, weights, shares = continuous_part(fit.basis, fitted.weights)
         sizes = np.maximum(estimate.size * shares * totals[samples + 1] / totals.sum(), 1)
 
         spread = np.diff(evaluate(basis, weights, np.array([0.25, 0.75]), "ppf"), axis=0)[0]
@@ -76,7 +74,8 @@ class Overlays:
 
         margin = min(4 * self._bandwidths.max(), np.ptp(span))
         ends = _bin_ends(fit, source, span, histogram)
-        # Narrow modes need narrow bins. A normal's quartiles are 0.54 over its peak apart.
+        # Narrow modes need narrow bins, so the interquartile range is replaced by that of a normal
+        # density with the same peak, which is 0.54 over the peak.
         peaks = np.maximum(fitted.values.max(axis=1) / shares, 0.54 / spread)
         width = float(np.median(2 * np.maximum(0.54 / peaks, spread / 4) * sizes ** (-1 / 3)))
         # Heaps make the counts as noisy as those of a smaller sample, which would get wider bins.
