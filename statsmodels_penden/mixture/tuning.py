@@ -1,7 +1,8 @@
 """The constants of the automatic choices, and what each buys.
 
 A factor such as x1.3 is the error without the rule over the error with it, in the named study or
-case of tests/benchmarks/ablation.py.
+case of tests/benchmarks/ablation.py. So "Smooth: x1.04" says that the study of smooth densities has
+4% more error without the rule.
 """
 
 # Fewer rows than this cannot give a density.
@@ -31,7 +32,8 @@ COMFORTABLE_PARAMS, SMALLEST_SIZE, LARGEST_SIZE = 2000, 21, 161
 EDGE_COST, CURVE_COST = 3.0, 0.5
 # A steep end is tried only if 1% of the rows lie in this share of the range: a third less time.
 DENSE_END = 0.04
-# A jump lies about this many gaps between rows beyond the last one. Exponential: x1.9.
+# At a steep end the density falls to zero this many gaps between rows beyond the last one.
+# Exponential: x1.9.
 RAMP_GAPS = 2.2
 # The widths of the sinh spacings, in interquartile ranges. Smooth: x1.10; house prices: x2.6.
 SINH_WIDTHS = (2.0, 0.4)
@@ -41,7 +43,8 @@ LOG_SHIFTS = tuple(2.0**power for power in range(-7, 0))
 FEWEST_TO_WARP = 10
 # Outliers lie beyond a gap this many times as wide as all the data before it. Outliers: x1.4.
 OUTLIER_GAP = 5.0
-# An interval that would hold this share of the values draws a focus. Hard shapes: x1.7.
+# Where one knot interval would hold this share of the values, the coordinate gets another centre
+# (a focus), up to this many. Hard shapes: x1.7.
 FOCUS_SHARE, MOST_FOCI = 0.3, 4
 
 # The smoothing
@@ -88,15 +91,16 @@ WIDEST_STEP = 3.0
 NOISE_BOUND = 2.0
 # The search starts as smooth as the most noise allows (1) or none (0). Incomes: x2.2.
 SMOOTH_START = 1
-# A comb raises the noise by this factor, up to this share of its bound. Heaps on a long tail:
-# x2.0. Up to the whole bound it would flatten real modes, heaps: x1.07.
+# While the fit has peaks on heaps (a comb), the noise is raised by this factor, up to this share
+# of its bound. Heaps on a long tail: x2.0. The whole bound would flatten real modes, heaps: x1.07.
 COMB_STEP, COMB_SHARE = 4.0, 0.5
 
 # Point masses. These draw the line between a mass and a heap, which the manual states.
 
-# Times as frequent as any other value, by this many standard deviations.
+# A mass is this many times as frequent as any other value, and this many standard deviations more.
 MASS_RATIO, MASS_Z = 3.0, 2.0
-# At an end: the least share, times the next value, and the share of the range that it must top.
+# At an end of the data less is asked: this share of the rows, this many times the next value's,
+# and more than any value within this share of the range.
 MASS_SHARE, END_MASS_RATIO, MASS_REACH = 0.01, 2.0, 0.25
 # An end cell with this share of the remaining rows is a mass: as a density, counts that are mostly
 # zero get a mean that is a tenth too high.
@@ -115,10 +119,11 @@ JUMP_EDF_FACTOR, JUMP_EDF_POWER = 1.5, 1 / 9
 
 # Of n rows, a tail is fitted to n ** TAIL_POWER, and to at most this share of those not censored.
 TAIL_POWER, MOST_TAIL = 2 / 3, 0.3
-# The power of a code's loss of information that a wider window wins back. All of it reaches into
-# the bulk: from 20,000 incomes, 3% coded, the 99.9% quantile's interval then covers 70%, not 96%.
+# Censoring cuts the information on the shape by some factor; the window widens by that factor to
+# this power. With 1 it reaches into the bulk: from 20,000 incomes, 3% coded, the 99.9% quantile's
+# interval then covers 70%, not 96%.
 REGAINED = 0.5
-# It replaces this many times sqrt(n) rows, and none once its shape has fallen to ABRUPT_SHAPE.
+# A tail replaces this many times sqrt(n) rows, and none once its shape has fallen to ABRUPT_SHAPE.
 JOINED_ROOTS, ABRUPT_SHAPE = 1.5, -0.5
 # The prior's centre for the shape, and its width.
 USUAL_SHAPE, SHAPE_WIDTH = 0.25, 0.35
