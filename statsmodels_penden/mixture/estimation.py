@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from .fit.sampling import Sampling
 from .fit.search import Control, solve
 from .inference.record import Fit
 from .parameters import read_params
+from .recorded.mending import CLEAR
+from .recorded.score_tests import smallest_pvalue
 from .specification import Specification
 
 
@@ -26,7 +29,17 @@ def estimate(spec: Specification, sampling: Sampling, start_params: Any, control
         start[spec.param_places] = start_params
     checks.warn_of_constant_cells(spec.working, problem.constant_cells)
 
-    found, history, converged = solve(problem, start, sampling, control)
+    def solved(control: Control) -> Fit:
+        found, history, converged = solve(problem, start, sampling, control)
+        params = found.penalty.params(found.theta)[spec.param_places]
+        return Fit(spec, sampling, found, params, history, converged, lam_fixed, control.smoothness)
+
+    fit = solved(control)
+    if problem.adaptive and not lam_fixed and maxiter > 0 and (terms := _possible_combs(fit)):
+        stiff = solved(replace(control, stiff_terms=terms))
+        if stiff.converged and _hides_misfit(fit, stiff):
+            fit = stiff
+    found, converged = fit.estimate, fit.converged
     if not converged and maxiter > 0:
         warn(
             f"The fit did not converge within maxiter={maxiter}. Raise maxiter, lower n_basis, "
@@ -40,8 +53,25 @@ def estimate(spec: Specification, sampling: Sampling, start_params: Any, control
             traced = checks.warn_if_counts_are_traced(spec.data, found)
             if spec.options.smoothing == "global" and not traced:
                 checks.warn_if_comb(spec.data, spec.pooled, found)
-    unmoved = maxiter == 0 and start_params is not None
-    params = (
-        start_params.copy() if unmoved else found.penalty.params(found.theta)[spec.param_places]
+    if maxiter == 0 and start_params is not None:
+        return replace(fit, params=start_params.copy())
+    return fit
+
+
+def _possible_combs(fit: Fit) -> tuple[str, ...]:
+    """Return the terms with over twice the baseline's degrees of freedom in one column.
+
+    Logits that alternate from one component to the next let a straight term mimic a missed curve.
+    The quantiles are then about right, so the formula passes its test, but every density is wrong.
+    """
+    edf, terms = fit.estimate.column_edf, np.array(fit.estimate.penalty.column_terms)
+    is_rough = (edf > 2 * (edf[0] + 1)) & np.isin(terms, fit.estimate.penalty.names)
+    return () if fit.is_saturated else tuple(terms[is_rough])
+
+
+def _hides_misfit(rough: Fit, stiff: Fit) -> bool:
+    """Say whether the stiff fit rejects the formula for what the rough one has absorbed."""
+    seen, left = (
+        max((check.statistic for check in fit.misfit.checks), default=0) for fit in (stiff, rough)
     )
-    return Fit(spec, sampling, found, params, history, converged, lam_fixed, control.smoothness)
+    return smallest_pvalue(stiff.misfit.checks) < CLEAR and left < seen / 2

@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import dask.dataframe as dd
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -230,3 +231,40 @@ def test_natural_splines_fit_quietly_and_the_limits_of_bs_point_to_s():
     assert fit("e ~ cr(x, df=4)", sample(300)).converged
     with pytest.raises(DataError, match=r"Use s\(x\)"):
         fit("e ~ bs(x, df=4)", sample(300)).pdf([0], {"x": [2.0]})
+
+
+def _households_in_areas(seed, area_sd):
+    rng, household = np.random.default_rng(seed), np.arange(1200) // 4
+    y = rng.normal(size=300)[household] + area_sd * rng.normal(size=15)[household % 15]
+    data = pd.DataFrame({"household": household, "area": household % 15, "w": 1.0})
+    return data.assign(y=y + rng.normal(size=1200)), rng.poisson(1, (300, 80))[household]
+
+
+@pytest.mark.parametrize("design", ["clusters", "replicates"])
+def test_the_test_of_a_random_effect_follows_the_design(design):
+    def pvalue(seed, area_sd):
+        data, replicates = _households_in_areas(seed, area_sd)
+        stages = {"clusters": "household"}
+        if design == "replicates":
+            stages = {"replicates": replicates, "scale": 1 / 79}
+        model = PenDensity.from_formula("y ~ s(C(area))", data, survey=Survey("w", **stages))
+        return model.fit().wald_test_terms().pvalues[0]
+
+    # As independent rows, the null's p-values are about 1e-5.
+    assert np.median([pvalue(seed, 0) for seed in range(5)]) > 0.1
+    assert pvalue(0, 1) < 1e-4
+
+
+def test_a_random_effect_is_tested_by_rows_if_its_levels_are_the_clusters():
+    model = PenDensity.from_formula("y ~ s(C(household))", _households_in_areas(0, 0)[0])
+    results = model.fit(cov_type="cluster", cov_kwds={"groups": "household"})
+    assert results.wald_test_terms().pvalues[0] < 1e-10
+
+
+def test_dask_tests_a_random_effect_under_clusters_as_pandas_does():
+    data, survey = _households_in_areas(1, 0.3)[0], Survey(clusters="household")
+    eager, lazy = (
+        PenDensity.from_formula("y ~ s(C(area))", each, survey=survey).fit().wald_test_terms()
+        for each in (data, dd.from_pandas(data, npartitions=3))
+    )
+    assert lazy.pvalues == pytest.approx(eager.pvalues, rel=0.05)

@@ -92,6 +92,8 @@ class Control:
     smoothness: float
     maxiter: int
     tol: float
+    #: The terms that the search must keep smooth along the response.
+    stiff_terms: tuple[str, ...] = ()
 
 
 def _select(
@@ -109,6 +111,7 @@ def _select(
         return select_global(likelihood, penalty, theta, size, control.lam_start, maxiter, tol)
     regression = problem.regression
     prior = Prior.of(penalty, size, None if regression is None else regression.centres(penalty))
+    prior = prior.stiffened(np.isin(penalty.names, control.stiff_terms))
     lam = np.exp(prior.log_lam)
     lam = np.array([known.get(name, own) for name, own in zip(penalty.names, lam, strict=True)])
     if not known and isinstance(likelihood, Frugal):

@@ -21,6 +21,8 @@ _STEPS_PER_UPDATE = 5
 LOG_LAM_RANGE = (np.log(1e-6), np.log(1e16))
 # The probes stop once the criterion has fallen this far below its best.
 _PROBE_PATIENCE = 3.0
+# A stiff term has about a third of its starting degrees of freedom, and no data outweigh its prior.
+_STIFFER, _HOLDING_SLOPE = np.log(1e3), 1e4
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,12 @@ class Prior:
         of_terms = np.where(np.isnan(centres), tuning.TERM_SLOPE, tuning.REGRESSION_SLOPE)[~anchor]
         slopes = np.concatenate([[tuning.LEVEL_SLOPE], of_terms, [tuning.STEP_SLOPE] * len(steps)])
         return cls(contrasts, contrasts @ start, slopes, start)
+
+    def stiffened(self, chosen: np.ndarray) -> Prior:
+        """Return a prior that holds the `chosen` amounts far above their usual start."""
+        log_lam, is_held = self.log_lam + _STIFFER * chosen, self.contrasts @ chosen != 0
+        slopes = np.where(is_held, _HOLDING_SLOPE, self.slopes)
+        return Prior(self.contrasts, self.contrasts @ log_lam, slopes, log_lam)
 
     def derivatives(self, log_lam: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient of the log prior, and a positive stand-in for minus its Hessian."""

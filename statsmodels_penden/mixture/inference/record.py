@@ -160,14 +160,19 @@ class Fit(LightCopies):
         with step("Reweighting the sample", self.disp):
             return self._equations.solve()
 
+    @property
+    def is_saturated(self) -> bool:
+        """Whether the design has a column for each group, so that the formula can miss nothing."""
+        n_groups, p = self.data.group_design.shape
+        return n_groups == p and not self.data.design.kinds
+
     @cached_property
     def misfit(self) -> Misfit:
-        """What the formula has missed. One with a column for each group can miss nothing."""
+        """What the formula has missed."""
         if self.digest and self.digest.misfit:
             return self.digest.misfit
         self._require_rows()
-        n_groups, p = self.data.group_design.shape
-        if n_groups == p and not self.data.design.kinds:
+        if self.is_saturated:
             return Misfit([], None)
         with step("Testing the formula", self.disp):
             return find_misfit(self._equations)
@@ -195,7 +200,9 @@ class Fit(LightCopies):
 
     def _term_table(self, tested: Estimate) -> dict[str, list[float]]:
         if not tested.penalty.is_complete:
-            return regression_term_table(self.data, self.problem, self.estimate, tested)
+            return regression_term_table(
+                self.data, self.problem, self.sampling, self.estimate, tested
+            )
         if self.reweights:
             tested = replace(tested, meat=steadied_meat(self.data, tested, self.sampling.is_survey))
         return term_table(self.data, self.estimate, tested)

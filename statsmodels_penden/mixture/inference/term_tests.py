@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from ..._data import ModelData
-from ..._data.parts import Part
 from ..fit.cholesky import Cholesky
 from ..fit.estimate import Estimate
-from ..fit.kronecker import kron_congruence, row_kron
+from ..fit.kronecker import kron_congruence
 from ..fit.penalty import BASELINE, inverse_root
 from ..fit.problem import Problem
+from ..fit.sampling import Sampling
 from ..fit.terms import Terms, separate_terms
 from ..null_distributions import quadratic_pvalue
+from .level_test import level_test
 
 
 def steadied_meat(data: ModelData, tested: Estimate, is_survey: bool) -> np.ndarray:
@@ -76,7 +76,7 @@ def _wald(
 
 
 def regression_term_table(
-    data: ModelData, problem: Problem, fit: Estimate, tested: Estimate
+    data: ModelData, problem: Problem, sampling: Sampling, fit: Estimate, tested: Estimate
 ) -> dict[str, list[float]]:
     """Return `term_table` for a regression, whose coordinates are separated by term already.
 
@@ -88,7 +88,7 @@ def regression_term_table(
         edf = max(float(fit.column_edf[names == term].sum()), 0.0)
         own, first = names[penalty.column] == term, data.design.terms[term][0]
         if any(first in columns for columns in penalty.random_columns):
-            table[term] = [edf, *_test_levels(data, problem, fit, term)]
+            table[term] = [edf, *level_test(data, problem, sampling, fit, term)]
             continue
         missed = (
             tested.diagonal * penalty.on_trends * (~own | (term not in problem.sample.terms.kinds))
@@ -96,55 +96,3 @@ def regression_term_table(
         variance = (bread[own] @ tested.score_variance + bread[own] * missed) @ bread[:, own]
         table[term] = [edf, *_wald(tested.theta[own], bread[np.ix_(own, own)], variance, tested.df)]
     return table
-
-
-def _test_levels(data: ModelData, problem: Problem, fit: Estimate, term: str) -> list[float]:
-    """Return the statistic and the p-value of a score test that a random effect is zero.
-
-    With the levels' effects set to zero, the scores of two rows in one level are uncorrelated if
-    there are none. Their products are summed, and scaled to a chi-square. The rows count as
-    independent, whatever clusters the fit has.
-    """
-    penalty, columns = fit.penalty, data.design.terms[term]
-    is_own = np.array(penalty.column_terms)[penalty.column] == term
-    theta = np.append(fit.theta * ~is_own, fit.all_theta[len(is_own) :] * is_own.any())
-    directions = np.unique(penalty.direction[is_own])[: max(penalty.n_trends, 1)]
-    if penalty.levels is not None and not is_own.any():
-        directions = penalty.levels.directions
-    count = max(len(columns), problem.sample.terms.n_levels) + 1
-    row_scores, is_sampled = problem.scores(theta), problem.sample.sampling_weights
-
-    def scores_of(part: Part) -> np.ndarray:
-        chunks = (row_scores.of(rows, part.design)[1] for rows in part.rows.chunks(2**13))
-        return np.column_stack([np.ones(len(part.rows)), np.vstack(list(chunks))[:, directions]])
-
-    gram = data.parts.reduce(
-        lambda part: ((own := scores_of(part)).T * part.rows.each_weight) @ own
-    )
-    mean = gram[0, 1:] / gram[0, 0]
-    values, vectors = np.linalg.eigh(gram[1:, 1:] / gram[0, 0] - np.outer(mean, mean))
-    whitening = vectors / np.sqrt(np.maximum(values, 1e-12 * values.max()))
-
-    def by_level(part: Part) -> np.ndarray:
-        weights, white = part.rows.each_weight, (scores_of(part)[:, 1:] - mean) @ whitening
-        # A frequency weight stands for rows that pair with each other.
-        copies = np.ones(len(weights)) if is_sampled else weights
-        white *= (weights / copies / (gram[0, 0] / data_rows if is_sampled else 1))[:, None]
-        squares = np.sum(white**2, axis=1)
-        terms = np.column_stack(
-            [np.ones(len(white)), squares, squares**2, white, row_kron(white, white)]
-        )
-        level = (part.design[:, columns] @ np.arange(1, len(columns) + 1)).astype(np.intp)
-        return np.array(
-            [np.bincount(level[part.rows.group], copies * each, count) for each in terms.T]
-        )
-
-    data_rows, r = data.n_rows, len(directions)
-    sums = data.parts.reduce(by_level)
-    sizes = np.maximum(sums[0], 1)
-    # Over the pairs of rows in a level: their inner products, and the squares of those.
-    products = np.sum(sums[3 : 3 + r] ** 2, 0) - sums[1]
-    squares = np.sum(sums[3 + r :] ** 2, 0) - sums[2]
-    df, spread = max(int(np.sum(sizes > 1)), 1) * r, max(np.sum(squares / sizes**2), 1e-300)
-    statistic = max(float(df + np.sum(products / sizes) * np.sqrt(df / spread)), 0.0)
-    return [statistic, float(special.chdtrc(df, statistic))]

@@ -14,7 +14,7 @@ from .reweighting import Start, response
 from .score_tests import ASPECTS, ScoreTests
 
 # A test clearly rejects the formula if its p-value, times the number of tests, is below this.
-_CLEAR = 1e-3
+CLEAR = 1e-3
 # A bend is undone along the tests that see at least this share of what the best one does.
 _SEEN_SHARE = 0.1
 
@@ -76,7 +76,7 @@ class Mending:
 def find_mending(tests: ScoreTests) -> Mending | None:
     """Return the steps that the tests call for; None if the formula needs neither."""
     checks, equations = tests.checks, tests.equations
-    clear = [number for number, check in checks.items() if check.pvalue * len(checks) < _CLEAR]
+    clear = [number for number, check in checks.items() if check.pvalue * len(checks) < CLEAR]
     seen = _bend_seen(tests)
     seeing = np.flatnonzero(seen > _SEEN_SHARE * seen.max()).tolist()
     steps, used = [], list(clear)

@@ -119,3 +119,13 @@ def test_a_false_bend_in_the_mean_is_noticed_where_no_test_rejects():
 
 def test_a_shift_of_normal_noise_bends_nothing():
     assert not any(mean_effect("x", shifted(stats.norm(), seed))[1] for seed in range(10))
+
+
+@pytest.mark.parametrize("seed", [0, 9, 31])
+def test_a_straight_term_does_not_mimic_a_curve_with_a_comb(seed):
+    x = np.repeat(np.linspace(-2, 2, 9), 50)
+    data = {"x": x, "y": np.random.default_rng(seed).normal(x**2)}
+    results = PenDensity.from_formula("y ~ x", data).fit()
+    assert results.test_fit().pvalue < 1e-20
+    slopes = np.diff(results.pdf(np.linspace(-1, 6, 200), {"x": 2}).to_numpy().ravel())
+    assert np.count_nonzero(np.diff(np.sign(slopes))) <= 3
