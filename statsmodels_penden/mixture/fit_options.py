@@ -105,7 +105,8 @@ def _warn_of_confined_levels(data: ModelData, clusters: np.ndarray) -> None:
     found = []
     for name, column in data.groups.items():
         codes, levels = pd.factorize(column)
-        if name not in data.design.levels and len(levels) > 2:
+        is_number = name not in data.design.levels and len(levels) > 2
+        if is_number or name in data.design.random_variables:
             continue
         counts = np.bincount(pd.unique(cluster * len(levels) + codes[group]) % len(levels))
         if few := np.count_nonzero(counts < _FEW_CLUSTERS_IN_LEVEL):

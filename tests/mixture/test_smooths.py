@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from statsmodels_penden import PenDensity, SSDensity
+from statsmodels_penden import PenDensity, SSDensity, Survey
 from statsmodels_penden.exceptions import DataError, DensityWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data reject")
