@@ -31,8 +31,8 @@ class Binned:
         The distribution functions at the edges, which do not fall.
     row : ndarray
         One over the effective number of rows.
-    blur : ndarray
-        Where it is above zero, a quantile is averaged over this far around its normal score.
+    blur : callable
+        Gives how far around its normal score a level's quantile is averaged; it may be zero.
     exact_quantile : callable
         Gives the others for a level.
     median_of_sample : callable
@@ -48,7 +48,7 @@ class Binned:
     masses: np.ndarray
     cumulative: np.ndarray
     row: np.ndarray
-    blur: np.ndarray
+    blur: Callable[[float], np.ndarray]
     exact_quantile: Callable[[float], np.ndarray]
     median_of_sample: Callable[[], np.ndarray]
     slack: Callable[[np.ndarray], np.ndarray] = rounding_slack
@@ -111,10 +111,11 @@ class Binned:
 
     def quantile(self, level: float) -> Estimand:
         """Return the quantile."""
-        is_exact, value = self.blur == 0, np.zeros(self.masses.shape[:-1])
+        blur = self.blur(level)
+        is_exact, value = blur == 0, np.zeros(self.masses.shape[:-1])
         influence, terms = np.zeros(self.masses.shape), []
         if not is_exact.all():
-            value, influence = self._blurred_quantile(level)
+            value, influence = self._blurred_quantile(level, blur)
         if is_exact.any():
             value = np.where(is_exact, self.exact_quantile(level), value)
             influence *= ~is_exact[..., None]
@@ -131,9 +132,9 @@ class Binned:
     def _scores(self) -> np.ndarray:
         return special.ndtri(np.clip(self.cumulative, 1e-12, 1 - 1e-12))
 
-    def _blurred_quantile(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+    def _blurred_quantile(self, level: float, blur: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Average the quantile function under the biweight kernel, so that it moves smoothly."""
-        blur, widths = np.where(self.blur > 0, self.blur, 1.0)[..., None], np.diff(self.edges)
+        blur, widths = np.where(blur > 0, blur, 1.0)[..., None], np.diff(self.edges)
         u = np.clip((self._scores - special.ndtri(level)) / blur, -1, 1)
         squares = u * u
         passed = 0.5 + u * (15 - squares * (10 - 3 * squares)) / 16

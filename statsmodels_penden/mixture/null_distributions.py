@@ -45,6 +45,11 @@ def pointwise_critical(alpha: float, df: float) -> float:
     return -float(special.ndtri(alpha / 2) if np.isinf(df) else special.stdtrit(df, alpha / 2))
 
 
+def tail_beyond(size: Any, df: float) -> Any:
+    """Return the probability that one standardized error is above `size`."""
+    return special.ndtr(-size) if np.isinf(df) else special.stdtr(df, -size)
+
+
 def simultaneous_critical(covariance: np.ndarray, alpha: float, df: float, seed: int) -> float:
     """Return the value that any standardized error exceeds in size with probability `alpha`."""
     varies = covariance.diagonal() > np.finfo(float).tiny
@@ -71,7 +76,7 @@ def maximum_pvalue(
     if statistic <= 1e-12 or not varies.any():
         return 1.0 if statistic <= 1e-12 else _SMALLEST_PVALUE
     bar = statistic / np.sqrt(variance[varies])
-    tails = special.ndtr(-bar) if np.isinf(df) else special.stdtr(df, -bar)
+    tails = tail_beyond(bar, df)
     if tails.sum() < _SMALLEST_PVALUE:
         return _SMALLEST_PVALUE
     # Student's margins become normal ones with the same tail probabilities.

@@ -10,11 +10,11 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..._arguments import flag
 from ...exceptions import DataError
 from ..covariates import require_covariate
+from ..null_distributions import pointwise_critical, tail_beyond
 from .averages import with_averages
 from .bands import Answer, Prediction, give_cautions
 from .changes import Change, label_of, list_changes
@@ -26,6 +26,9 @@ from .prediction import answer, population_request
 from .question import Question, read_question
 from .record import Fit
 
+# P-values are interpolated between the intervals at these levels, and agree with each of them.
+_USUAL_ALPHAS = (0.5, 0.1, 0.05, 0.01, 0.001)
+
 
 class Effects(Prediction):
     """A `Prediction` of the covariates' effects, which statsmodels' `summary_col` can tabulate.
@@ -35,7 +38,7 @@ class Effects(Prediction):
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series
-        The estimates, their standard errors, their ratios and the two-sided p-values of those.
+        The estimates, their standard errors, their ratios, and the p-values of the intervals.
     margeff, margeff_se : ndarray
         The first two, under statsmodels' names.
     nobs : float
@@ -99,9 +102,19 @@ class Effects(Prediction):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values of `tvalues`, with the design's degrees of freedom."""
-        df, size = self._request.fit.estimate.df, -self.tvalues.abs()
-        return 2 * (special.ndtr(size) if np.isinf(df) else special.stdtr(df, size))
+        """Two-sided p-values: the `alpha` at which the interval reaches zero.
+
+        Intervals are lopsided, on heaps above all, so these differ from the p-values of `tvalues`.
+        """
+        df, estimates = self._request.fit.estimate.df, self.params.to_numpy()
+        criticals = np.array([0, *(pointwise_critical(alpha, df) for alpha in _USUAL_ALPHAS)])
+        limits = np.array([self.conf_int(alpha).to_numpy() for alpha in _USUAL_ALPHAS])
+        reaches = np.abs(np.where(estimates > 0, limits[..., 0], limits[..., 1]) - estimates)
+        sizes = [
+            _critical_to_reach(abs(estimate), criticals, np.append(0, own))
+            for estimate, own in zip(estimates, reaches.T, strict=True)
+        ]
+        return pd.Series(2 * tail_beyond(np.array(sizes), df), self._names)
 
     @property
     def margeff(self) -> np.ndarray:
@@ -127,6 +140,19 @@ class Effects(Prediction):
             Indexed as `params`, with the limits in the columns 0 and 1.
         """
         return pd.DataFrame(self.summary_frame(alpha)[["lower", "upper"]].to_numpy(), self._names)
+
+
+def _critical_to_reach(distance: float, criticals: np.ndarray, reaches: np.ndarray) -> float:
+    """Return the critical value at which a limit is `distance` away, given those at some others."""
+    if not 0 < distance < np.inf:
+        return 0.0 if distance == 0 else np.nan
+    # On a grid a limit may be zero but for rounding error.
+    is_reached = reaches >= distance * (1 - 1e-9)
+    if not is_reached.any():
+        return criticals[-1] * distance / reaches[-1] if reaches[-1] else np.inf
+    last = int(is_reached.argmax())
+    along = (distance - reaches[last - 1]) / (reaches[last] - reaches[last - 1])
+    return criticals[last - 1] + np.clip(along, 1e-6, 1 - 1e-6) * np.diff(criticals)[last - 1]
 
 
 def _coefficient_name(fit: Fit, variable: str, level: Any) -> str:

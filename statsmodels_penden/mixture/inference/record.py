@@ -28,7 +28,7 @@ from ..recorded.misfit import Misfit, find_misfit
 from ..recorded.reweighting import Reweighting
 from ..specification import Specification
 from .digest import Digest
-from .relaxed import is_held_back_by_knots, more_edf_at_jumps, relax, terms_with_large_trends
+from .relaxed import is_held_back_by_knots, more_edf_at_jumps, relax, separating_terms
 from .term_tests import regression_term_table, steadied_meat, term_table
 
 #: What a result is computed from: the fit, the relaxed fit, or the reweighted sample.
@@ -189,11 +189,11 @@ class Fit(LightCopies):
 
     def _test_terms(self) -> dict[str, list[float]]:
         table = self._term_table(self.relaxed)
-        # Between groups that do not overlap, a free trend's variance grows faster than its square,
-        # and Wald's test would find no effect.
-        large = [] if self.lam_fixed else terms_with_large_trends(self.relaxed)
+        # If groups do not overlap, or one lacks a point mass, a free coordinate's variance grows
+        # faster than its square, and Wald's test would find no effect.
+        large = [] if self.lam_fixed else separating_terms(self.relaxed)
         if doubtful := [term for term in large if table[term][2] > 1e-10]:
-            held = relax(self.problem, self.estimate, self.sampling, hold_trends=True)
+            held = relax(self.problem, self.estimate, self.sampling, hold=True)
             retested = self._term_table(held)
             table |= {term: retested[term] for term in doubtful}
         return table

@@ -131,5 +131,7 @@ class RecordedCurves(Curves):
         opens = np.where(signs[:, None] > 0, is_open, is_open[::-1])[:, :, signs != 0].any(axis=2)
         signed = np.where(signs[:, None] > 0, gaps, gaps[::-1]) * signs[:, None]
         squares = np.einsum("espt,stpq,esqt->est", signed, measured.correlation, signed)
-        reach = np.where(opens, np.inf, np.sqrt(np.maximum(squares, 0)))
+        slopes = np.broadcast_to(signs[:, None], measured.values.shape)
+        least = measured.least_reach(histograms, request.at, slopes, critical[:, 0])
+        reach = np.where(opens, np.inf, np.sqrt(np.maximum(squares, least**2)))
         return signs @ measured.values + reach * np.array([-1, 1])[:, None, None]

@@ -33,6 +33,9 @@ _MORE_EDF = (1.25, 2.0)
 # With fewer components between the quartiles of 100 rows, bands under heavy tails miss the peak.
 _COMPONENTS_IN_BULK = 1.1
 _MAX_STEPS = 300
+# Per standard deviation of a covariate, the effect on a mass's logit beyond which Wald's test loses
+# power; and the ridge that then gives a group without such rows a few expected ones.
+_LARGE_LOGIT, _HELD_RIDGE = 1.0, 2.0
 
 
 def more_edf_at_jumps(size: float) -> tuple[float, float]:
@@ -48,29 +51,45 @@ def is_held_back_by_knots(relaxed: Estimate) -> bool:
     return bool(size > 1 and third - first < _COMPONENTS_IN_BULK * (size / 100) ** (1 / 7))
 
 
-def terms_with_large_trends(relaxed: Estimate) -> list[str]:
-    """Return the terms whose trends are free, and move groups by some standard deviations."""
+def separating_terms(relaxed: Estimate) -> list[str]:
+    """Return the terms whose free coordinates are large enough to separate groups.
+
+    Those are trends that move them by some standard deviations, and the logits of a point mass.
+    """
     penalty = relaxed.penalty
     names = np.array(penalty.names)
     squares = relaxed.all_theta**2 @ penalty.all_loadings / np.abs(penalty.all_loadings).sum(axis=0)
     large = names[relaxed.is_free_trend & (squares > 1 / tuning.FREE_TREND)]
-    return [term for term in penalty.column_terms[1:] if term + TREND in large]
+    columns = penalty.column[_on_masses(relaxed) & (np.abs(relaxed.theta) > _LARGE_LOGIT)]
+    found = [term for term in penalty.column_terms[1:] if term + TREND in large]
+    return found + [penalty.column_terms[column] for column in columns]
+
+
+def _on_masses(estimate: Estimate) -> np.ndarray:
+    """Say which coordinates are the covariates' free effects on the point masses."""
+    penalty, basis = estimate.penalty, estimate.layout.basis
+    is_mass = (penalty.direction >= basis.continuous.size - 1) & (
+        penalty.direction < basis.size - 1
+    )
+    return is_mass & (penalty.column > 0) & ~penalty.penalized
 
 
 def relax(
     problem: Problem,
     estimate: Estimate,
     sampling: Sampling,
-    hold_trends: bool = False,
+    hold: bool = False,
     more_edf: tuple[float, float] = _MORE_EDF,
 ) -> Estimate:
     """Refit with less smoothing. The result's information is the observed one.
 
-    With `hold_trends`, trends that the fit leaves free get a weak penalty.
+    With `hold`, the trends and the point masses, which the fit leaves free, get a weak penalty.
     """
     penalty, lam = _relaxed_penalty(estimate, *more_edf)
-    if hold_trends:
+    if hold:
         lam[penalty.is_trend] = _TREND_LAM
+        if (on_masses := _on_masses(estimate)).any():
+            penalty = replace(penalty, fixed=np.where(on_masses, _HELD_RIDGE, penalty.fixed))
     problem, diagonal = problem.with_penalty(penalty), penalty.diagonal(lam)
     tol, is_near = (1e-9, False) if estimate.penalty.is_complete else (1e-4, True)
     known = estimate.information if is_near and estimate.levels is None else None

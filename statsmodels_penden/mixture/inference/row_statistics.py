@@ -61,7 +61,7 @@ class RowStatistics:
             masses,
             cumulative,
             np.zeros(len(masses)),
-            np.array(_BLUR),
+            lambda _: np.array(_BLUR),
             quantile,
             no_median,
         )

@@ -75,7 +75,7 @@ class StatisticCurves(Curves):
                 combination.histograms,
                 critical=critical[:, None],
             )
-            found[:, sets, curve] = combination.limits(critical, ends)
+            found[:, sets, curve] = combination.limits(critical, request.fit.estimate.df, ends)
         return found.reshape(2, -1, len(request.at))
 
     def cautions(self) -> Cautions:

@@ -64,6 +64,7 @@ def _conditional(fit: Fit, rows: Covariates, pairs: np.ndarray) -> Histograms:
         covariance = covariance + covariance_of(left, fit.smooth_covariance)
     return Histograms(
         cells=start.cells,
+        point_masses=fit.basis.masses,
         masses=masses[:, None],
         leans=leans[:, None],
         covariance=covariance[:, None, :, None],
@@ -106,6 +107,7 @@ def _joint(fit: Fit, populations: Sequence[Population]) -> Histograms:
     means = moments.sum(axis=1)
     return Histograms(
         cells=start.cells,
+        point_masses=fit.basis.masses,
         masses=masses[None],
         leans=leans[None],
         covariance=covariance.reshape(shape)[None],

@@ -151,7 +151,11 @@ def _sharp_edges(spec: Specification) -> np.ndarray:
     """Return the edges at which the recorded distribution may jump or bend."""
     pooled, masses, rounding = spec.pooled, spec.layout.basis.masses, spec.options.rounding
     tally, most = pooled.tally, int(np.clip(_TIES_PER_ROOT * pooled.size**0.5, *_TIE_LIMITS))
-    ties = np.flatnonzero(tally.is_tie & (tally.tied > tally.weights / 2) & (tally.repeats > 1))
+    is_sharp = tally.is_tie & (tally.tied > tally.weights / 2) & (tally.repeats > 1)
+    if tally.is_exact:
+        # A lone row that weighs much, as each does in a small sample, makes a jump too.
+        is_sharp |= (len(tally.values) <= most) | (tally.weights * most > tally.weights.sum())
+    ties = np.flatnonzero(is_sharp)
     ties = ties[_heaviest(tally.tied[ties], most)]
     values = heaviest_values(tally, spec.source, tally.borders[ties], tally.borders[ties + 1])
     values = values[~np.isnan(values)]

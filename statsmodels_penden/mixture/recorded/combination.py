@@ -11,6 +11,7 @@ from scipy import special
 
 from ..._functionals.estimand import Estimand
 from ..._functionals.statistic import Statistic, evaluate
+from ..null_distributions import tail_beyond
 from .histograms import Histograms, Linear
 from .measures import Measured, directed_gaps, influence, measure, share_limits, shifts_of
 
@@ -88,8 +89,12 @@ class Combination:
         """Linearize with these errors of the quantiles, which broadcast to the slopes."""
         return self.histograms.linear(self._smooth + (self._slopes * errors) @ self._unit_influence)
 
-    def _se(self, linear: Linear) -> np.ndarray:
+    def _se(self, linear: Linear, errors: np.ndarray | None) -> np.ndarray:
+        """Return the standard errors of a linearization with these errors of any quantiles."""
         variance = self.histograms.part_covariance(linear).sum(axis=(2, 3))
+        if errors is not None:
+            moves = self._slopes * errors
+            variance -= np.einsum("sptl,slpq,sqtl->st", moves, self.quantiles.loosening, moves)
         return np.where(np.isfinite(self.values), np.sqrt(np.maximum(variance, 0)), np.nan)
 
     @cached_property
@@ -102,7 +107,7 @@ class Combination:
     @cached_property
     def se(self) -> np.ndarray:
         """The standard errors."""
-        return self._se(self.linear)
+        return self._se(self.linear, self.quantiles.se[:, :, None] if self._slopes.any() else None)
 
     @property
     def shifts(self) -> np.ndarray:
@@ -117,9 +122,9 @@ class Combination:
         return self.histograms.curve_covariance(linear, number, factors)
 
     def limits(
-        self, critical: np.ndarray, ends: Callable[[np.ndarray, np.ndarray], np.ndarray]
+        self, critical: np.ndarray, df: float, ends: Callable[[np.ndarray, np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        """Return (lower, upper) for critical values, (sets, 1).
+        """Return (lower, upper) for critical values, (sets, 1), with the design's `df`.
 
         `ends(levels, sizes)` gives the limits of the parts' quantiles. Those are lopsided, so for
         each side of the result a quantile's error is taken from the limit that moves it that way.
@@ -132,11 +137,22 @@ class Combination:
             gaps, is_open = (each[:, :, :, None] for each in directed_gaps(gaps, together))
             for side in (0, 1):
                 own, other = (gaps[k] / critical[..., None, None] for k in (side, 1 - side))
-                errors[side] = self._se(self._linear(np.where(self._slopes > 0, own, other)))
+                directed = np.where(self._slopes > 0, own, other)
+                errors[side] = self._se(self._linear(directed), directed)
                 opens = np.where(self._slopes > 0, is_open[side], is_open[1 - side])
                 errors[side][(opens & (self._slopes != 0)).any(axis=(1, 3))] = np.inf
-        normal = np.multiply.outer([1, -1], self._studentized(critical))
-        limits = self._for_shapes(-errors * _hall(normal, self._skewness()), critical)
+            # A statistic of one quantile takes that quantile's steps.
+            for number in np.flatnonzero(self._slopes.any(axis=(0, 1)).sum(axis=1) == 1):
+                slopes = self._slopes[:, :, number]
+                least = quantiles.least_reach(self.histograms, self.levels, slopes, critical)
+                errors[..., number] = np.maximum(errors[..., number], least.sum(-1) / critical.T)
+        normal = np.multiply.outer([1, -1], self._studentized(critical, df))
+        multiples = _hall(normal, self._skewness())
+        if (self.signs < 0).any():
+            # The parts' skewness may cancel, and what seems left follows the part with the wildest
+            # rows. So it may lengthen a side, but not shorten one.
+            multiples = np.where(np.abs(multiples) > np.abs(normal), multiples, normal)
+        limits = self._for_shapes(-errors * multiples, critical)
         leverage = np.einsum("spp->sp", self.histograms.leverage)[:, self.signs != 0]
         is_lone = (leverage > _LONE_ROW).any(axis=1, keepdims=True) & ~np.isnan(self.values)
         limits = np.where(is_lone, np.array([-np.inf, np.inf])[:, None, None], limits)
@@ -179,7 +195,7 @@ class Combination:
         )
         return values + np.where(np.isinf(self.values), 0, moves)
 
-    def _studentized(self, critical: np.ndarray) -> np.ndarray:
+    def _studentized(self, critical: np.ndarray, df: float) -> np.ndarray:
         """Return Student's critical values, with Welch's degrees of freedom.
 
         A statistic that uses quantiles keeps the given one: their limits allow for few rows.
@@ -187,7 +203,7 @@ class Combination:
         variances = np.einsum("stpp->stp", self.histograms.part_covariance(self.linear))
         shares = variances / np.maximum(variances.sum(axis=-1, keepdims=True), 1e-300)
         inverse = np.sum(shares**2 * np.einsum("spp->sp", self.histograms.leverage)[:, None], -1)
-        tail = np.maximum(special.ndtr(-critical), 1e-50)
+        tail = np.maximum(tail_beyond(critical, df), 1e-50)
         student = np.maximum(-special.stdtrit(1 / np.clip(inverse, 1e-9, 1), tail), critical)
         return np.where(self._slopes.any(axis=(1, 3)), critical, student)
 

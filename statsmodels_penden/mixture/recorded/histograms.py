@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+from scipy import special
 
 from ..._functionals.binned import Binned, rounding_slack
 from ..censoring import Limits
@@ -70,6 +71,8 @@ class Histograms:
         One over the effective rows, were they independent.
     drift : ndarray, (steps, S, P, m), or None
         How far the cells' shares would move under each step that would mend the formula.
+    point_masses : ndarray
+        The values that have a probability of their own.
     transform : Transform or None
         Applies to quantiles and to `binned`.
     """
@@ -81,6 +84,7 @@ class Histograms:
     row_covariance: np.ndarray
     leverage: np.ndarray
     drift: np.ndarray | None
+    point_masses: np.ndarray
     transform: Transform | None = None
 
     def select(self: _Self, parts: np.ndarray) -> _Self:
@@ -123,11 +127,25 @@ class Histograms:
             masses=self.masses,
             cumulative=self.cumulative,
             row=row,
-            blur=blur,
+            blur=lambda level: np.minimum(blur, self._room(level, blurred)),
             exact_quantile=lambda level: self.quantiles(np.array([level]))[..., 0],
             median_of_sample=lambda: self.quantiles(np.array([0.5]))[:, -1],
             slack=rounding_slack if self.transform is None else self.transform.slack,
         )
+
+    def _room(self, level: float, blurred: np.ndarray) -> np.ndarray | float:
+        """Return how far a blur may reach, in normal scores, without crossing a point mass's end.
+
+        A quantile on a mass does not move at all. An end is only known within its own error.
+        """
+        if not (len(self.point_masses) and blurred.any()):
+            return np.inf
+        bins = self.cells.locate(self.point_masses)
+        ends = self.cumulative[:, blurred][..., np.append(bins, bins + 1)].mean(axis=1)
+        score = special.ndtri(level)
+        distance = np.abs(special.ndtri(ends) - score).min(axis=-1, keepdims=True)
+        error = np.sqrt(level * (1 - level) * self.row[:, blurred].mean(axis=1, keepdims=True))
+        return np.maximum(distance, 2 * error * np.sqrt(2 * np.pi) * np.exp(score**2 / 2))
 
     @cached_property
     def cumulative(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from scipy import special
 from ..fit.summand import chunks
 from .cells import below
 from .histograms import Histograms, Linear
+from .steps import stepped_correlation, stepped_reach
 
 # A quantile's slope is measured at these multiples of its share's standard error. In a thin tail
 # the moves shrink to leave this part of it untouched: the last rows would steepen the slope.
@@ -22,7 +23,8 @@ class Measured:
 
     Attributes
     ----------
-    correlation : ndarray, (S, points, P, P)
+    correlation, loosening : ndarray, (S, points, P, P)
+        The second is by how much the first is below that of the `influence`, because of steps.
     sizes : ndarray
         The number of independent rows that would give the same variance.
     units : ndarray
@@ -34,6 +36,7 @@ class Measured:
     values: np.ndarray
     se: np.ndarray
     correlation: np.ndarray
+    loosening: np.ndarray
     sizes: np.ndarray
     units: np.ndarray
     shifts: np.ndarray
@@ -44,6 +47,21 @@ class Measured:
         return np.sqrt(
             np.maximum(np.einsum("scpt,stpq,scqt->sct", signed, self.correlation, signed), 0)
         )
+
+    def least_reach(
+        self, histograms: Histograms, levels: np.ndarray, slopes: np.ndarray, critical: np.ndarray
+    ) -> np.ndarray:
+        """Return the `stepped_reach` of quantiles with these `slopes`, (S, P, levels).
+
+        It is zero unless exactly two parts have any.
+        """
+        pair = np.flatnonzero(slopes.any(axis=(0, 2)))
+        if len(pair) != 2:
+            return np.zeros((2, len(slopes), len(levels)))
+        errors = np.sqrt(levels * (1 - levels) / self.sizes[:, pair])
+        correlation = (self.correlation + self.loosening)[..., pair[0], pair[1]]
+        own = histograms.select(pair)
+        return stepped_reach(own, levels, errors, correlation, slopes[:, pair], critical)
 
 
 def _se_and_correlation(histograms: Histograms, linear: Linear) -> tuple[np.ndarray, np.ndarray]:
@@ -73,6 +91,7 @@ def measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
         np.concatenate([piece.values for piece in pieces], axis=-1),
         np.concatenate([piece.se for piece in pieces], axis=-1),
         np.concatenate([piece.correlation for piece in pieces], axis=1),
+        np.concatenate([piece.loosening for piece in pieces], axis=1),
         np.concatenate([piece.sizes for piece in pieces], axis=-1),
         np.concatenate([piece.units for piece in pieces], axis=-1),
         np.concatenate([piece.shifts for piece in pieces], axis=-1),
@@ -91,12 +110,15 @@ def _measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
     # A standard error so far below one row's share is rounding error, and counts as none.
     units = 1 / np.where(se > 1e-4 * row, se, np.inf)
     if which != "quantile":
-        values = np.clip(shares, 0, 1)
-        return Measured(values, se, correlation, sizes, units, shifts_of(histograms, linear))
+        values, shifts = np.clip(shares, 0, 1), shifts_of(histograms, linear)
+        return Measured(values, se, correlation, np.zeros_like(correlation), sizes, units, shifts)
     values, error = histograms.quantiles(at), np.sqrt(at * (1 - at) / sizes)
     steepness = _steepness(histograms, at, values, error)
     shifts = -steepness * shifts_of(histograms, linear)
-    return Measured(values, steepness * error, correlation, sizes, -units, shifts)
+    stepped = stepped_correlation(histograms, at, error, correlation)
+    return Measured(
+        values, steepness * error, stepped, correlation - stepped, sizes, -units, shifts
+    )
 
 
 def _steepness(
