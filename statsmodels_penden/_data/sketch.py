@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from statsmodels_penden._data.formula.smooths import Profile
 from statsmodels_penden._data.parts import Part, PartSource
+from statsmodels_penden._data.profile import Profile
 from statsmodels_penden._data.rows import Rows
 
 #: A model of more groups than this is sketched, unless they are large enough to be binned.

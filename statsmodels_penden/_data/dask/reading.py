@@ -19,11 +19,11 @@ from statsmodels_penden._data.formula.coding import numbers_of
 from statsmodels_penden._data.formula.design import Design, is_curve, varying
 from statsmodels_penden._data.formula.parsing import parse_conditional
 from statsmodels_penden._data.formula.response import require_variation
-from statsmodels_penden._data.formula.smooths import Profile
 from statsmodels_penden._data.inputs import is_dask
 from statsmodels_penden._data.kept_rows import KeptRows, RowOptions, no_rows_left
 from statsmodels_penden._data.model_data import ModelData, describe_groups
 from statsmodels_penden._data.parts import add_all
+from statsmodels_penden._data.profile import Profile
 from statsmodels_penden._data.rows import Rows
 from statsmodels_penden._data.sketch import Sketch, draw_sketch
 from statsmodels_penden.exceptions import DataError

@@ -16,7 +16,8 @@ from statsmodels_penden._data.formula.contrasts import apply_contrasts
 from statsmodels_penden._data.formula.expression import Block, Expression
 from statsmodels_penden._data.formula.levels import factor_levels, factor_options, is_factor
 from statsmodels_penden._data.formula.parsing import INTERCEPT
-from statsmodels_penden._data.formula.smooths import Curves, Profile, Smooth
+from statsmodels_penden._data.formula.smooths import Curves, Smooth
+from statsmodels_penden._data.profile import Profile
 from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
 

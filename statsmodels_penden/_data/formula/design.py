@@ -34,8 +34,8 @@ from statsmodels_penden._data.formula.levels import MAX_COLUMNS, is_factor
 from statsmodels_penden._data.formula.parsing import INTERCEPT, ParsedFormula
 from statsmodels_penden._data.formula.response import Response
 from statsmodels_penden._data.formula.smooth_terms import default_size
-from statsmodels_penden._data.formula.smooths import Profile
 from statsmodels_penden._data.inputs import as_new_frame, is_table
+from statsmodels_penden._data.profile import Profile
 from statsmodels_penden._warn import warn
 from statsmodels_penden.exceptions import AliasedColumnsWarning, DataError, ModelSizeError
 

@@ -7,11 +7,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 from scipy.interpolate import BSpline
 
-# A covariate is summarized on these shares of its range, which are fine near both ends.
-_EDGES = np.concatenate([[0], special.expit(np.linspace(-16, 16, 4095)), [1]])
+from statsmodels_penden._data.profile import CELL_MIDDLES, Profile
+
 # The distances beyond the data, as shares of the range, from which a logarithm may be taken.
 _SHIFTS = 2.0 ** np.arange(0, -17, -1)
 # Knots lie this far from equal steps towards the quantiles of the distinct values.
@@ -21,28 +21,6 @@ _REACH = 0.2
 # The weight of the whole range beside the rows, which keeps columns tame where rows are scarce.
 _EVEN_SHARE = 0.2
 _GRID = np.linspace(0, 1, 400)
-
-
-@dataclass(frozen=True)
-class Profile:
-    """A covariate's range and histogram. Those of several partitions add up."""
-
-    low: float
-    high: float
-    counts: np.ndarray
-
-    @classmethod
-    def of(cls, x: np.ndarray, weights: np.ndarray | None, low: float, high: float) -> Profile:
-        cells = cls(low, high, np.empty(0)).cells(x)
-        return cls(low, high, np.bincount(cells, weights, len(_EDGES) - 1))
-
-    def cells(self, x: np.ndarray) -> np.ndarray:
-        share = np.clip((x - self.low) / (self.high - self.low), 1e-8, 1 - 1e-8)
-        cell = np.floor((special.logit(share) + 16) * (len(_EDGES) - 3) / 32) + 1
-        return np.clip(cell, 0, len(_EDGES) - 2).astype(np.intp)
-
-    def __add__(self, other: Profile) -> Profile:
-        return Profile(self.low, self.high, self.counts + other.counts)
 
 
 def _warped(share: np.ndarray, shift: float) -> np.ndarray:
@@ -83,7 +61,7 @@ class Curves:
     @classmethod
     def learn(cls, profile: Profile, size: int) -> Curves:
         seen = profile.counts > 0
-        places = ((_EDGES[1:] + _EDGES[:-1]) / 2)[seen]
+        places = CELL_MIDDLES[seen]
         shares, size = profile.counts[seen] / profile.counts.sum(), min(size, len(places))
         shifts = [0.0, *_SHIFTS, *-_SHIFTS] if size > 2 else [0.0]
         skewness = [_skewness(_warped(places, shift), shares) for shift in shifts]
