@@ -52,7 +52,7 @@ class Column:
     def read(cls, data: Any, name: str) -> Column:
         """Read a Series, a pandas array or a 1-d NumPy array."""
         if isinstance(data, pd.Series):
-            data = data.to_numpy() if isinstance(data.dtype, np.dtype) else data.array
+            data = array_of(data)
         if isinstance(data, pd.Categorical):
             return cls(name, "category", data.codes, data.categories, bool(data.ordered))
         if isinstance(data.dtype, pd.ArrowDtype) and str(data.dtype).startswith("dictionary"):
@@ -263,6 +263,11 @@ class Column:
             levels=decode_value(state["levels"]),
             ordered=state["ordered"],
         )
+
+
+def array_of(series: pd.Series) -> Any:
+    """A Series' values without a copy: a NumPy array, or a pandas array for pandas' own types."""
+    return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
 
 
 def find_column(frame: pd.DataFrame, name: Any) -> pd.Series:

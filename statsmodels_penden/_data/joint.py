@@ -65,6 +65,10 @@ class Variables:
             return values
         codes = np.full(len(complete), -1)
         codes[complete] = column.positions_in(self.levels[name])
+        return self.categorical(name, codes)
+
+    def categorical(self, name: str, codes: np.ndarray) -> pd.Categorical:
+        """A factor's values, from positions among its levels; -1 is missing."""
         levels = pd.Index(self.levels[name], tupleize_cols=False)
         return pd.Categorical.from_codes(codes, levels, ordered=name in self.ordered)
 
@@ -118,17 +122,9 @@ class JointData:
     selection: Selection
 
     @property
-    def index(self) -> pd.Index:
-        return self.selection.index
-
-    @property
-    def positions(self) -> np.ndarray:
-        return self.selection.positions
-
-    @property
     def source(self) -> pd.DataFrame:
         """The kept rows with all the caller's columns, on the caller's index."""
-        return self.selection.frame.iloc[self.positions]
+        return self.selection.frame.iloc[self.selection.positions]
 
 
 def read_variables(

@@ -72,9 +72,8 @@ def read_arrays(
         values = _numeric(kept.columns[column])
         kept.columns[column] = values
         constant = values.values.min() == values.values.max() != 0
-        parsed.terms[INTERCEPT if constant and INTERCEPT not in parsed.terms else column] = (
-            column,
-        )
+        term = INTERCEPT if constant and INTERCEPT not in parsed.terms else column
+        parsed.terms[term] = (column,)
     if len(parsed.terms) < len(table):
         raise DataError(f"Only the first constant column of exog may be named {INTERCEPT!r}.")
     parsed.terms = parsed.terms or {INTERCEPT: ()}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_penden._data.columns import Column, count_rows, find_column
+from statsmodels_penden._data.columns import Column, array_of, count_rows, find_column
 from statsmodels_penden._data.inputs import as_vector
 from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
@@ -84,11 +84,7 @@ class Selection:
         return Selection(self.frame, which)
 
     def column(self, name: str) -> Column:
-        series = find_column(self.frame, name)
-        if self.which is None:
-            return Column.read(series, name)
-        values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
-        return Column.read(values[self.which], name)
+        return Column.read(self.take(array_of(find_column(self.frame, name))), name)
 
     def values(self, values: Any, what: str) -> Column:
         """A column name, a Series or an array, on the selected rows."""
@@ -108,8 +104,7 @@ def align(values: Any, index: pd.Index, which: np.ndarray | None, what: str) -> 
     """Values for the rows `which` of `index`: a Series by label, and an array by position."""
     values = as_vector(values, what)
     if isinstance(values, pd.Series):
-        labels = values.index
-        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+        labels, values = values.index, array_of(values)
         if not labels.equals(index):
             return values[_locate(labels, index if which is None else index[which], what)]
     if len(values) != len(index):

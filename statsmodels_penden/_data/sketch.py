@@ -80,10 +80,8 @@ def _places(rows: Rows, low: float, high: float) -> np.ndarray:
 def _stack(first: Part, second: Part) -> Part:
     a, b = first.rows, second.rows
     upper = None if a.upper is None or b.upper is None else np.append(a.upper, b.upper)
-    group, weights = (
-        np.append(a.group, b.group + len(first.design)),
-        np.append(a.each_weight, b.each_weight),
-    )
+    group = np.append(a.group, b.group + len(first.design))
+    weights = np.append(a.each_weight, b.each_weight)
     assert first.inclusion is not None and second.inclusion is not None
     return Part(
         Rows(np.append(a.y, b.y), group, weights, upper),

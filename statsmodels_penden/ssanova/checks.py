@@ -35,11 +35,8 @@ def require_distinct_variables(space: Space, sample: WeightedPoints) -> None:
     for k, v in enumerate(factors):
         for u in factors[:k]:
             size = sample.n_levels[v]
-            if (
-                sample.n_levels[u]
-                == size
-                == len(np.unique(sample.points[u] * size + sample.points[v]))
-            ):
+            pairs = sample.points[u] * size + sample.points[v]
+            if sample.n_levels[u] == size == len(np.unique(pairs)):
                 raise DataError(
                     f"The terms {space.listing([u, v])} are collinear: they are the same factor "
                     "under other labels. Leave one out."
@@ -97,10 +94,8 @@ def warn_of_ties(space: Space, sample: WeightedPoints, surface: Surface, axes: A
 def _point_mass(counts: np.ndarray) -> int | None:
     """The position of a value that towers over its neighbours, even if the fit smooths it away."""
     top = int(np.argmax(counts))
-    share, around = (
-        counts[top] / counts.sum(),
-        np.delete(counts[max(top - 3, 0) : top + 4], min(top, 3)),
-    )
+    share = counts[top] / counts.sum()
+    around = np.delete(counts[max(top - 3, 0) : top + 4], min(top, 3))
     large = share >= 0.05 and (counts[top] >= 10 or share > 0.6)
     return top if large and (share > 0.5 or counts[top] > 4 * np.median(around)) else None
 

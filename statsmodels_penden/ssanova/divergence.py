@@ -141,11 +141,9 @@ class SquaredErrorOnGrid:
     def lost(self, kept: Sequence[Term]) -> tuple[float, bool]:
         """As `SquaredError.lost`."""
         terms = with_margins([*kept, *((v,) for v in self._basis.knots)])
-        columns, root = (
-            _orthogonal_columns(self._basis, terms, self._grid, self._p),
-            np.sqrt(self._p),
-        )
-        columns, wanted = columns * root[:, None], (self._eta - self._p @ self._eta) * root
+        root = np.sqrt(self._p)
+        columns = _orthogonal_columns(self._basis, terms, self._grid, self._p) * root[:, None]
+        wanted = (self._eta - self._p @ self._eta) * root
         left = wanted - columns @ np.linalg.lstsq(columns, wanted, rcond=None)[0]
         return float(left @ left), True
 

@@ -49,10 +49,8 @@ def read_control(alpha: Any, skip_iter: Any, maxiter: Any, tol: Any) -> Control:
 def read_space(data: JointData, kernels: Any, domain: Any, nodes: pd.DataFrame | None) -> Space:
     """Kernels and domains, with defaults; a default domain also covers the user's `nodes`."""
     variables = data.variables
-    chosen, given = (
-        by_variable(variables, kernels, "kernels"),
-        by_variable(variables, domain, "domain"),
-    )
+    chosen = by_variable(variables, kernels, "kernels")
+    given = by_variable(variables, domain, "domain")
     choices = {name: _read_kernel(variables, name, chosen.get(name)) for name in variables.names}
     spatial = [own | {"label": label} for label, own in variables.spatial.items()]
     for own in spatial:

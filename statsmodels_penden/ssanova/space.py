@@ -132,9 +132,7 @@ class Space:
                         np.degrees(np.arcsin(columns[name])), *self.domain[name]
                     )
             else:
-                levels = pd.Index(self.variables.levels[name], tupleize_cols=False)
-                ordered = name in self.variables.ordered
-                columns[name] = pd.Categorical.from_codes(values, levels, ordered=ordered)
+                columns[name] = self.variables.categorical(name, values)
         return pd.DataFrame(columns)
 
     def require_inside(self, frame: pd.DataFrame, what: str, remedy: str) -> None:

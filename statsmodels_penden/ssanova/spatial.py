@@ -91,10 +91,8 @@ class Sphere(SpatialKernel):
 
     def _vectors(self, x: np.ndarray) -> np.ndarray:
         height = np.interp(x[:, 0], [0, 1], np.sin(np.radians(self.bounds[0])))
-        angle, radius = (
-            np.interp(x[:, 1], [0, 1], np.radians(self.bounds[1])),
-            np.sqrt(1 - height**2),
-        )
+        angle = np.interp(x[:, 1], [0, 1], np.radians(self.bounds[1]))
+        radius = np.sqrt(1 - height**2)
         return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
 
     def unpenalized(self, x: np.ndarray) -> np.ndarray:

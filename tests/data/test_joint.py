@@ -18,10 +18,10 @@ def test_variables(frame):
     assert data.frame.w.dtype == float
     np.testing.assert_allclose(data.frame["np.log(y)"], np.log(kept.y))
     np.testing.assert_array_equal(data.weights, kept.x)
-    np.testing.assert_array_equal(data.positions, 119 - kept.index)
+    np.testing.assert_array_equal(data.selection.positions, 119 - kept.index)
     pd.testing.assert_frame_equal(data.source, kept)
     restored = Variables.from_state(data.variables.to_state())
-    pd.testing.assert_frame_equal(restored.evaluate(kept), data.frame.set_axis(data.index))
+    pd.testing.assert_frame_equal(restored.evaluate(kept), data.frame.set_axis(kept.index))
 
 
 def test_new_points(frame):

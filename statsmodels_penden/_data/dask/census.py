@@ -52,11 +52,8 @@ class Groups:
         if self.columns is None or (count := self.sums.shape[1]) <= SKETCHED_GROUPS:
             return self
         widest = max(len(pd.unique(column.values)) for column in self.columns.values())
-        return (
-            self
-            if self.are_factors and widest <= MAX_COLUMNS and count <= MAX_GROUPS
-            else self.pooled()
-        )
+        can_be_listed = self.are_factors and widest <= MAX_COLUMNS and count <= MAX_GROUPS
+        return self if can_be_listed else self.pooled()
 
 
 @dataclass
@@ -113,10 +110,8 @@ def take_census(parsed: ParsedFormula, options: RowOptions, frame: pd.DataFrame)
         grouping = group(parsed, kept)
         codes, found, size = grouping.codes, grouping.columns, len(grouping.counts)
     values = {k: _digest(e, e.evaluate(found or columns, size)) for k, e in parsed.factors.items()}
-    rows, count = (
-        Rows(response.lower.values, codes, kept.weights, response.upper.values),
-        int(codes.max()) + 1,
-    )
+    rows = Rows(response.lower.values, codes, kept.weights, response.upper.values)
+    count = int(codes.max()) + 1
     squares = np.bincount(codes, rows.powered(2).weights, count)
     census.groups = Groups(
         found,

@@ -64,22 +64,18 @@ def read_partitions(
     n_rows, size = int(counts.sum()), len(counts)
     n_observations = options.n_observations(n_rows, totals)
     positions = None if columns is None else {key: n for n, key in enumerate(keys_of(columns))}
-    read, known = (
-        Reader(parsed, options, positions, groups.exact),
-        groups.extent[:2] if groups.exact else None,
-    )
+    read = Reader(parsed, options, positions, groups.exact)
+    known = groups.extent[:2] if groups.exact else None
     rows, sketch = PartitionedRows(data, names, read, known, groups.sums[4], groups.sums[:4]), None
     if columns is None:
         design, sketch = _sketch(rows, groups, n_observations)
         frame, matrix, totals = sketch.part.frame, sketch.part.design, sketch.part.totals
         counts = np.reciprocal(np.asarray(sketch.part.inclusion))
     else:
-        repeats, templates = (
-            totals if options.weight_kind == "frequency" else counts,
-            groups.templates | columns,
-        )
+        repeats = totals if options.weight_kind == "frequency" else counts
+        templates = groups.templates | columns
         design, matrix = Design.learn(
-            parsed, templates, columns, size, n_observations, repeats, False
+            parsed, templates, columns, size, n_observations, repeats, may_code=False
         )
         frame, counts = describe_groups(design, columns, size), counts.astype(np.int64)
     return ModelData(
@@ -116,7 +112,7 @@ def _sketch(rows: PartitionedRows, groups: Groups, n_observations: float) -> tup
 
     profiles = dict(zip(ranges, rows.reduce_kept(measure, add_all) if ranges else [], strict=True))
     design = Design.unaliased(
-        parsed, groups.templates, groups.values, profiles, n_observations, False
+        parsed, groups.templates, groups.values, profiles, n_observations, may_code=False
     )
     ends = [end for end in groups.extent if np.isfinite(end)]
     if len(ends) < len(groups.extent):

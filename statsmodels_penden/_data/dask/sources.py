@@ -45,10 +45,8 @@ class Reader:
         parsed, positions = self.parsed, self.positions
         if not (size := len(kept := keep(parsed, self.options, frame))):
             return kept, None
-        response, codes = (
-            Response.evaluate(parsed.response, kept.columns, size),
-            np.zeros(size, np.int8),
-        )
+        response = Response.evaluate(parsed.response, kept.columns, size)
+        codes = np.zeros(size, np.int8)
         if positions is not None:
             grouping = group(parsed, kept)
             try:
@@ -94,10 +92,7 @@ class PartitionedRows:
                 [] if rows is None else [(tabulate(kept, rows), checksums(rows, expected.shape[1]))]
             )
 
-        def combine_checked(first: Any, second: Any) -> tuple[Table, np.ndarray]:
-            return combine(first[0], second[0]), first[1] + second[1]
-
-        merge = functools.partial(combine_any, combine_checked)
+        merge = functools.partial(combine_any, functools.partial(_combine_checked, combine))
         found = reduce_partitions(select(self.frame, self.names), tabulate_partition, merge)
         # The sums differ by their order, and between machines in the last digit of a transform.
         if not found or (np.abs(found[0][1] - expected) > 1e-10 * expected[[0, 1, 3, 3]]).any():
@@ -121,6 +116,15 @@ class PartitionedRows:
             lambda first, second: np.union1d(first, second)[: MAX_CLUSTERS + 1],
         )
         return replace(parts, rows=rows, clusters=(name, known)), min(len(known), MAX_CLUSTERS)
+
+
+def _combine_checked(
+    combine: Callable[[Any, Any], Any],
+    first: tuple[Any, np.ndarray],
+    second: tuple[Any, np.ndarray],
+) -> tuple[Any, np.ndarray]:
+    """Merge two pairs of a table and its checksums."""
+    return combine(first[0], second[0]), first[1] + second[1]
 
 
 def _hashes(kept: KeptRows, name: str) -> np.ndarray:
@@ -164,16 +168,12 @@ class PartitionedParts:
         split = functools.partial(_split, self.design, self.groups, self.clusters)
 
         def checked(part: Part) -> tuple[Table, np.ndarray]:
-            return tabulate(part), np.array(
-                [part.totals @ part.design, part.totals @ np.abs(part.design)]
-            )
+            sums = [part.totals @ part.design, part.totals @ np.abs(part.design)]
+            return tabulate(part), np.array(sums)
 
-        def combine_checked(first: Any, second: Any) -> tuple[Table, np.ndarray]:
-            return combine(first[0], second[0]), first[1] + second[1]
-
+        merge = functools.partial(_combine_checked, combine)
         table, sums = self.rows.reduce_kept(
-            lambda kept, rows: functools.reduce(combine_checked, map(checked, split(kept, rows))),
-            combine_checked,
+            lambda kept, rows: functools.reduce(merge, map(checked, split(kept, rows))), merge
         )
         self._design_sums.append(sums)
         if (np.abs(sums - self._design_sums[0]) > 1e-9 * sums[1]).any():

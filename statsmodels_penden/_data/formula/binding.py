@@ -75,6 +75,16 @@ class Binder(ast.NodeTransformer):
     def label(self, text: str) -> str:
         return re.sub(r"_quoted\d+_", lambda m: f"`{self.quoted.get(m[0], m[0])}`", text)
 
+    def is_callers_function(self, name: str) -> bool:
+        """Whether the caller has a function of this name, which then hides ours."""
+        return callable(self.context.get(name))
+
+    def option_value(self, node: ast.expr | None) -> Any:
+        """The value of an option such as `k=`, given as a literal or as the caller's variable."""
+        if isinstance(node, ast.Name):
+            return self.context.get(node.id)
+        return node.value if isinstance(node, ast.Constant) else None
+
     def _bind(self, tree: ast.expr) -> Expression:
         label = self.label(ast.unparse(tree))
         self.expression = Expression(label, label, "")
@@ -113,9 +123,7 @@ class Binder(ast.NodeTransformer):
         return True
 
     def _outside(self, name: str, *, called: bool = False) -> ast.expr:
-        is_ours = name in ("C", "Interval") or (
-            name == "s" and not callable(self.context.get(name))
-        )
+        is_ours = name in ("C", "Interval") or (name == "s" and not self.is_callers_function(name))
         if is_ours and called:
             place = "the whole left side" if name == "Interval" else "a whole factor on the right"
             raise DataError(f"{name}(...) must be {place}, but is in {self.expression.label}.")

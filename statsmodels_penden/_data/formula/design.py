@@ -144,9 +144,13 @@ class Design:
 
     def of_complete(self, columns: Columns, size: int) -> np.ndarray:
         """The design of complete rows of the sample."""
-        values = {k: each.expression.evaluate(columns, size) for k, each in self.codings.items()}
-        matrix = self.full_matrix(values, size)
-        return matrix if self._kept.all() else matrix[:, self._kept]
+        return self._kept_columns(self.full_matrix(self._factor_values(columns, size), size))
+
+    def _factor_values(self, columns: Columns, size: int) -> dict[str, Column | Block]:
+        return {k: each.expression.evaluate(columns, size) for k, each in self.codings.items()}
+
+    def _kept_columns(self, full: np.ndarray) -> np.ndarray:
+        return full if self._kept.all() else full[:, self._kept]
 
     def leave_out_aliased(self, matrix: np.ndarray) -> np.ndarray:
         """Drop the columns without a penalty that repeat others in these rows."""
@@ -271,9 +275,7 @@ class Design:
         matrix = np.full((len(frame), int(self._kept.sum())), np.nan)
         if size == 0:
             return matrix
-        values = {
-            k: coding.expression.evaluate(columns, size) for k, coding in self.codings.items()
-        }
+        values = self._factor_values(columns, size)
         full = build_matrix(self._all_products, self.codings, values, size)
         if self.aliasing is not None and (rows := self.aliasing.undetermined(full)).any():
             first = np.flatnonzero(rows)[:1]
@@ -283,7 +285,7 @@ class Design:
                 f"{where}: no such combination was observed, and the columns "
                 f"{listing(self.aliased)} are aliased. Leave those rows out, or simplify the model."
             )
-        matrix[complete] = full if self._kept.all() else full[:, self._kept]
+        matrix[complete] = self._kept_columns(full)
         return matrix
 
     def changed(

@@ -26,14 +26,12 @@ class SmoothCall:
 
 def read_smooth(binder: Binder, text: str, bare: bool) -> SmoothCall | None:
     """Bind a factor that calls `s`, unless that is the caller's own function."""
-    if bare or callable(binder.context.get("s")) or (call := call_to("s", text)) is None:
+    if bare or binder.is_callers_function("s") or (call := call_to("s", text)) is None:
         return None
     label, options = binder.label(text), {each.arg: each.value for each in call.keywords}
     if not 1 <= len(call.args) <= 2 or not set(options) <= {"by", "k"}:
         raise DataError(f"Cannot read {label}. {_USAGE}")
-    size = getattr(options.get("k"), "value", None)
-    if isinstance(options.get("k"), ast.Name):
-        size = binder.context.get(ast.unparse(options["k"]))
+    size = binder.option_value(options.get("k"))
     if "k" in options and size not in _SIZES:
         raise DataError(f"In {label}, k must be a whole number from {_SIZES[0]} to {_SIZES[-1]}.")
     inner = ", ".join(map(ast.unparse, call.args))

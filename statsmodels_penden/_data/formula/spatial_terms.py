@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 from dataclasses import dataclass
-from typing import Any
 
 from statsmodels_penden._data.formula.binding import Binder, call_to
 from statsmodels_penden._data.formula.expression import Expression
@@ -26,7 +25,7 @@ class SpatialCall:
 def read_spatial(binder: Binder, text: str, bare: bool) -> SpatialCall | None:
     """Bind a factor that calls one of them, unless that is the caller's own function."""
     name = text.partition("(")[0].strip()
-    if bare or name not in ("plane", "sphere") or callable(binder.context.get(name)):
+    if bare or name not in ("plane", "sphere") or binder.is_callers_function(name):
         return None
     if (call := call_to(name, text)) is None:
         return None
@@ -37,10 +36,7 @@ def read_spatial(binder: Binder, text: str, bare: bool) -> SpatialCall | None:
         )
     # A thin plate's roughness needs derivatives of over half its dimension.
     least = len(call.args) // 2 + 1
-    order: Any = max(least, 2)
-    if (given := options.get("order")) is not None:
-        named = isinstance(given, ast.Name)
-        order = binder.context.get(ast.unparse(given)) if named else getattr(given, "value", None)
+    order = binder.option_value(options["order"]) if "order" in options else max(least, 2)
     if order not in range(least, _MOST_ORDER + 1):
         raise DataError(f"In {label}, order must be a whole number from {least} to {_MOST_ORDER}.")
     columns = [binder.factor(ast.unparse(each), bare=False) for each in call.args]

@@ -42,7 +42,7 @@ class Moments:
         per_row = basis.n_knots * max(len(basis.blocks), 1)
         size = int(np.clip(_HELD_ENTRIES // per_row, 1000, 6000))
         held = sample.thin(size)[0] if len(self.sample.shares) > size else self.sample
-        self.is_complete = held is self.sample or len(sample.shares) <= size
+        self.is_complete = held is self.sample
         self.held, self.held_shares = Product(basis, held.points, {}), held.shares
         chunks = (
             [(slice(None), self.held.left)]

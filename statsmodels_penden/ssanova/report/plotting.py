@@ -109,10 +109,8 @@ class _Painter:
         x, lines = self.space.decode(points).iloc[:, 0].to_numpy(), []
         usual = [self._levels(cell) if cell else self.space.names[v] for cell in cells]
         usual = [describe(self.space, self.given)] if self.given and not cells[0] else usual
-        names, styles = (
-            self.lines.names(usual),
-            self.lines.styles(group_styles(len(cells), ax), usual),
-        )
+        names = self.lines.names(usual)
+        styles = self.lines.styles(group_styles(len(cells), ax), usual)
         for cell, style in zip(cells, styles, strict=True):
             style.setdefault("gid", "fit")
             lines += ax.plot(x, self._density(points, cell), **style)
