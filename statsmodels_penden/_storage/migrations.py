@@ -19,55 +19,71 @@ FORMAT_VERSION = 2
 
 
 def _from_version_1(kind: str, state: State) -> tuple[str, State]:
-    """Version 1 took every value literally, shrank terms, and knew no design beyond clusters."""
-    if kind in ("SSDensity", "SSDensityResults"):
-        space = (state if kind == "SSDensity" else state["model"])["space"]
-        space["spatial"], space["variables"]["spatial"] = [], {}
-        if kind == "SSDensityResults":
-            state["estimate"]["normalized"] = state["settings"]["method"] == "likelihood"
-    if kind not in ("PenDensity", "PenDensityResults"):
-        return kind, state
-    model, estimates = state, []
-    if kind == "PenDensityResults":
-        model, estimates = state["model"], [state["estimate"]]
-        state |= {"smoothness": 1.0, "reweights": False, "kept_effects": None, "use_t": None}
-        _clusters_as_design(state["spec"], state["estimate"]["n_clusters"])
-        if (digest := state["digest"]) is not None:
-            estimates.append(digest["relaxed"])
-            names = {"cross": "estimate", "relaxed_cross": "relaxed", "variance": "variance"}
-            moments = {names[name]: each for name, each in (digest["group_moments"] or {}).items()}
-            digest |= {"group_moments": moments, "knot_bias": 0.0}
-            digest |= {"reweighting": None, "misfit": None, "for_jumps": None}
+    """Give each key that version 2 added the value that describes what version 1 did."""
+    if kind == "SSDensity":
+        _joint_model_from_1(state)
+    elif kind == "SSDensityResults":
+        _joint_model_from_1(state["model"])
+        state["estimate"]["normalized"] = state["settings"]["method"] == "likelihood"
+    elif kind == "PenDensity":
+        _mixture_model_from_1(state)
+    elif kind == "PenDensityResults":
+        _mixture_model_from_1(state["model"])
+        _mixture_results_from_1(state)
+    return kind, state
+
+
+def _joint_model_from_1(model: State) -> None:
+    """Version 1 had no planes or spheres."""
+    model["space"]["spatial"], model["space"]["variables"]["spatial"] = [], {}
+
+
+def _mixture_model_from_1(model: State) -> None:
+    """Version 1 took every value literally, shrank terms, and had no surveys and no `s()`."""
     shrinks = model["options"]["smoothing"] == "adaptive"
     model["options"] |= {"ties": "exact", "point_masses": np.empty(0), "shrink_terms": shrinks}
     model["options"] |= {"jumps": np.empty(0), "tails": None}
     model |= {"tilt": None, "survey": None, "is_subpopulation": False}
+    model["layout"]["ties"] = _no_ties()
     model["data"]["design"]["dropped"] = []
     for coding in model["data"]["design"]["codings"].values():
         coding |= {"smooth": None, "random": ""}
-    for owner in (model, *estimates):
-        none = np.empty((0, 2))
-        owner["layout"]["ties"] = {
-            "windows": none,
-            "cells": none,
-            "repeats": 1.0,
-            "most_noise": 1.0,
-            "least_noise": 1.0,
-        }
-    for estimate in estimates:
-        ones, count = np.ones(len(estimate["theta"])), estimate.pop("n_clusters")
-        penalty = estimate["penalty"]
-        direction, column = np.divmod(np.arange(len(ones)), len(penalty["whitening"]))
-        penalty |= {"direction": direction, "column": column, "levels": None}
-        penalty |= {"level_lam": np.empty(0, np.intp), "random_columns": []}
-        penalty["fixed"] = np.where(penalty["loadings"].any(axis=1), 1.0, penalty["fixed"])
-        estimate["levels"] = None
-        estimate["dispersion"] = {"ties": ones, "clusters": ones}
-        estimate["df"] = np.inf if count is None else count - 1.0
-    return kind, state
+
+
+def _mixture_results_from_1(state: State) -> None:
+    """Version 1 took all its inference from the smooth density, and never reweighted the sample."""
+    state |= {"smoothness": 1.0, "reweights": False, "kept_effects": None, "use_t": None}
+    _clusters_as_design(state["spec"], state["estimate"]["n_clusters"])
+    _estimate_from_1(state["estimate"])
+    if (digest := state["digest"]) is not None:
+        _estimate_from_1(digest["relaxed"])
+        names = {"cross": "estimate", "relaxed_cross": "relaxed", "variance": "variance"}
+        moments = {names[name]: each for name, each in (digest["group_moments"] or {}).items()}
+        digest |= {"group_moments": moments, "knot_bias": 0.0}
+        digest |= {"reweighting": None, "misfit": None, "for_jumps": None}
+
+
+def _estimate_from_1(estimate: State) -> None:
+    """Version 1 gave every design column a coefficient in every direction of the penalty."""
+    ones, count = np.ones(len(estimate["theta"])), estimate.pop("n_clusters")
+    penalty = estimate["penalty"]
+    direction, column = np.divmod(np.arange(len(ones)), len(penalty["whitening"]))
+    penalty |= {"direction": direction, "column": column, "levels": None}
+    penalty |= {"level_lam": np.empty(0, np.intp), "random_columns": []}
+    penalty["fixed"] = np.where(penalty["loadings"].any(axis=1), 1.0, penalty["fixed"])
+    estimate["layout"]["ties"] = _no_ties()
+    estimate["levels"] = None
+    estimate["dispersion"] = {"ties": ones, "clusters": ones}
+    estimate["df"] = np.inf if count is None else count - 1.0
+
+
+def _no_ties() -> State:
+    none = np.empty((0, 2))
+    return {"windows": none, "cells": none, "repeats": 1.0, "most_noise": 1.0, "least_noise": 1.0}
 
 
 def _clusters_as_design(sampling: State, count: int | None) -> None:
+    """Version 1 knew no design beyond clusters, which are now a survey design of one stratum."""
     clusters = sampling.pop("clusters")
     sampling |= {"design": None, "df": np.inf, "facts": {}}
     if count is not None:
