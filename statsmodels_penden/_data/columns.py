@@ -18,6 +18,7 @@ from statsmodels_penden._data.rows import CHUNK_ROWS
 from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
 
+# Text that was meant as a number, such as "1,234.5", "$12", "(3)" or "45%".
 _NUMBER_LIKE = re.compile(r"\s*[-+−(]?\s*[$€£¥]?\s*-?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?[\s%$€£)]*")  # noqa: RUF001
 _INFERRED_NUMBERS = ("integer", "floating", "mixed-integer-float", "integer-na", "decimal", "empty")
 _KINDS = {
@@ -95,6 +96,7 @@ class Column:
             order = levels.argsort()
         except TypeError:
             order = np.argsort([str(level) for level in levels], kind="stable")
+        # The extra last entry keeps the code of a missing value, -1, as it is.
         ranks = np.full(len(levels) + 1, -1, dtype=code_type(len(levels)))
         ranks[order] = np.arange(len(levels))
         return cls(name, kind, ranks.take(codes, mode="wrap"), levels[order])
@@ -108,7 +110,7 @@ class Column:
     @cached_property
     def extent(self) -> tuple[float, float]:
         """The lowest and highest of `values`; NaN if any is NaN."""
-        step = CHUNK_ROWS  # so that the second pass finds the values in the cache
+        step = CHUNK_ROWS  # in chunks, so that max() finds in the cache what min() has just read
         parts = (self.values[start : start + step] for start in range(0, len(self), step))
         ends = np.array([(part.min(), part.max()) for part in parts] or [(0, 0)], dtype=float)
         return float(ends[:, 0].min()), float(ends[:, 1].max())
@@ -210,7 +212,7 @@ class Column:
         return dataclasses.replace(self, values=self.values[:0].copy(), levels=levels)
 
     def conform(self, new: Column) -> Column:
-        """New values in the type of this column, so that code treats them as it did these."""
+        """Convert `new` to this column's type, so that a formula treats it as it did the data."""
         if self.kind == "number":
             values = new.as_numbers().values
             whole = self.values.dtype.kind != "f" and are_whole(values)
@@ -227,7 +229,10 @@ class Column:
         return new
 
     def positions_in(self, levels: list[Any], *, unseen: bool = False) -> np.ndarray:
-        """Each complete row's position in `levels`. Other values raise, or if `unseen` give -1."""
+        """Each complete row's position in `levels`.
+
+        A value that is no level raises. With `unseen` it gives -1, unless it has the wrong type.
+        """
         codes, distinct = pd.factorize(self.values)
         values = (distinct if self.levels is None else self.levels[distinct]).tolist()
         # True equals 1 in Python, but a level True is not the level 1.

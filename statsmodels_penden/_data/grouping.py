@@ -36,7 +36,7 @@ def group_rows(columns: list[Column], size: int) -> Grouping:
     codes, values = codes.astype(code_type(len(first))), [first]
     for column in columns[1:]:
         if len(values[0]) == size and _tally(codes, size).all():
-            # Every row is a group already.
+            # Every row is a group already, so a further column cannot split any.
             values.append(np.empty_like(column.values))
             values[-1][codes] = column.values
             continue
@@ -45,6 +45,7 @@ def group_rows(columns: list[Column], size: int) -> Grouping:
         codes = codes.astype(code_type(cells), copy=False)
         codes *= len(distinct)
         codes += inner
+        # Too many cells to tabulate: number only those that occur.
         if cells > max(size, CHUNK_ROWS):
             used, codes = np.unique(codes, return_inverse=True)
         else:
@@ -73,12 +74,13 @@ def _code(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             dtype = code_type(len(distinct))
             if low == 0 and values.dtype == dtype:
                 return values, distinct
-            # Both sides wrap around alike in the small type, so their difference is exact.
+            # The cast may overflow, but it does so alike for `low`, so the difference is exact.
             codes = values.astype(dtype)
             codes -= distinct[:1].astype(dtype)
             return codes, distinct
     elif values.dtype.itemsize < 4:
         values = values.astype(np.float32)
+    # Sorting is faster if nearly all the values differ, and hashing otherwise.
     glimpse = values[:: len(values) // 4096 + 1]
     if len(pd.unique(glimpse)) > 0.9 * len(glimpse):
         distinct, codes = np.unique(values, return_inverse=True)

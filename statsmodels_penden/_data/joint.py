@@ -23,10 +23,19 @@ from statsmodels_penden.exceptions import DataError
 
 @dataclass
 class Variables:
-    """How to compute each variable, with the levels of the factors and which are `ordered`.
+    """The variables of a joint density, and how to compute them from a table.
 
-    Each column of a `plane` or a `sphere` is one of them. `spatial` has, by the text of such a
-    call, its "kernel", its "order" and its "columns".
+    Attributes
+    ----------
+    terms : dict
+        The names of each term's variables.
+    levels : dict
+        The levels of each factor. `ordered` names the factors whose levels have an order.
+    templates : dict of Column
+        The type that each raw column had.
+    spatial : dict
+        For each `plane(...)` or `sphere(...)`, by its text: the "kernel", the "order" and the
+        "columns". Each of those columns is a variable of its own here.
     """
 
     formula: str
@@ -181,6 +190,7 @@ def read_variables(
             variables.levels[name] = factor_levels(expression, column, n_observations)
             variables.ordered += [name] if column.ordered else []
         else:
+            # An exact value is both ends of its interval, so the extent is given twice.
             require_variation(name, column.extent * 2)
         table[name] = variables.encode(name, column, np.ones(size, dtype=bool))
     values = pd.DataFrame(table, copy=False)

@@ -55,7 +55,7 @@ class RowOptions:
 
 @dataclass
 class KeptRows:
-    """The kept rows. `lost` counts each column's missing values among the others."""
+    """The kept rows. `lost` says, by column, how many rows were dropped for a missing value."""
 
     selection: Selection
     columns: dict[str, Column]
@@ -68,7 +68,10 @@ class KeptRows:
 
 
 def keep_rows(parsed: ParsedFormula, frame: pd.DataFrame, options: RowOptions) -> KeptRows:
-    """Apply the subset, the weights and the missing values, and let the expressions learn."""
+    """Apply the subset, and drop rows with a missing value or zero weight.
+
+    The formula's expressions then learn their summaries and states from the rows that are left.
+    """
     selection, weights = _weigh(Selection.of_subset(frame, options.subset), options)
     _screen(parsed, selection)
     columns = {name: selection.column(name) for name in columns_of(parsed.expressions)}
@@ -101,7 +104,10 @@ def keep_rows(parsed: ParsedFormula, frame: pd.DataFrame, options: RowOptions) -
 
 
 def _warn_of_missing_ends(parsed: ParsedFormula, columns: dict[str, Column]) -> None:
-    """Other software reads a missing end as open, and dropping those rows cuts off a tail."""
+    """Warn of intervals that lack one end.
+
+    Other software reads a missing end as open. Here the row is dropped, which cuts off a tail.
+    """
     names = columns_of(parsed.response)
     if [len(end.columns) for end in parsed.response] != [1, 1] or len(names) != 2:
         return
@@ -152,6 +158,7 @@ def _describe(lost: dict[str, int]) -> str:
 
 
 def _weigh(selection: Selection, options: RowOptions) -> tuple[Selection, Column | None]:
+    """Check the weights, and leave out the rows whose weight is zero."""
     if options.weight_kind is None:
         return selection, None
     option = "freq_weights" if options.weight_kind == "frequency" else "sampling_weights"

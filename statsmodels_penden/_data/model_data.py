@@ -21,7 +21,8 @@ from statsmodels_penden._data.sketch import Sketch
 from statsmodels_penden._storage.value_codec import decode_value, encode_value
 from statsmodels_penden.exceptions import DataError
 
-# Beyond these, the groups are nearly the rows, and go when the rows go.
+# With more groups, or more values of a numeric covariate, the table of groups is nearly the data
+# itself, and `without_rows` removes it too.
 MAX_KEPT_GROUPS = 1000
 MAX_KEPT_VALUES = 50
 
@@ -43,7 +44,8 @@ class ModelData:
     selection : Selection or None
         Where the rows are in the caller's table; None for a Dask frame.
     sketch : Sketch or None
-        For a Dask frame of many groups. The groups are then the sketch's, and `rows` has only one.
+        Only for a Dask frame with too many groups to list. The group arrays then describe the
+        sketch, and `rows` puts every row in group 0.
     """
 
     response_name: str
@@ -118,11 +120,11 @@ class ModelData:
 
     @cached_property
     def has_few_values(self) -> bool:
-        """Whether no numeric covariate has more values than could be listed."""
+        """Whether every numeric covariate has at most `MAX_KEPT_VALUES` distinct values."""
         if self.groups is None or self.sketch is not None:
             return False
         numeric = [column for name, column in self.groups.items() if name not in self.design.levels]
-        # A glance at some rows settles most cases.
+        # About 1,000 groups are tried first, which is enough to rule out most covariates.
         steps = (len(self.groups) // 1000 + 1, 1)
         return all(each[::step].nunique() <= MAX_KEPT_VALUES for step in steps for each in numeric)
 
@@ -139,7 +141,10 @@ class ModelData:
         return self.selection.values(values, what)
 
     def where_labelled(self, values: Any, what: str) -> ModelData:
-        """Leave out the rows whose label is missing, unless the design needs them."""
+        """Leave out the rows whose label, such as a cluster, is missing.
+
+        If that would leave no rows or make the design singular, all stay, and `labels` raises.
+        """
         missing = self._column(values, what).missing()
         if missing is None or missing.all():
             return self

@@ -1,4 +1,4 @@
-"""Rows with covariates of their own, so that sums over any number of them add up part by part."""
+"""A sample in parts that each hold their own rows' design, so that no pass needs all of it."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ import pandas as pd
 from statsmodels_penden._data.rows import Rows, Table
 from statsmodels_penden._threads import reduce_in_threads
 
+# The most groups in a part.
 PART_GROUPS = 2**15
 
 
@@ -43,7 +44,11 @@ class Part:
         return np.bincount(self.rows.group, self.rows.each_weight, len(self.design))
 
     def powered(self, power: int) -> Rows:
-        """The rows, standing for the whole's with their weights raised to a power."""
+        """The rows with their weights raised to a power.
+
+        In a sketch only the original weights are raised, not the division by `inclusion`, so that
+        sums still estimate those of the whole sample.
+        """
         if self.inclusion is None:
             return self.rows.powered(power)
         weights = self.rows.each_weight
@@ -78,7 +83,7 @@ class PartSource(Protocol):
 
 @dataclass(frozen=True)
 class MemoryParts:
-    """Runs of the groups of one large part."""
+    """A `PartSource` for rows in memory, which it splits into runs of consecutive groups."""
 
     whole: Part
 
@@ -87,6 +92,7 @@ class MemoryParts:
         if len((whole := self.whole).design) <= PART_GROUPS // 8:
             return [whole]
         rows = whole.rows[np.argsort(whole.rows.group, kind="stable")]
+        # An even number of parts keeps two cores busy to the end.
         count = 2 * math.ceil(len(whole.design) / (2 * PART_GROUPS))
         firsts = np.linspace(0, len(whole.design), count + 1).astype(np.intp)
         ends, parts = np.searchsorted(rows.group, firsts), []

@@ -21,7 +21,7 @@ _THREADED_ROWS = 2**19
 def combine_any(
     combine: Callable[[Table, Table], Table], first: list[Table], second: list[Table]
 ) -> list[Table]:
-    """Merge lists of one table or none, which is what a chunk without rows gives."""
+    """Merge two lists that each hold one table, or none if their chunk had no rows."""
     return [combine(*first, *second)] if first and second else first or second
 
 
@@ -76,7 +76,7 @@ class Rows:
 
     @property
     def each_weight(self) -> np.ndarray:
-        """The weights, spelled out."""
+        """The weights as an array, which is all ones if there are none."""
         return np.ones(len(self)) if self.weights is None else self.weights
 
     def at(self, values: np.ndarray) -> np.ndarray:

@@ -20,10 +20,11 @@ from statsmodels_penden._data.rows import Rows
 SKETCHED_GROUPS = 4096
 # A sketch has at least this many rows, and this many for each design column.
 _ROWS, _ROWS_PER_COLUMN = 8192, 128
-# And this many for the root of the rows, whose tails reach ever further. With 8,192 of a million,
-# a fit takes three times as long.
+# It also has this many times the square root of the number of rows, up to a limit, because a larger
+# sample reaches further into the tails. With only 8,192 of a million rows, a fit takes three times
+# as long.
 _ROWS_PER_ROOT, _MOST_ROWS = 20, 2**15
-# What is averaged over the covariates alone needs only this share of them.
+# An average over the covariates alone needs only this share of the sketch's rows.
 _THINNER = 0.25
 
 
@@ -36,7 +37,10 @@ class Sketch:
 
     @cached_property
     def thinner(self) -> Part:
-        """Fewer rows still; those that are kept whole because they are rare stay so."""
+        """A subsample of the sketch, for averages over the covariates.
+
+        The chances grow with leverage, so rare levels are still kept whole.
+        """
         part, weights = self.part, self.part.rows.each_weight
         leverage = _leverage(part.design, *_whitening(_gram(part, part.design[0]), part.design[0]))
         chances = (
@@ -46,12 +50,16 @@ class Sketch:
 
 
 def _gram(part: Part, origin: np.ndarray) -> np.ndarray:
+    """Return the weighted cross-products of a constant and the design less `origin`."""
     columns = np.column_stack([np.ones(len(part.design)), part.design - origin])
     return (columns.T * part.totals) @ columns
 
 
 def _whitening(gram: np.ndarray, origin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the design's mean, and what gives its centred rows a mean square of one."""
+    """Return the design's mean, and a matrix that makes its centred columns uncorrelated.
+
+    The matrix is scaled so that `_leverage` averages one.
+    """
     mean = gram[0, 1:] / gram[0, 0]
     covariance = gram[1:, 1:] / gram[0, 0] - np.outer(mean, mean)
     sizes = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), np.inf))
@@ -66,7 +74,7 @@ def _leverage(design: np.ndarray, mean: np.ndarray, whitening: np.ndarray) -> np
 
 
 def _draw(part: Part, chances: np.ndarray, order: np.ndarray) -> Part:
-    """Sample at even steps along `order`, which keeps every stretch of it at its true weight."""
+    """Sample systematically along `order`, so that every stretch of it keeps its true weight."""
     passed = np.floor(np.cumsum(chances[order]) + 0.5)
     which = order[(np.diff(passed, prepend=0) > 0) | (chances[order] >= 1)]
     return part.take(which, chances[which])
@@ -92,7 +100,11 @@ def _stack(first: Part, second: Part) -> Part:
 
 
 def draw_sketch(whole: PartSource, origin: np.ndarray, low: float, high: float) -> Sketch:
-    """Draw it in two passes, given one row of the design and the response's finite range."""
+    """Draw the sketch in two passes: one to measure leverage and rarity, and one to sample.
+
+    `origin` is any row of the design, about which the sums are taken to keep their digits. `low`
+    and `high` are the response's finite range.
+    """
     count, gram, profile = whole.reduce(
         lambda part: (
             len(part.rows),
@@ -103,6 +115,7 @@ def draw_sketch(whole: PartSource, origin: np.ndarray, low: float, high: float) 
     whitening, total = _whitening(gram, origin), gram[0, 0]
     shares = profile.counts / total
     tails = np.minimum(np.cumsum(shares), np.cumsum(shares[::-1])[::-1])
+    # A value's rarity is one over the share of the rows beyond it, scaled to average one.
     rarity = 1 / np.where(shares > 0, tails, np.inf)
     rarity /= rarity @ shares
     size = max(_ROWS, _ROWS_PER_COLUMN * len(origin), min(_ROWS_PER_ROOT * count**0.5, _MOST_ROWS))
@@ -116,6 +129,7 @@ def draw_sketch(whole: PartSource, origin: np.ndarray, low: float, high: float) 
 
     part = whole.reduce(draw, _stack)
     assert part.inclusion is not None
+    # Rescale, so that the sketch has exactly the total weight of the sample.
     factor = total / part.rows.each_weight.sum()
     rows = replace(part.rows, weights=part.rows.each_weight * factor)
     return Sketch(replace(part, rows=rows, inclusion=part.inclusion / factor), whole)

@@ -27,14 +27,20 @@ MAX_GROUPS = 200_000
 
 @dataclass
 class Groups:
-    """What some partitions' kept rows add up to, by group; all in one if `columns` is None.
+    """Sums over the kept rows of some partitions, by group.
 
     Attributes
     ----------
+    columns : dict or None
+        The distinct covariate rows. None if they are too many: all the rows are then one group.
     sums : ndarray, (5, groups)
-        The `checksums`, and the squared weights.
+        The four `checksums`, and the sum of the squared weights.
     values : dict
         For each factor of the formula, its distinct levels, or its least and greatest numbers.
+    are_factors : bool
+        Whether every factor has levels.
+    extent, exact
+        The range of the response, and whether it is free of intervals.
     """
 
     columns: dict[str, Column] | None
@@ -49,6 +55,7 @@ class Groups:
         return dataclasses.replace(self, columns=None, sums=self.sums.sum(axis=1, keepdims=True))
 
     def unless_too_many(self) -> Groups:
+        """These groups, or one pooled group if the model is to be sketched instead."""
         if self.columns is None or (count := self.sums.shape[1]) <= SKETCHED_GROUPS:
             return self
         widest = max(len(pd.unique(column.values)) for column in self.columns.values())
@@ -58,6 +65,8 @@ class Groups:
 
 @dataclass
 class Census:
+    """The rows read and dropped, as in `KeptRows`, and the kept rows' groups if there are any."""
+
     n_given: int
     n_dropped: int
     lost: Counter[str]
@@ -72,7 +81,11 @@ class Census:
 
 
 def checksums(rows: Rows, size: int) -> np.ndarray:
-    """Each group's rows, weight, and weighted sums of the finite ends and of their sizes."""
+    """Sums by which a later pass can tell that the frame is unchanged, (4, groups).
+
+    They are the rows, their weight, and the weighted sums of the response and of its absolute
+    value. An interval counts by its middle, with an open end taken as zero.
+    """
     values = rows.y
     if rows.upper is not None and rows.upper is not rows.y:
         values = np.nan_to_num([rows.y, rows.upper], posinf=0, neginf=0).mean(axis=0)
@@ -105,6 +118,7 @@ def take_census(parsed: ParsedFormula, options: RowOptions, frame: pd.DataFrame)
         return census
     response, columns = Response.evaluate(parsed.response, kept.columns, size), kept.columns
     codes, found = np.zeros(size, np.int8), None
+    # Grouping is skipped if the first rows already show too many values.
     glances = (columns[name].values[: 4 * SKETCHED_GROUPS] for name in parsed.covariates)
     if all(len(pd.unique(glance)) <= SKETCHED_GROUPS for glance in glances):
         grouping = group(parsed, kept)
@@ -126,6 +140,7 @@ def take_census(parsed: ParsedFormula, options: RowOptions, frame: pd.DataFrame)
 
 
 def _digest(expression: Expression, value: Column | Block) -> Column | Block:
+    """A factor's distinct levels, or the least and the greatest of each numeric column."""
     if isinstance(value, Column) and is_factor(expression, value):
         return _levels(value)
     numbers = numbers_of(value)

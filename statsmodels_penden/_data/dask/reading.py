@@ -117,7 +117,7 @@ def _sketch(rows: PartitionedRows, groups: Groups, n_observations: float) -> tup
     ends = [end for end in groups.extent if np.isfinite(end)]
     if len(ends) < len(groups.extent):
         ends = list(rows.reduce(_finite_range, lambda a, b: (min(a[0], b[0]), max(a[1], b[1]))))
-    # A design row from the covariates' ranges serves to centre the sums.
+    # The sketch centres its sums on a design row. Each factor's first level or least value will do.
     firsts = {
         k: v[:1] if isinstance(v, Column) else dataclasses.replace(v, values=v.values[:1])
         for k, v in groups.values.items()

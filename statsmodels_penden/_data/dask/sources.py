@@ -24,17 +24,22 @@ from statsmodels_penden._data.parts import PART_GROUPS, Part, add_all
 from statsmodels_penden._data.rows import Rows, Table, combine_any
 from statsmodels_penden.exceptions import DataError
 
-#: More clusters than this are merged at random into as many, which adds 1% of noise to an error.
+#: More clusters than this are merged at random into this many. That adds about 1% of noise to a
+#: standard error.
 MAX_CLUSTERS = 4096
 
 
 def keys_of(groups: Columns) -> list[tuple[Any, ...]]:
+    """Each group's covariate values as a tuple, which is the same in every partition."""
     return list(zip(*(column.series().tolist() for column in groups.values()), strict=True)) or [()]
 
 
 @dataclass(frozen=True)
 class Reader:
-    """Turns a partition into rows: in the groups at `positions`, or without those all in one."""
+    """Turns a partition into its kept rows, and their `Rows` if there are any.
+
+    `positions` gives each group's number by its key. Without it, every row is in group 0.
+    """
 
     parsed: ParsedFormula
     options: RowOptions
@@ -82,7 +87,7 @@ class PartitionedRows:
     def reduce_kept(
         self, tabulate: Callable[[KeptRows, Rows], Table], combine: Callable[[Table, Table], Table]
     ) -> Table:
-        """The same for whole partitions; raise if they no longer hold the same rows."""
+        """As `reduce`, a whole partition at a time. Raise if the frame's rows have changed."""
         read, expected = self.read, self.checksums
 
         # Lists of one table or none, because a partition may have no rows.
@@ -94,7 +99,8 @@ class PartitionedRows:
 
         merge = functools.partial(combine_any, functools.partial(_combine_checked, combine))
         found = reduce_partitions(select(self.frame, self.names), tabulate_partition, merge)
-        # The sums differ by their order, and between machines in the last digit of a transform.
+        # The tolerance allows for another order of summing, and for a transform whose last digit
+        # differs between machines.
         if not found or (np.abs(found[0][1] - expected) > 1e-10 * expected[[0, 1, 3, 3]]).any():
             raise _changed()
         return found[0][0]
@@ -128,7 +134,7 @@ def _combine_checked(
 
 
 def _hashes(kept: KeptRows, name: str) -> np.ndarray:
-    """A number for each row's label, whatever type the partition gives it."""
+    """A hash of each row's cluster label; partitions may hold whole numbers as int or as float."""
     column = kept.selection.column(name)
     if column.missing() is not None:
         raise DataError(
@@ -146,9 +152,14 @@ def _hashes(kept: KeptRows, name: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class PartitionedParts:
-    """A `PartSource`. Its parts have all the `groups`, (design, frame), or else a group per row.
+    """A `PartSource` for a Dask frame.
 
-    `clusters` is a column's name, with the sorted hashes of its labels if those are few.
+    Attributes
+    ----------
+    groups : (design, frame) or None
+        All the model's groups, which every part then shares. If None, each row is a group.
+    clusters : (name, hashes) or None
+        The column of cluster labels, and their sorted hashes, up to `MAX_CLUSTERS` + 1 of them.
     """
 
     rows: PartitionedRows
@@ -175,6 +186,7 @@ class PartitionedParts:
         table, sums = self.rows.reduce_kept(
             lambda kept, rows: functools.reduce(merge, map(checked, split(kept, rows))), merge
         )
+        # The rows' checksums do not cover the covariates, so compare those with the first pass.
         self._design_sums.append(sums)
         if (np.abs(sums - self._design_sums[0]) > 1e-9 * sums[1]).any():
             raise _changed()
@@ -188,6 +200,7 @@ def _split(
     kept: KeptRows,
     rows: Rows,
 ) -> Iterator[Part]:
+    """Yield one partition as parts."""
     units = None
     if clusters is not None:
         hashes, known = _hashes(kept, clusters[0]), clusters[1]

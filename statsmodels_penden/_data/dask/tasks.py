@@ -31,7 +31,7 @@ def select(data: Any, names: list[str]) -> Any:
 
 
 class _Task:
-    """A function that Dask neither looks into nor mistakes for another."""
+    """Wraps a function under a random token, so that Dask neither hashes it nor reuses a result."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function, self.token = function, uuid.uuid4().hex
@@ -40,7 +40,7 @@ class _Task:
         return self.token
 
     def __call__(self, *arguments: Any) -> pd.Series:
-        """The result as a partition of bytes: Dask may turn a column of objects into text."""
+        """Return the result pickled, as a Series of bytes: Dask may turn objects into text."""
         content = cloudpickle.dumps(self.function(*arguments), pickle.HIGHEST_PROTOCOL)
         return pd.Series(np.frombuffer(content, np.uint8))
 

@@ -29,7 +29,7 @@ class Aliasing:
     spread: np.ndarray
 
     def among(self, chosen: np.ndarray) -> Aliasing:
-        """The same for a wider design, of which these are the `chosen` columns."""
+        """The same for a wider design, in which the mask `chosen` marks the columns examined."""
         kept, origin = np.ones(len(chosen), bool), np.zeros(len(chosen))
         kept[chosen], origin[chosen] = self.kept, self.origin
         relation = np.zeros((np.count_nonzero(kept), len(self.spread)))

@@ -27,16 +27,22 @@ _BASES = ("bs", "cr", "cs", "cc", "poly")
 
 
 class Binder(ast.NodeTransformer):
-    """Decides once, when the model is built, what each name in an expression stands for."""
+    """Decides once, when the model is built, what each name in an expression stands for.
+
+    `context` holds the caller's variables, and `quoted` the names in backticks by the identifiers
+    that replaced them. A factor's text is `bare` if it is a plain name and not Python code.
+    """
 
     def __init__(
         self, frame: pd.DataFrame, context: Mapping[str, Any], quoted: dict[str, str]
     ) -> None:
         self.frame, self.context, self.quoted = frame, context, quoted
         self.local_names: set[str] = set()
+        # In an option such as knots=, an array is a constant even if it is as long as the data.
         self.in_option = False
 
     def response(self, text: str, bare: bool) -> tuple[str, list[Expression]]:
+        """The response's label, and its expression or those of an interval's two ends."""
         call = None if bare else call_to("Interval", text)
         if call is None:
             expression = self.factor(text, bare)
@@ -50,6 +56,7 @@ class Binder(ast.NodeTransformer):
         return self.label(text), [self._bind(ends["lower"]), self._bind(ends["upper"])]
 
     def factor(self, text: str, bare: bool) -> Expression:
+        """One factor, with any `C(...)` around it taken off and recorded."""
         if bare:
             name = self.quoted.get(text, text)
             if self._is_column(name):
@@ -73,6 +80,7 @@ class Binder(ast.NodeTransformer):
         return expression
 
     def label(self, text: str) -> str:
+        """The text as the user wrote it, with the names in backticks put back."""
         return re.sub(r"_quoted\d+_", lambda m: f"`{self.quoted.get(m[0], m[0])}`", text)
 
     def is_callers_function(self, name: str) -> bool:
@@ -123,6 +131,7 @@ class Binder(ast.NodeTransformer):
         return True
 
     def _outside(self, name: str, *, called: bool = False) -> ast.expr:
+        """Bind a name that is no column: a variable of the caller's, a transform or a builtin."""
         is_ours = name in ("C", "Interval") or (name == "s" and not self.is_callers_function(name))
         if is_ours and called:
             place = "the whole left side" if name == "Interval" else "a whole factor on the right"
@@ -158,6 +167,7 @@ class Binder(ast.NodeTransformer):
             return None
 
     def visit(self, node: ast.AST) -> Any:
+        """Evaluate now what reads only the caller's variables; keep it as a constant or column."""
         if not isinstance(node, ast.Attribute | ast.Subscript | ast.Call):
             return super().visit(node)
         text, value = ast.unparse(node), self._value_in_scope(node)
@@ -229,6 +239,7 @@ class Binder(ast.NodeTransformer):
 
 
 def call_to(function: str, text: str) -> ast.Call | None:
+    """The parsed call, if the whole text is a call to `function`."""
     node = ast.parse(text, mode="eval").body
     matches = isinstance(node, ast.Call) and ast.unparse(node.func) == function
     return node if isinstance(node, ast.Call) and matches else None

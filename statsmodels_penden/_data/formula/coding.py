@@ -35,9 +35,10 @@ class Coding:
         The columns' names and, for a categorical factor, their values by level: first in full,
         then reduced if the factor spans the intercept.
     smooth : Smooth or None
+        The splines of `s(x)`.
     random : {"", "dummies", "codes"}
-        For `s(g)`: a column per level, or one column with the level's number from 1. An unseen
-        level is zero throughout.
+        How a random effect `s(g)` is held: as a column per level, or as one column with the
+        level's number, counted from 1. Either way an unseen level gives zeros.
     """
 
     expression: Expression
@@ -178,13 +179,17 @@ def product_names(product: Product, codings: Mapping[str, Coding]) -> list[str]:
 
 
 def _times(block: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Every product of a column of each; those of `block` vary fastest."""
     return (columns[:, :, None] * block[:, None, :]).reshape(len(block), -1)
 
 
 def product_penalty(
     product: Product, codings: Mapping[str, Coding]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's roughness, which is zero if it has no penalty; and its part of the term."""
+    """Each column's roughness, and the number of the part of the term to which it belongs.
+
+    A part is one curve, such as that of one level of `by=`. Both are zero without `s()`.
+    """
     roughness, part, is_penalized = np.ones((1, 1)), np.zeros((1, 1), int), False
     for factor, reduced in product:
         coding, width = codings[factor], len(codings[factor].names[reduced])

@@ -14,14 +14,14 @@ _CONTR = TRANSFORMS["contr"]
 
 @dataclass(frozen=True)
 class Treatment:
-    """As in patsy, the `reference` is a level or else a position."""
+    """patsy's treatment coding: the `reference` is a level, or else a position among them."""
 
     reference: Any = None
 
 
 @dataclass(frozen=True)
 class Sum:
-    """So is the level to `omit`."""
+    """patsy's sum-to-zero coding: `omit` is a level, or else a position among them."""
 
     omit: Any = None
 
@@ -37,7 +37,10 @@ def _position(level: Any, levels: list[Any]) -> int:
 def apply_contrasts(
     label: str, contrasts: Any, levels: list[Any]
 ) -> tuple[list[list[str]], list[np.ndarray]]:
-    """The names and the values by level: in full, and reduced if they span the intercept."""
+    """The columns' names, and their values by level.
+
+    Each list has the full coding and then, if that spans the intercept, the reduced one.
+    """
     contrasts, order = contrasts() if isinstance(contrasts, type) else contrasts, levels
     if hasattr(contrasts, "code_without_intercept"):
         codings = contrasts.code_with_intercept(levels), contrasts.code_without_intercept(levels)

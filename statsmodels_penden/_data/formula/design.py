@@ -39,9 +39,10 @@ from statsmodels_penden._data.profile import Profile
 from statsmodels_penden._warn import warn
 from statsmodels_penden.exceptions import AliasedColumnsWarning, DataError, ModelSizeError
 
-# The design of the distinct rows is held in memory: 2 GB of it.
+# The design of the distinct rows is held in memory, and this many entries take 2 GB.
 MAX_CELLS = 250_000_000
-#: The largest random effect is solved level by level if it has more levels than this.
+#: With more levels than this, the largest random effect is held as one column of codes and solved
+#: level by level.
 MOST_DUMMIES = 30
 
 
@@ -56,7 +57,7 @@ def is_curve(expression: Expression, value: Column | Block) -> bool:
 
 
 def varying(label: str, value: Column | Block) -> np.ndarray:
-    """The covariates of a smooth, which must be one or two that vary."""
+    """Return the covariates of a smooth, (rows, 1 or 2), after checking that each varies."""
     numbers = numbers_of(value)
     if numbers.shape[1] > 2 or not np.ptp(numbers, axis=0).all():
         raise DataError(f"{label} needs one or two numeric covariates, each with several values.")
@@ -100,7 +101,11 @@ class Design:
         counts: np.ndarray | None = None,
         may_code: bool = True,
     ) -> tuple[Design, np.ndarray]:
-        """The design of `size` distinct covariate rows, seen `counts` times, and its matrix."""
+        """Learn the design from `size` distinct covariate rows, and return it with their matrix.
+
+        `counts` says how often each row was seen. Without `may_code`, every random effect gets a
+        column per level, however many there are.
+        """
         values = {label: e.evaluate(groups, size) for label, e in parsed.factors.items()}
         profiles = {
             label: [Profile.of(x, counts, x.min(), x.max()) for x in varying(label, value).T]
@@ -125,7 +130,10 @@ class Design:
         n_observations: float,
         may_code: bool,
     ) -> Design:
-        """The design with all its columns, for factors' `values` that show every level."""
+        """The design before any aliased column is left out.
+
+        The factors' `values` must show every level; `profiles` describe the smooths' covariates.
+        """
         codings = {}
         for label, expression in parsed.factors.items():
             if label in profiles:
@@ -143,7 +151,7 @@ class Design:
         return cls(parsed.text, parsed.response, codings, products, types, None, parsed.dropped)
 
     def of_complete(self, columns: Columns, size: int) -> np.ndarray:
-        """The design of complete rows of the sample."""
+        """The design matrix of rows of the sample, which need none of the checks of `matrix`."""
         return self._kept_columns(self.full_matrix(self._factor_values(columns, size), size))
 
     def _factor_values(self, columns: Columns, size: int) -> dict[str, Column | Block]:
@@ -180,12 +188,15 @@ class Design:
 
     @property
     def aliased(self) -> list[str]:
-        """The columns left out, but for those that a spline shares with other terms by nature."""
+        """The aliased columns to report. Those that a spline is bound to lose are not listed."""
         places = zip(self._all_names, self._all_terms, self._kept | ~self._wanted, strict=True)
         return [name for name, term, kept in places if not (kept or self._overlaps(term))]
 
     def _overlaps(self, term: str) -> bool:
-        """Whether the term is an `s()`, or a lone `cr()` or `cc()`, which holds a constant."""
+        """Whether a term is expected to repeat others, so that losing a column is no fault.
+
+        An `s(x)` includes the straight line in x, and a lone `cr()` or `cc()` includes a constant.
+        """
         factors = [self.codings[f] for product in self.products[term] for f, _ in product]
         lost = np.count_nonzero(~self._kept[np.array(self._all_terms) == term])
         sums_to_one = len(factors) == 1 and re.match(r"(cr|cs|cc)\(", term) and lost == 1
@@ -193,12 +204,12 @@ class Design:
 
     @property
     def roughness(self) -> np.ndarray:
-        """Each column's penalty as part of an `s()`, or zero."""
+        """Each column's relative penalty within its `s()` term; zero if it has none."""
         return self._all_penalties[0][self._kept]
 
     @property
     def parts(self) -> np.ndarray:
-        """Numbers that tell apart the curves within a smooth term."""
+        """For each column of an `s()` term, a number that it shares with the rest of its curve."""
         return self._all_penalties[1][self._kept]
 
     @cached_property
@@ -291,7 +302,10 @@ class Design:
     def changed(
         self, matrix: np.ndarray, frame: pd.DataFrame, names: Collection[str]
     ) -> np.ndarray:
-        """The design of complete rows, which was `matrix` before the columns `names` were set."""
+        """Update the design `matrix` of complete rows whose columns `names` have been changed.
+
+        `frame` has the new values. Where possible only the terms that use them are built again.
+        """
         terms = [term for term, used in self.term_variables.items() if not used.isdisjoint(names)]
         if not self._kept.all():
             return self.matrix(frame)
@@ -359,7 +373,8 @@ class Design:
     @cached_property
     def _all_penalties(self) -> tuple[np.ndarray, np.ndarray]:
         found = [product_penalty(product, self.codings) for product in self._all_products]
-        # Products have at most three parts for each column of their other factors.
+        # The offset keeps the products' numbers apart: a smooth has at most three parts for each
+        # column of the factors that multiply it.
         parts = [part + 3 * MAX_COLUMNS * number for number, (_, part) in enumerate(found)]
         return np.concatenate([roughness for roughness, _ in found]), np.concatenate(parts)
 
@@ -372,6 +387,7 @@ class Design:
 
     @cached_property
     def _wanted(self) -> np.ndarray:
+        """Which of all the columns the caller has not dropped."""
         return np.array([name not in self.dropped for name in self._all_names], bool)
 
     @property

@@ -53,11 +53,12 @@ class Expression:
     states : list of dict
         What each stateful transform has learnt.
     computed : list of str
-        Slots' names that are not the user's columns, but parts such as `x.shift()` computed once.
+        The columns in `slots` that are not the user's: parts of the code such as `x.shift()`,
+        which depend on other rows and so were computed once for the data.
     marked : bool
         Whether it is wrapped in `C()`, whose other arguments are `options`.
     smooth : int or None
-        If it is wrapped in `s()`, the number of splines asked for, or zero.
+        None unless it is wrapped in `s()`; then the number of splines, or zero for the default.
     """
 
     label: str
@@ -95,7 +96,7 @@ class Expression:
         )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Expression:
-        """The constants come from the caller's scope, so they may be modules."""
+        """Copy deeply, but share what cannot be copied: a constant may be a module."""
         return dataclasses.replace(
             self,
             slots=dict(self.slots),
@@ -131,6 +132,7 @@ class Expression:
 
     @property
     def has_summaries(self) -> bool:
+        """Whether the code uses a summary of the data, such as `x.mean()`."""
         return any(name.startswith("_summary") and name in self.code for name in self.constants)
 
     def new_state(self) -> ast.keyword:
@@ -162,7 +164,7 @@ class Expression:
                     f"{self.label} cannot be evaluated on new rows without {name!r}: "
                     f"{value.reason}. Fit the model again, or make the factor a column first."
                 )
-        # Products of integers wrap around without a warning.
+        # Products of integers overflow without a warning, so they are computed in floats.
         widen = not self.marked and _MAY_OVERFLOW.search(self.code)
         for slot in set(_SLOT.findall(self.code)):
             series = columns[self.slots[slot]].series()
@@ -241,6 +243,7 @@ class Expression:
         )
 
     def _encoded_constants(self) -> Any:
+        """The constants in plain form, with a warning for each that cannot be saved."""
         encoded = encode_value(self.constants)
         for name, value in zip(self.constants, encoded[2], strict=True):
             if isinstance(value, tuple) and value[0] == "unavailable":

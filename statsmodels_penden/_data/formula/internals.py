@@ -9,7 +9,10 @@ from formulaic import FactorValues
 
 
 def unwrap(value: Any) -> tuple[Any, list[Any] | None, bool, bool]:
-    """A transform's plain value and column names; if it spans the intercept; if it is a factor."""
+    """Take a transform's result out of formulaic's wrapper.
+
+    Return the value, its column names, whether it spans the intercept and whether it is a factor.
+    """
     if not isinstance(value, FactorValues):
         return value, None, False, False
     metadata = value.__formulaic_metadata__

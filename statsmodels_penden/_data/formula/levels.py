@@ -16,7 +16,8 @@ from statsmodels_penden.exceptions import DataError, ModelSizeError, SimilarLeve
 
 MAX_COLUMNS = 500
 
-# Up to this many levels, digits such as "1978" are taken as labels, and no factor as an ID.
+# Up to this many levels, text such as "1978" is taken for labels and not for misread numbers, and a
+# factor is never refused as an ID.
 FEW_LEVELS = 20
 
 
@@ -63,6 +64,7 @@ def factor_levels(expression: Expression, column: Column, n_observations: float)
     screen_factor(expression, column)
     _require_labels(expression, column)
     levels = column.used_levels()
+    # A random effect is meant for many small levels, so it may have more.
     share = 1 / 2 if expression.smooth is None else 0.9
     if len(levels) > max(FEW_LEVELS, share * n_observations):
         raise _too_many(column.name, f"{len(levels)} levels in {count_rows(n_observations)}")

@@ -12,9 +12,10 @@ from statsmodels_penden.exceptions import ModelSizeError
 _TOKEN = re.compile(r""""[^"]*"|'[^']*'|\*\*|%in%|[\w.]+|\S""")
 _OPERATORS = {"+", "-", "*", "**", "^", ":", "/", "%in%", "~", "|", "(", ")"}
 _AS_PYTHON = {"^": "**", ":": "@", "%in%": "/", "~": "+", "|": "+"}
-# A bound on the terms counts some twice, so only one far above the limit refuses.
+# `_most_terms` counts some terms twice, so a formula is refused here only far above the limit.
 _MOST_TERMS = 10 * MAX_COLUMNS
-# formulaic forms every product of a power's terms, at about 100,000 a second.
+# To expand a power, formulaic forms every product of its terms, at about 100,000 a second. Above
+# the first count we write the power as repeated `*`, which is quick; above the second we refuse it.
 _QUICK_PRODUCTS, _MOST_PRODUCTS = 10**4, 10**7
 
 
@@ -27,7 +28,10 @@ def too_many_terms(count: float) -> ModelSizeError:
 
 
 def checked_operators(text: str, dot: str) -> str:
-    """Return the formula with `dot` for a dot, and its large powers as products."""
+    """Refuse a formula of too many terms, and return it in a form that expands quickly.
+
+    A lone `.` is replaced by the text `dot`, and a large power by repeated products.
+    """
     tokens = [part for each in _tokens(text) for part in (_tokens(dot) if each == "." else [each])]
     powers = [place for place, each in enumerate(tokens[:-1]) if each in ("**", "^") and place]
     if any(tokens[place - 1] not in _OPERATORS for place in powers):
@@ -76,9 +80,10 @@ def _opening(tokens: list[str], closing: int) -> int:
 
 
 def _most_terms(tokens: list[str]) -> float:
-    """A bound on the terms; zero for text that formulaic will refuse."""
+    """An upper bound on the number of terms; zero for text that formulaic will refuse anyway."""
+    # Spelled as Python arithmetic, the formula can be parsed by `ast`.
     words = [_AS_PYTHON.get(t, t) if t in _OPERATORS or t.isdigit() else "x" for t in tokens]
-    # Products of the same few factors cannot make many terms.
+    # With k distinct factors there are at most 2**k terms, however they are combined.
     distinct = {each for each, word in zip(tokens, words, strict=True) if word == "x"}
     try:
         tree = ast.parse(" ".join(words), mode="eval").body

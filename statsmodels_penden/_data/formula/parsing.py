@@ -81,6 +81,8 @@ def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) 
     def hide(name: str) -> str:
         return quoted.setdefault(name, f"_quoted{len(quoted)}_")
 
+    # Names in backticks are replaced by identifiers of our own. formulaic would draw its
+    # replacements from NumPy's global generator, and so disturb the caller's random numbers.
     text = _QUOTED.sub(lambda match: match[1] or hide(match[2]), formula)
 
     def split(dot: str) -> tuple[_Side | None, _Side]:
@@ -126,7 +128,10 @@ def parse(formula: str, frame: pd.DataFrame, context: Mapping[str, Any] | None) 
 def _bind_terms(
     binder: Binder, side: _Side, formula: str, spatial: dict[tuple[str, bool], SpatialCall]
 ) -> tuple[dict[str, Expression], dict[str, tuple[str, ...]]]:
-    """The factors and the terms. `s(x, by=g)` is the product of `s(x)` and `g`, and brings `g`."""
+    """Return the factors and the terms, as in `ParsedFormula`.
+
+    `s(x, by=g)` becomes the product of `s(x)` and `g`, and adds the main effect of `g`.
+    """
     written = list(dict.fromkeys(factor for term in side for factor in term))
     calls = {each: call for each in written if (call := read_smooth(binder, *each))}
     bound = {
@@ -142,7 +147,7 @@ def _bind_terms(
     for each, call in calls.items():
         bound[each], names[each] = [call.smooth], call.text
         if call.by is not None:
-            # Another term's spelling of the same column serves, as C(g) for g.
+            # If another term has the same column, as C(g) for by=g, share its coding.
             by = known.get(call.by.column or "", call.by)
             bound[each].append(by := call.by if call.by.marked and not by.marked else by)
             main_effects[by.label] = (by.label,)

@@ -21,6 +21,7 @@ from statsmodels_penden.exceptions import DataError
 MAX_REPEATED_ROWS = 10**7
 
 _BY_ROW = (np.where, np.clip, np.round, TRANSFORMS["I"])
+# Functions that read missing values, and so must run before incomplete rows are dropped.
 _SEE_MISSING = {
     *("fillna", "ffill", "bfill", "interpolate", "combine_first", "nan_to_num", "fmin", "fmax"),
     *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
@@ -29,7 +30,10 @@ _SCOPES = (ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.SetComp, ast.DictComp
 
 
 def isolate(expression: Expression, columns: dict[str, Column], *, repeated: bool) -> None:
-    """Add to `columns` the parts of an expression that cannot be evaluated row by row."""
+    """Add to `columns` the parts of an expression that cannot be evaluated row by row.
+
+    Under frequency weights (`repeated`) a row has no definite neighbours, so such a part raises.
+    """
 
     def visit(node: ast.expr, part: Expression) -> ast.expr:
         part = part.copy()
@@ -103,6 +107,7 @@ def _rewrite(expression: Expression, visit: Callable[[ast.expr, Expression], ast
 
 
 def _is_opaque(node: ast.expr, expression: Expression) -> bool:
+    """Whether a part of the code might look at other rows, so that it must be run to find out."""
     if not isinstance(node, ast.Call):
         return isinstance(node, ast.Attribute | ast.Subscript | ast.ListComp)
     function = expression.function(node)
@@ -121,6 +126,7 @@ def _acts_by_row(part: Expression, inputs: Columns) -> bool:
     if size == 0 or not has_rows(whole := part.run(inputs), size):
         return True
     whole = np.asarray(whole)
+    # Try the first, middle and last rows and those with extreme values, each by itself.
     alone = {0, size // 2, size - 1}
     for values in (whole, *(column.values for column in inputs.values())):
         if values.ndim == 1 and values.dtype.kind in "biuf":

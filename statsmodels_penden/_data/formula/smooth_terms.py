@@ -10,7 +10,8 @@ from statsmodels_penden._data.formula.expression import Expression
 from statsmodels_penden.exceptions import DataError
 
 _SIZES = range(3, 101)
-# The splines of a covariate: when it is one of at most two smooths, and otherwise.
+# A curve gets the large number of splines if the formula has at most two smooths. Otherwise, and in
+# a surface, each covariate gets the small number.
 _FEW_SMOOTHS, _LARGE_SIZE, _SMALL_SIZE = 2, 20, 10
 _USAGE = "Write s(x), s(x, by=g), s(x1, x2) or s(g), with k= for the number of splines."
 
@@ -47,5 +48,5 @@ def read_smooth(binder: Binder, text: str, bare: bool) -> SmoothCall | None:
 
 
 def default_size(n_smooths: int, n_covariates: int) -> int:
-    """The splines for each covariate of a smooth; with many, each costs more than it gains."""
+    """The number of splines per covariate: fewer where more would cost more than they gain."""
     return _LARGE_SIZE if n_smooths <= _FEW_SMOOTHS and n_covariates == 1 else _SMALL_SIZE

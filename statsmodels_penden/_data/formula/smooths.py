@@ -12,13 +12,15 @@ from scipy.interpolate import BSpline
 
 from statsmodels_penden._data.profile import CELL_MIDDLES, Profile
 
-# The distances beyond the data, as shares of the range, from which a logarithm may be taken.
+# A skewed covariate is warped roughly as log(x + shift). These are the shifts tried, as shares of
+# its range; the smaller, the stronger the warp.
 _SHIFTS = 2.0 ** np.arange(0, -17, -1)
-# Knots lie this far from equal steps towards the quantiles of the distinct values.
+# The knots lie this share of the way from equal spacing to the quantiles of the distinct values.
 _TOWARDS_QUANTILES = 0.5
 # Beyond the data a curve goes on straight, then levels off within this share of the range.
 _REACH = 0.2
-# The weight of the whole range beside the rows, which keeps columns tame where rows are scarce.
+# The columns are scaled under a mixture of the rows and, with this weight, an even spread over the
+# range. By the rows alone, they could grow huge where rows are scarce.
 _EVEN_SHARE = 0.2
 _GRID = np.linspace(0, 1, 400)
 
@@ -40,15 +42,18 @@ def _skewness(values: np.ndarray, shares: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Curves:
-    """Functions of one covariate with mean zero: a straight line in its warp, then waves.
+    """Functions of one covariate with mean zero: a straight line, then ever faster waves.
+
+    They are splines in the covariate after it is scaled to (0, 1) and warped.
 
     Attributes
     ----------
     shift : float
-        That of the warp which leaves the covariate least skewed.
+        The argument of `_warped` that leaves the covariate least skewed.
     coefficients : ndarray, (B-splines, functions)
     roughness : ndarray
-        Each function's squared second derivative: 0, 1, and then increasing.
+        Each function's integrated squared second derivative, relative to the first wave's: so
+        0, 1, and then increasing.
     """
 
     low: float
@@ -73,10 +78,14 @@ class Curves:
         at_rows, on_grid, bends = splines(places), splines(_GRID), splines(_GRID, 2)
         of_rows = (at_rows.T * shares) @ at_rows
         metric = of_rows + _EVEN_SHARE * (on_grid.T @ on_grid / len(_GRID) - of_rows)
+        # The eigenvectors order the splines by roughness. The first two, which have none, are the
+        # constant and the line. Signs are fixed so that they do not depend on LAPACK.
         roughness, waves = (each[..., 2:size] for each in linalg.eigh(bends.T @ bends, metric))
         waves = waves * np.where(waves[0] < 0, -1, 1)
+        # A straight line's B-spline coefficients are the means of three consecutive knots.
         line = (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3 - shares @ places
         plain = np.column_stack([np.ones(len(line)), line / np.sqrt(line @ of_rows @ line)])
+        # Take the constant and the line out of the waves, so that they are orthogonal in the rows.
         coefficients = np.column_stack([plain[:, 1], waves - plain @ (plain.T @ of_rows @ waves)])
         roughness = np.append(0, roughness / roughness[:1])
         return cls(profile.low, profile.high, float(shift), knots, coefficients, roughness)
@@ -107,12 +116,13 @@ class Curves:
 
 @dataclass(frozen=True)
 class Smooth:
-    """One covariate's curves; or those of two, and the products of the smoother ones."""
+    """The columns of one `s()`. A surface has the `Curves` of both covariates, and products."""
 
     margins: list[Curves]
 
     @cached_property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the two functions in each product. Pairs of fast waves are left out."""
         one, other = (len(each.roughness) for each in self.margins)
         first, second = np.divmod(np.arange(one * other), other)
         kept = first + second < max(one, other) - 1 + (max(one, other) == 1)
@@ -121,7 +131,7 @@ class Smooth:
 
     @cached_property
     def roughness(self) -> np.ndarray:
-        """Each column's penalty beside the others of its part; zero for a straight line."""
+        """Each column's penalty relative to the others of its part; zero for a straight line."""
         found = [each.roughness for each in self.margins]
         if len(found) == 2:
             # Roughness is the fourth power of a frequency, and frequencies add in squares.

@@ -23,7 +23,7 @@ class SpatialCall:
 
 
 def read_spatial(binder: Binder, text: str, bare: bool) -> SpatialCall | None:
-    """Bind a factor that calls one of them, unless that is the caller's own function."""
+    """Bind a factor that calls `plane` or `sphere`, unless that is the caller's own function."""
     name = text.partition("(")[0].strip()
     if bare or name not in ("plane", "sphere") or binder.is_callers_function(name):
         return None
@@ -34,7 +34,7 @@ def read_spatial(binder: Binder, text: str, bare: bool) -> SpatialCall | None:
         raise DataError(
             f"Cannot read {label}. Write plane(east, north) or sphere(lat, lon), with order=."
         )
-    # A thin plate's roughness needs derivatives of over half its dimension.
+    # A thin-plate spline exists only if its order is above half its number of columns.
     least = len(call.args) // 2 + 1
     order = binder.option_value(options["order"]) if "order" in options else max(least, 2)
     if order not in range(least, _MOST_ORDER + 1):

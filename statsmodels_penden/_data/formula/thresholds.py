@@ -10,20 +10,32 @@ import pandas as pd
 from statsmodels_penden._data.formula.design import Design
 from statsmodels_penden._data.formula.expression import Block, Expression, read_new_rows
 
-# A share of the covariate's range.
+# How far the covariate is moved to see whether a factor follows, as a share of its range.
 _NUDGE = 1e-6
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Whether any factor moves in steps; and if they alone matter, each row's class: 0, 1, ..."""
+    """How the formula uses one numeric covariate.
+
+    Attributes
+    ----------
+    exist : bool
+        Whether any factor is a step function of it.
+    classes : ndarray or None
+        If it enters only through step functions of itself alone: a number from 0 for each row,
+        shared by the rows that the formula cannot tell apart by it. Otherwise None.
+    """
 
     exist: bool
     classes: np.ndarray | None
 
 
 def find_steps(design: Design, frame: pd.DataFrame, name: str) -> Steps:
-    """A factor moves in steps if it has levels, or if nudging the covariate gives no new value."""
+    """Find the factors that are step functions of the column `name`.
+
+    Those are the ones that have levels, or that take no new value when the column is nudged.
+    """
     codings = [each for each in design.codings.values() if name in each.expression.columns]
     x = frame[name].to_numpy(float)
     nudged = frame.assign(**{name: x + _NUDGE * np.ptp(x) * np.where(x < x.max(), 1, -1)})
