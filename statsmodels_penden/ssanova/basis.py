@@ -74,11 +74,12 @@ class Basis:
         self.block_terms = np.array([number for number, _ in self.blocks], dtype=int)
 
     def columns_of(self, v: int) -> Term:
-        """All the columns of the variable to which one belongs."""
+        """All the columns of the variable that has column `v`: several for a plane or a sphere."""
         kernel = self.kernels[v]
         return kernel.columns if isinstance(kernel, SpatialKernel) else (v,)
 
     def variables_of(self, columns: Iterable[int]) -> Term:
+        """The variables to which some columns belong, each known by its first column."""
         return tuple(sorted({self.columns_of(v)[0] for v in columns}))
 
     def separates(self, left: Points, right: Points) -> bool:
@@ -91,7 +92,8 @@ class Basis:
             knots, x = (
                 np.column_stack([each[u] for u in kernel.columns]) for each in (self.knots, points)
             )
-            # Crossed with other variables, a grid repeats each place many times.
+            # A grid crossed with other variables repeats each place many times, so the kernel is
+            # evaluated only at the distinct ones.
             code = pd.DataFrame(x).groupby(list(range(x.shape[1])), sort=False).ngroup().to_numpy()
             x = x[np.unique(code, return_index=True)[1]]
             return Parts(kernel.unpenalized(x).T[:, code], kernel.penalized(knots, x)[:, code])
@@ -142,7 +144,7 @@ class Basis:
 
 
 class Coordinates:
-    """The basis at fixed kernel weights, turned so that the penalty is a sum of squares.
+    """The basis at fixed kernel weights, rotated so that the penalty is a sum of squares.
 
     Directions in which the kernel between the knots vanishes are left out; they come from
     repeated knots or factors with few levels, and the functions along them are zero.
@@ -166,7 +168,10 @@ class Coordinates:
         return self.join(values.free, self.theta @ values.kernels)
 
     def split(self, array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The unpenalized entries along the first axis, and the rest with one entry per knot."""
+        """Split an array along its first axis into its unpenalized and its penalized entries.
+
+        The second are rotated back, so that there is one for each knot.
+        """
         n_free = len(array) - self.n_penalized
         return array[:n_free], self.rotation @ array[n_free:]
 
@@ -184,6 +189,7 @@ class Product:
         self.shape = count(left), count(right)
 
     def rows(self, coordinates: Coordinates) -> np.ndarray:
+        """The basis in these coordinates, with a row for each pairing."""
         size = self.shape[0] * self.shape[1]
         free = self.left.free[:, :, None] * self.right.free[:, None, :]
         weighted = self.right.kernels * coordinates.theta[:, None]

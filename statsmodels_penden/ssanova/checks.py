@@ -21,6 +21,7 @@ _USE_PENDENSITY = (
 
 def require_distinct_variables(space: Space, sample: WeightedPoints) -> None:
     """Raise if one variable is a linear function of others, or one factor relabels another."""
+    # A numeric variable has zero levels, and a factor of two acts as a number.
     linear = [v for v, levels in enumerate(sample.n_levels) if levels <= 2]
     if len(linear) > 1:
         correlation = np.corrcoef([sample.points[v] for v in linear])
@@ -101,6 +102,7 @@ def _point_mass(counts: np.ndarray) -> int | None:
 
 
 def _share(space: Space, v: int, margin: WeightedPoints, position: int) -> str:
+    """Text such as "12% of 'x' is exactly 0", for the value at a position in `margin`."""
     value, name = space.decode({v: margin.points[0][[position]]}).iloc[0, 0], space.names[v]
     lower, upper = space.domain[name]
     value = 0 if abs(value) < 1e-14 * (upper - lower) else value

@@ -62,7 +62,7 @@ class KullbackLeibler:
         return self._match_moments(with_margins(kept), self.user_grid)
 
     def _match_margins(self, kept: Sequence[Term]) -> tuple[float, bool]:
-        """On a product grid, g shares the kept terms' margins with f: proportional fitting."""
+        """On a product grid g has f's margins in the kept terms: iterative proportional fitting."""
         if not kept:
             return self.total, True
         target = np.exp(self.logs).reshape(self.shape)
@@ -87,10 +87,10 @@ class KullbackLeibler:
 
 
 class SquaredError:
-    """The variance under rho of what the kept terms cannot express.
+    """For the pseudo-likelihood: the variance of the part of log f that the kept terms miss.
 
-    rho is a product, so log f splits into uncorrelated parts, one for each set of variables, and
-    a projection simply drops some of them.
+    It is taken under rho, the product of the marginal densities. Under a product, log f splits
+    into uncorrelated parts, one for each set of variables, and a projection drops some of them.
     """
 
     def __init__(self, surface: Surface, axes: Axes) -> None:
@@ -130,7 +130,7 @@ class SquaredError:
 
 
 class SquaredErrorOnGrid:
-    """The same on the user's points, where rho is no product, by least squares."""
+    """`SquaredError` on the user's quadrature. There rho is no product, so this is a regression."""
 
     def __init__(self, surface: Surface, grid: Grid) -> None:
         self._basis, self._grid, self._p = surface.basis, grid, under_rho(surface.margins, grid)

@@ -10,8 +10,9 @@ from .basis import Points, count, pairings, take
 from .quadrature import Axes, Grid
 from .surface import Surface
 
+# The log density is evaluated at the cells' corners: about this many, and at most this many.
 _USUAL_CORNERS, _MOST_CORNERS = 100_000, 12_000_000
-# How far the log density may rise within a cell above its corners, to begin with.
+# The envelope's first height above a cell's highest corner, in the log density.
 _MARGIN = 0.05
 _LARGEST_BATCH = 2**18
 
@@ -36,6 +37,7 @@ def draw(
     tops = surface.cross(pairings(given, grid.left), grid.right).reshape(
         [*map(len, nodes.values())]
     )
+    # From the values at the corners to the highest of each cell.
     for place in (list(axes).index(v) for v in numeric):
         tops = np.maximum(np.delete(tops, 0, place), np.delete(tops, -1, place))
     volumes = reduce(np.multiply.outer, [np.diff(axis.breaks) for axis in axes.values()])

@@ -9,7 +9,9 @@ from .basis import Term
 from .weighted_points import WeightedPoints
 
 FEWEST_KNOTS = 30
+# A larger sample is thinned to about this many rows before the knots are chosen among them.
 _CANDIDATES = 20_000
+# A term's factors need a knot per cell, or this many if each cell has a curve; up to a limit.
 _PER_CURVE = 8
 _MOST_FOR_CELLS = 300
 
@@ -44,6 +46,7 @@ def spread_knots(sample: WeightedPoints, count: int) -> np.ndarray:
         # Near-ties go to the first, so that rounding error in rescaled data changes nothing.
         return int(np.argmax(values >= values.max() * (1 - 1e-4)))
 
+    # Start nearest the centre.
     chosen = [first_largest(1 / (1e-2 + ((numeric - 0.5) ** 2).sum(axis=0)))]
     nearest = np.full(len(rows), np.inf)
     while len(chosen) < min(count, len(rows)):
@@ -53,5 +56,6 @@ def spread_knots(sample: WeightedPoints, count: int) -> np.ndarray:
             distance += differs
             waiting &= differs
         nearest = np.minimum(nearest, distance)
+        # The bonus outweighs any distance, so levels that have no knot yet come first.
         chosen.append(first_largest(nearest + len(sample.points) * sum(unseen)))
     return rows[chosen]

@@ -18,6 +18,7 @@ from .quadrature import Grid
 from .space import Space, by_variable
 from .weighted_points import WeightedPoints
 
+# A default domain reaches this share of the range beyond the data, at each end.
 _MARGIN = 0.05
 _MOST_KNOTS = 2000
 _MESH_POINTS = 100
@@ -95,7 +96,10 @@ def read_space(data: JointData, kernels: Any, domain: Any, nodes: pd.DataFrame |
 def _sphere_domain(
     sphere: dict[str, Any], given: dict[str, Any], frame: pd.DataFrame
 ) -> dict[str, Any]:
-    """By default the whole sphere, with longitudes counted as the data count them."""
+    """The bounds of latitude and longitude. The default is the whole sphere.
+
+    Its longitudes run from 0 to 360 if any in the data is above 180, and otherwise from -180.
+    """
     lat, lon = sphere["columns"]
     if (largest := frame[lat].abs().max()) > 90:
         raise DataError(
@@ -117,7 +121,7 @@ def _sphere_domain(
 
 
 def _mesh(space: Space, own: dict[str, Any], data: JointData) -> np.ndarray | None:
-    """A few points with their shares, which stand for the data of a thin plate."""
+    """A few weighted points that stand for the data in `ThinPlate`; None for a sphere."""
     if own["kernel"] != "thin_plate":
         return None
     columns = dict(enumerate(space.encode(data.frame[own["columns"]]).values()))
@@ -201,6 +205,7 @@ def read_nodes(variables: Variables, quadrature: Any) -> tuple[pd.DataFrame, np.
 
 
 def user_grid(space: Space, nodes: pd.DataFrame, weights: np.ndarray, data: pd.DataFrame) -> Grid:
+    """The user's quadrature on the unit cube, after checking that it covers the data."""
     space.require_inside(nodes, "the quadrature", "Widen the domain, or leave those points out.")
     for name in space.names:
         if name in space.domain:
@@ -231,7 +236,7 @@ def read_basis_rows(basis_rows: Any, n_rows: int) -> np.ndarray:
 
 
 def choose_knots(space: Space, sample: WeightedPoints, n_basis: Any, rng: Any) -> np.ndarray:
-    """Positions in the sample. Any first few of them are themselves a good choice."""
+    """The knots' positions in the sample, ordered so that the first few are a good choice too."""
     if n_basis is None:
         n_basis = default_count(sample, list(space.terms.values()))
     size = min(whole_number("n_basis", n_basis, 1), len(sample.shares))

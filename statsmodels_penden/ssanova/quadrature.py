@@ -13,12 +13,14 @@ from ..exceptions import ModelSizeError
 from .basis import Points, pairings
 from .weighted_points import WeightedPoints
 
+# Nodes per panel: in the rule for fitting, and in the finer one that measures its error.
 ORDER = 4
 FINE_ORDER = 8
 # Limits on points times basis functions: refinement stops at the first, and fitting at the second.
 COMFORTABLE_ENTRIES = 8_000_000
 MOST_ENTRIES = 25_000_000
 
+# The panels per variable to start with, by the number of numeric variables.
 _PANELS = {1: 50, 2: 12, 3: 7, 4: 4}
 _FEWEST_PANELS = 3
 _NARROWEST = 1e-7
@@ -29,7 +31,10 @@ _legendre = cache(roots_legendre)
 
 @cache
 def _radau() -> tuple[np.ndarray, np.ndarray]:
-    """Gauss's rule on [-1, 1] with a node at -1; just inside, where a sampling weight is finite."""
+    """The Gauss-Radau rule on [-1, 1], which has a node at -1.
+
+    That node is moved just inside, because a sampling weight may be infinite at the end itself.
+    """
     nodes, weights = roots_jacobi(ORDER - 1, 0, 1)
     return np.append(-1 + 1e-8, nodes), np.append(2 / ORDER**2, weights / (1 + nodes))
 
@@ -81,7 +86,10 @@ class Axis:
         return self.cut((self.breaks[:-1, None] + steps)[panels].ravel())
 
     def graded(self) -> "Axis":
-        """Split panels far wider than a neighbour, or mass could hide before their first node."""
+        """Split any panel that is far wider than its neighbour.
+
+        Otherwise mass could spill from the narrow panel and lie unseen before the first node.
+        """
         widths, inner = np.diff(self.breaks), self.breaks[1:-1]
         before, after = widths[:-1], widths[1:]
         cuts = (inner + 3 * before)[after > 6 * before], (inner - 3 * after)[before > 6 * after]
@@ -179,14 +187,17 @@ def starting_axes(sample: WeightedPoints, n_knots: int, size: int | None = None)
 
 
 def classic_rule(periodic: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The 200 points that the method prescribes for one numeric variable."""
+    """The fixed rule of 200 points with which a fit of one numeric variable starts."""
     if periodic:
         return np.arange(1, _CLASSIC + 1) / _CLASSIC, np.full(_CLASSIC, 1 / _CLASSIC)
     return Axis(np.array([0.0, 1])).rule(_CLASSIC)
 
 
 def lattice_rule(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """The midpoint rule at a rounded variable's values, and at those that it could have taken."""
+    """The midpoint rule at a rounded variable's values, and at those that it could have taken.
+
+    None if the steps are so fine that over `most` of them fit in the domain.
+    """
     gaps = np.diff(values)
     step = np.sort(gaps)[(len(gaps) - 1) // 2]
     if step * most < 1:

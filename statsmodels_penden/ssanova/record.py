@@ -41,7 +41,7 @@ class FitRecord:
 
     @property
     def cv_score(self) -> float:
-        """In the data's units, where it is a log density."""
+        """The score in the data's units: under the likelihood it is minus a mean log density."""
         return self.estimate.cv_score + (0 if self.is_pseudo else self._log_volume)
 
     @property
@@ -66,7 +66,7 @@ class FitRecord:
 
     @cached_property
     def beyond_quadrature(self) -> str:
-        """Says so if the density integrates to one only over the user's own quadrature."""
+        """A sentence if the density integrates to one only on the user's quadrature, else ""."""
         if self.spec.user_grid is None:
             return ""
         log_total = self.density(list(self.estimate.axes), {}, None).log_total

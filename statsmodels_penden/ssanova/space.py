@@ -53,7 +53,7 @@ class Space:
 
     @cached_property
     def longitudes(self) -> dict[str, str]:
-        """The longitude of each latitude."""
+        """For each sphere, the name of its longitude by the name of its latitude."""
         return dict(own["columns"] for own in self.spatial if own["kernel"] == "sphere")
 
     def label(self, v: int) -> str:
@@ -82,21 +82,22 @@ class Space:
         return ", ".join(self.names[v] for v in which)
 
     def _ends(self, name: str) -> np.ndarray:
-        """A domain, in the units in which it is scaled."""
+        """A domain's ends on the scale that is mapped to [0, 1]: for a latitude, their sines."""
         ends = np.array(self.domain[name])
         return np.sin(np.radians(ends)) if name in self.longitudes else ends
 
     def log_volume(self, which: Iterable[int]) -> float:
-        """That of the unit cube in some columns. A whole sphere's is in steradians."""
+        """The log of the domain's volume in some columns; in steradians for both of a sphere's."""
         names = [self.names[v] for v in self.numeric(which)]
         spheres = sum(lat in names and lon in names for lat, lon in self.longitudes.items())
         return sum(math.log(np.ptp(self._ends(name))) for name in names) + spheres * _LOG_DEGREE
 
     def log_scale(self, points: Points) -> Any:
-        """What turns a log density on the cube into one in the user's units."""
+        """What to add to a log density on the cube to get one in the user's units."""
         total, names = -self.log_volume(points), [self.names[v] for v in points]
         for name, longitude in self.longitudes.items():
             if name in names and longitude not in names:
+                # A latitude alone has a density per degree, which takes the cosine as a factor.
                 sine = np.interp(points[self.names.index(name)], [0, 1], self._ends(name))
                 with np.errstate(divide="ignore"):
                     total = total + np.log1p(-(sine**2)) / 2 + _LOG_DEGREE

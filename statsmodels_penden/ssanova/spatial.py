@@ -35,14 +35,16 @@ class SpatialKernel(ABC):
 
 @dataclass(frozen=True)
 class ThinPlate(SpatialKernel):
-    """Penalizes derivatives of one order, alike in every direction of the data's own units.
+    """The thin-plate spline, which penalizes derivatives of one `order` alike in every direction.
 
-    Its functions are orthogonal to the free polynomials over the `mesh`: points, then shares.
+    Distances are in the data's own units. Polynomials of lower degree are unpenalized, and the
+    kernel is made orthogonal to them over the `mesh`: a row per point, with its share last.
     """
 
     mesh: np.ndarray
 
     def _centred(self, x: np.ndarray) -> np.ndarray:
+        """Points about the mesh's mean, with the columns back in their true proportions."""
         widths = np.diff(self.bounds)[:, 0]
         return (x - self.mesh[:, -1] @ self.mesh[:, :-1]) * (widths / widths.max())
 
@@ -90,6 +92,7 @@ class Sphere(SpatialKernel):
     """Wahba's (1981) pseudo-spline. The first column is scaled in the sine of the latitude."""
 
     def _vectors(self, x: np.ndarray) -> np.ndarray:
+        """The points as unit vectors in three dimensions."""
         height = np.interp(x[:, 0], [0, 1], np.sin(np.radians(self.bounds[0])))
         angle = np.interp(x[:, 1], [0, 1], np.radians(self.bounds[1]))
         radius = np.sqrt(1 - height**2)
@@ -101,7 +104,8 @@ class Sphere(SpatialKernel):
     def penalized(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         chord, k = np.maximum(cdist(self._vectors(x), self._vectors(z)), 1e-30), 2 * self.order - 2
         cosine = 1 - chord**2 / 2
-        # The integrals over [0, 1] of h ** j / sqrt(1 - 2 h cosine + h ** 2), by their recurrence.
+        # The kernel integrates (1 - h) ** k / sqrt(1 - 2 h cosine + h ** 2) over [0, 1]. Expanded
+        # in powers h ** j, each integral follows from the two before it.
         before = np.log1p(2 / chord)
         now = chord - 1 + cosine * before
         total = before - k * now

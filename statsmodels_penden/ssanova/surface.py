@@ -18,7 +18,8 @@ _MOST_POINTS = 12_000_000
 class Surface:
     """log f = constant + free'(unpenalized functions) + sum_b theta_b R_b(., knots) c + margins.
 
-    `margins` is the pseudo-likelihood's log rho: a one-variable Surface or log shares of levels.
+    Only the pseudo-likelihood has `margins`, which add up to log rho. Each is a variable's log
+    marginal density: a Surface of that variable alone, or the log shares of a factor's levels.
     """
 
     basis: Basis

@@ -49,9 +49,9 @@ class WeightedPoints:
         )
 
     def stretch(self, v: int) -> tuple[np.ndarray, np.ndarray]:
-        """The graph of a map of [0, 1] onto itself, halfway between no change and the ranks.
+        """Points (x, y) of a map of [0, 1] onto itself: the mean of a value and its rank.
 
-        Equal steps in it are short where the data are dense, and still reach the tails.
+        Equal steps in y are short in x where the data are dense, and still reach the tails.
         """
         margin = self.margin(v)
         ranks = np.cumsum(margin.shares) - margin.shares / 2
@@ -68,6 +68,7 @@ class WeightedPoints:
             codes = x if self.n_levels[v] else (x * bins).astype(int)
             cells = np.unique(cells * (codes.max() + 1) + codes, return_inverse=True)[1]
         order = np.argsort(cells, kind="stable")
+        # Sample systematically, so that a cell gets points in proportion to the root of its share.
         chance = (self.shares / np.bincount(cells, self.shares)[cells] ** 0.5)[order]
         chance = np.minimum(chance * size / chance.sum(), 1)
         picked = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
@@ -92,6 +93,7 @@ class WeightedPoints:
         interval = np.searchsorted(breaks[1:-1], self.points[v], side="right")
         cells = np.ravel_multi_index([{**self.points, v: interval}[u] for u in self.points], shape)
         local = 2 * (self.points[v] - breaks[interval]) / np.diff(breaks)[interval] - 1
+        # Each cell's sums of the Chebyshev polynomials, which the nodes' shares must reproduce.
         moments = []
         previous, current = local, np.ones_like(local)
         for _ in _NODES:

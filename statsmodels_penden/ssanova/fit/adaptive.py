@@ -26,17 +26,18 @@ from .solver import Tilt
 
 # Probability that may move when a variable's nodes are doubled: the aim, and the most allowed.
 _AIM_ONE_VARIABLE, _AIM, _TOLERABLE = 1e-4, 2e-3, 3e-2
-# A log integral this much higher on the data's lattice than on the line shows spikes at the data.
+# A fit has spikes at a rounded variable's values if its log integral is this much higher when taken
+# at those values alone than when taken over the whole line.
 _SPIKY = 0.05
 _MOST_LATTICE_NODES = 120
 
 
 class AdaptiveRule:
-    """Panels that are halved on demand, with two exceptions.
+    """Gauss panels that are halved where the fit needs it, with two exceptions.
 
-    One numeric variable starts on the classic 200 points. A coarsely rounded variable moves to
-    its own lattice if the fit grows spikes at the data, since there they gain nothing.
-    `quadrature` is the user's rule or its size, neither of which is ever changed.
+    One numeric variable starts on `classic_rule`. If the fit grows spikes at the values of a
+    coarsely rounded variable, those values become its nodes, so that spikes no longer raise the
+    likelihood. `quadrature` is the user's rule or its size, neither of which is ever changed.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class AdaptiveRule:
         self._aim = min(self._aim, 0.3 / math.sqrt(sample.nobs))
         self._classic_aim = min(_AIM, 0.05 / math.sqrt(sample.nobs))
         self._classic: Rules = {}
+        # The rules at the rounded variables' own values: those held in reserve, and those in use.
         self._lattices: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._on_lattice: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.user_grid = quadrature if isinstance(quadrature, Grid) else None
@@ -70,7 +72,10 @@ class AdaptiveRule:
         self._build()
 
     def _prepare_one_variable(self, v: int) -> None:
-        """Try the classic rule if it has nodes in every panel; end the panels at the kinks."""
+        """Use the classic rule if it has a node in every panel, and cut the panels at the kinks.
+
+        Those are the knots, and any jumps of the sampling weights.
+        """
         kernel, axis = self._basis.kernels[v], self.axes[v]
         nodes, weights = classic_rule(getattr(kernel, "name", None) in PERIODIC_KERNELS)
         if np.histogram(nodes, axis.breaks)[0].all():
@@ -84,6 +89,7 @@ class AdaptiveRule:
         return Grid.of({**rules(self.axes), **special})
 
     def _build(self) -> None:
+        """Set up the rule for fitting, and the finer one that judges the fit."""
         grid = self.user_grid or self._grid(self._on_lattice or self._classic)
         self.integrator = Integrator(self._basis, grid, self._bias)
         self._judge = None
@@ -106,6 +112,7 @@ class AdaptiveRule:
         return Tilt(surface.on(grid), weights, shares).log_integral
 
     def _spiky(self, surface: Surface) -> list[int]:
+        """The rounded variables at whose values the fit has grown spikes."""
         if not self._lattices:
             return []
         on_line = surface.log_integral(self._grid({}))
@@ -116,13 +123,13 @@ class AdaptiveRule:
         ]
 
     def _classic_holds(self, surface: Surface) -> bool:
-        """Whether its error in the log integral is far below the sampling error."""
+        """Whether the classic rule's error in the log integral is far below the sampling error."""
         now = self.integrator
         classic = Tilt(surface.on(now.grid), now.weights, now.shares)
         return abs(classic.log_integral - self._judged(surface)) < self._classic_aim
 
     def follows(self, surface: Surface, tolerance: float = _TOLERABLE) -> bool:
-        """Whether a fit on this rule can be believed."""
+        """Whether this rule is fine enough to integrate the fit, so that it can be believed."""
         if self.user_grid:
             return True
         if self._spiky(surface):
@@ -133,7 +140,7 @@ class AdaptiveRule:
         return all(e.sum() <= tolerance for v, e in errors.items() if v not in self._on_lattice)
 
     def improve(self, surface: Surface) -> bool:
-        """Change to a better rule if the fit needs one and it is affordable; say whether."""
+        """Change to a better rule if the fit needs one and it is affordable; True if it did."""
         if self._is_fixed:
             return False
         if spiky := self._spiky(surface):
@@ -151,7 +158,10 @@ class AdaptiveRule:
         return True
 
     def _refined(self, surface: Surface) -> Axes | None:
-        """Halve the panels with more than their part of the error, or else only the worst."""
+        """Halve the panels with a large error or, if that is too costly, only the worst.
+
+        None if no panel needs it, or if even that would make the grid too large.
+        """
         errors = surface.panel_errors(self.axes)
         errors = {
             v: e for v, e in errors.items() if e.sum() > self._aim and v not in self._on_lattice

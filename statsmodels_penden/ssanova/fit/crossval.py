@@ -32,8 +32,8 @@ def sampling_weights(grid: Grid, bias: Bias | None) -> tuple[np.ndarray, np.ndar
 class Moments:
     """All that the likelihood needs of the data: the mean and covariance of the basis.
 
-    The mean is exact. The covariance depends on the kernel weights; while they are searched for,
-    a large sample lends only some of its rows to it.
+    The mean is exact. The covariance changes with the kernel weights, so while those are searched
+    for it is taken from the `held` rows. Unless `is_complete`, they are a subsample.
     """
 
     def __init__(self, basis: Basis, sample: WeightedPoints) -> None:
@@ -117,7 +117,8 @@ class CrossValidation:
         """What the score adds to the log integral for roughness."""
         trace = np.vdot(solution.inverse, self.covariance)
         if not self.moments.sample.numeric:
-            # In a sparse table the first-order charge would favour fitting every cell exactly.
+            # In a sparse table of factors the trace charges too little for fitting single rows, so
+            # each row's leverage a is replaced by -log(1 - a).
             others = self.moments.nobs - 1
             leverage = ((self._held @ solution.inverse) * self._held).sum(axis=1) / others
             exact = -np.log1p(-np.clip(leverage, 0, 1 - 1e-9))
@@ -125,7 +126,7 @@ class CrossValidation:
         return float(self.factor * abs(trace))
 
     def gradient(self, solution: Solution) -> np.ndarray:
-        """The derivative of the score by log theta, with the coefficients following along."""
+        """The derivative of the score by log theta, allowing for the change in the coefficients."""
         columns, tilt, beta = self.problem.columns, solution.tilt, solution.beta
         split, p = self.coordinates.split, tilt.probabilities
         sandwich = self.factor * solution.inverse @ self.covariance @ solution.inverse
@@ -141,13 +142,15 @@ class CrossValidation:
             + 2 * np.einsum("ij,ij->i", spread, columns)
             - 2 * tilt.spread((turned_means * means).sum(axis=1, keepdims=True))[:, 0]
         )
-        # The adjoint carries a change in the first-order condition to the score.
+        # The coefficients move so that the gradient stays zero. One solve, for this adjoint vector,
+        # gives the effect of that on the score for all the kernels at once.
         adjoint = solution.inverse @ (columns.T @ by_eta)
         turned *= -2 * p[:, None]
         turned += 2 * spread
         along = np.array([by_eta - tilt.centred(columns @ adjoint), -p])
         by_grid = split(turned.T)[1] + split(np.array([beta, adjoint]).T)[1] @ along
 
+        # The kernels also enter through the data's covariance and mean, and through the penalty.
         by_rows = split(solution.inverse)[1] @ self._held.T
         by_rows *= 2 * self.factor * self.moments.held_shares
         by_mean = -by_grid.sum(axis=1) - by_rows.sum(axis=1)

@@ -14,9 +14,12 @@ from .descent import descend
 from .estimate import Estimate, equal_theta, rescaled, reweighted_theta, sum_by_term
 from .solver import Control, Solution, choose_lam
 
+# The most changes of the quadrature in one search for lam.
 _REFINEMENTS = 12
+# The search for theta is repeated, up to this many times, if the quadrature has changed since.
 _THETA_SEARCHES = 3
-_DOUBTFUL = 1e-2  # probability that moves under a finer quadrature
+# A fit is reported as unresolved if a finer quadrature would move more probability than this.
+_DOUBTFUL = 1e-2
 # How far log theta may move from its start; the score has false minima far above it.
 _THETA_RANGE = (-15.0, 10.0)
 
@@ -87,7 +90,7 @@ class _Search:
         return CrossValidation(self.moments, self.rule.integrator, theta, alpha, exact=exact)
 
     def log_integral(self, solution: Solution) -> float:
-        """Minus the mean log-likelihood."""
+        """The log integral of the fit centred on the data: minus the mean log-likelihood."""
         centred = self.surface(solution).shifted(-self.criterion.mean @ solution.beta)
         judged = self.rule.judged_log_integral(centred)
         return float(solution.tilt.log_integral if judged is None else judged)
@@ -125,6 +128,7 @@ class _Search:
         self._smooth_until_trusted()
 
     def _smooth_until_trusted(self) -> None:
+        """Double lam until the quadrature can follow the fit, and record whether it had to."""
         problem, self.unresolved = self.criterion.problem, False
         while not self._trusted(self.solution):
             self.unresolved = True
@@ -139,7 +143,8 @@ class _Search:
             return start, lam
         nobs, best, eta = self.moments.nobs, start, self.solution.tilt.eta
 
-        # In units of log-likelihood, in which a gain of one is barely noticeable.
+        # The score is multiplied by nobs, to be a log-likelihood: a gain of one then barely
+        # matters.
         def evaluate(logs: np.ndarray) -> tuple[float, Solution]:
             self.criterion = self._criterion(start * np.exp(logs))
             problem = self.criterion.problem

@@ -23,7 +23,8 @@ _COMFORTABLE_ENTRIES, _MOST_ENTRIES = 40_000_000, 250_000_000
 _CHUNK = 4096
 _Margins = dict[int, Surface | np.ndarray]
 # The density is normalized for up to this many numeric variables, unless its integral is off by
-# more than this factor: it then soars in some corner, which would push down all the rest.
+# more than this factor. It then soars in some corner, and dividing by the integral would make it
+# too low everywhere else.
 _MOST_NORMALIZED, _MOST_EXCESS = 4, 1.5
 
 
@@ -154,7 +155,8 @@ class _PseudoLikelihood:
             columns, shares[None], np.ones(1), coordinates.n_penalized, variances
         )
         self.solution = choose_lam(self.problem, self.score, self.sample.nobs, self.control)
-        # Any finite minimum is minus a divergence from the data's shares, and so above this.
+        # A finite minimum is minus a Kullback-Leibler divergence from the rows' shares, so it is at
+        # least the log of the least share. Anything lower is on its way to minus infinity.
         if self.solution.tilt.log_integral < math.log(shares.min()) - 1:
             raise DataError(
                 "The pseudo-likelihood has no minimum: the variables are too strongly dependent, "

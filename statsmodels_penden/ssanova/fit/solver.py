@@ -23,7 +23,10 @@ class Control(NamedTuple):
 
 
 class Tilt:
-    """The distributions proportional to weights[t] * exp(eta), mixed in the given shares."""
+    """The distributions proportional to weights[t] * exp(eta), mixed in the given shares.
+
+    There is one for each value t of a sampling bias, and so just one without a bias.
+    """
 
     def __init__(self, eta: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> None:
         self.eta, self._weights, self.shares = eta, weights, shares
@@ -45,7 +48,7 @@ class Tilt:
         return self._exp[:, None] * np.dot(self._weights.T, scaled)
 
     def centred(self, values: np.ndarray) -> np.ndarray:
-        """The vector whose product with any column is its mean covariance with `values`."""
+        """A vector v such that v @ column is the covariance with `values`, averaged over t."""
         return self.probabilities * values - self.spread(self.means(values[:, None]))[:, 0]
 
     def moments(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,13 +95,14 @@ class Problem:
         return np.append(ridge, np.full(self.n_penalized, lam))
 
     def start_near(self, eta: np.ndarray, lam: float) -> np.ndarray:
-        """Coefficients one Newton step from a fit in another basis."""
+        """Starting coefficients: one Newton step from `eta`, a fit under other kernel weights."""
         tilt = self.tilt(eta)
         mean, covariance = tilt.moments(self.columns)
         inverse = _invert(covariance + np.diag(self.penalty(lam)))
         return inverse @ (self.columns.T @ tilt.centred(eta) - mean)
 
     def solve(self, lam: float, start: np.ndarray | None, control: Control) -> Solution:
+        """Minimize by Newton's method with step halving, from `start` if that beats zero."""
         penalty = self.penalty(lam)
 
         def evaluate(beta: np.ndarray) -> tuple[float, np.ndarray, Tilt]:
@@ -116,6 +120,7 @@ class Problem:
             decrement = gradient @ step
             if converged or decrement < control.tol**2 or iteration == control.maxiter:
                 break
+            # Once within the tolerance, take this one last step.
             converged = decrement < control.tol
             for length in 0.5 ** np.arange(40):
                 trial = evaluate(beta - length * step)
@@ -127,7 +132,7 @@ class Problem:
         return Solution(lam, beta, tilt, covariance, inverse, bool(decrement < control.tol))
 
     def lam_range(self) -> tuple[float, float]:
-        """log10 of a lam that leaves the Hessian nearly singular, and of one as if infinite."""
+        """The range of log10(lam): from a nearly singular Hessian to as good as infinite."""
         scale = math.log10(max(self.variances[-self.n_penalized :].sum(), 1e-12))
         return scale - 12, scale + 4
 
@@ -179,6 +184,8 @@ def choose_lam(
     for step in range(1, len(powers)):
         value, solution = attempt(powers[step])
         if value >= least:
+            # Stop once the score has clearly risen, in units of log-likelihood. The first step past
+            # the best needs a larger rise.
             if nobs * (value - least) > (5 if step - k > 1 else 50):
                 break
         elif k < step - 1 and np.vdot(solution.inverse, solution.covariance) > nobs / 5:
@@ -190,6 +197,7 @@ def choose_lam(
         else:
             break
     if k == 0 and near is not None:
+        # The start near the earlier lam was itself the best, so search the whole range.
         return choose_lam(problem, score, nobs, control, precision=precision, trusted=trusted)
 
     def objective(power: float) -> float:
@@ -200,6 +208,7 @@ def choose_lam(
         return value
 
     if k > 0 and best.converged:
+        # Refine between the best power's neighbours; `objective` keeps the best that it meets.
         bounds = powers[min(k + 1, len(powers) - 1)], powers[k - 1]
         optimize.minimize_scalar(objective, bounds=bounds, options={"xatol": precision})
     return best

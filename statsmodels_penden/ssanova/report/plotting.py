@@ -66,6 +66,7 @@ class _Painter:
         return [list(each) for each in dict.fromkeys(parts)]
 
     def require_integrable(self, shown: list[int]) -> None:
+        """Raise if the variables that are neither shown nor given cannot be integrated out."""
         hidden = [v for v in self.axes if v not in shown and v not in self.given]
         if hidden:
             self.record.require_whole_domain()
@@ -93,6 +94,7 @@ class _Painter:
     def _density(self, points: Points, cell: Points) -> np.ndarray:
         given, free = self.given | cell, sorted(points)
         if not given and len(free) == 1 < len(self.axes) and not self.record.normalized:
+            # A pseudo-likelihood fit that cannot be integrated shows its own marginal fit instead.
             logs = self.surface.log_margins(points)
         else:
             total = None if given else 0.0
@@ -140,6 +142,7 @@ class _Painter:
         from matplotlib.ticker import MaxNLocator
 
         if self.space.names[pair[0]] in self.space.longitudes:
+            # A map has the longitude across and the latitude up.
             pair = pair[::-1]
         nodes = {v: self._nodes(v, 80) for v in pair}
         x, y = (self.space.decode({v: nodes[v]}).iloc[:, 0].to_numpy() for v in pair)

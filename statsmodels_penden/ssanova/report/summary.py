@@ -16,6 +16,7 @@ from ..space import Space
 
 
 def block_labels(space: Space, basis: Basis) -> list[str]:
+    """A label for each kernel, in which s(x) marks the penalized part of a variable."""
     return [
         ":".join(
             f"s({space.label(v)})" if smooth else space.label(v) for v, smooth in parts.items()
