@@ -1,4 +1,4 @@
-"""Checks of single arguments, worded alike for both estimators."""
+"""Single arguments of the caller's, checked and read alike for both estimators."""
 
 import difflib
 import functools

@@ -10,10 +10,11 @@ from __future__ import annotations
 
 import numpy as np
 
-# A lower peak, as a share of the highest, does not show in a plot.
+# A peak that rises less than this share of the highest density does not show in a plot.
 _VISIBLE = 0.03
-# In standard deviations: the most that chance explains of one peak, and the least that the
-# repeats must add to all such peaks together.
+# Both in standard deviations. A peak is suspect if its excess is below `_CHANCE` when the copies of
+# a value count once. Suspect peaks are reported if counting each copy adds `_CLEAR` to all
+# together.
 _CHANCE, _CLEAR = 2.0, 2.5
 
 
@@ -49,12 +50,17 @@ def false_peaks(
     peaks, shape = find_peaks(heights, prominence=_VISIBLE * density.max())
 
     def evidence(peak: int, rise: float) -> tuple[int, float]:
-        """Return the heaviest value under a peak's top `rise`, and what repeats add to its z**2."""
+        """Return the heaviest value under a peak that stands `rise` above its valley, and a score.
+
+        The score is how much the squared z of the peak's excess grows when the copies of a value
+        count as separate rows. It is zero for a peak that is significant either way.
+        """
         level = heights[peak] - rise / 2
         below = np.flatnonzero(heights < level)
         left, right = below[np.searchsorted(below, peak) - np.array([1, 0])]
         pairs = ([left, left + 1], [right, right - 1])
         sides = [np.interp(level, heights[pair], places[pair]) for pair in pairs]
+        # The values whose cells lie under the peak, at half its height.
         first, last = np.searchsorted(borders[1:-1], sides)
         under = slice(first, last + 1)
         rows, area = weights[under], fitted[under].sum()
@@ -62,6 +68,7 @@ def false_peaks(
         if not area > 0:
             return heaviest, 0.0
         excess = rows - (heights[peak] - rise) * widths[under] * rows.sum() / area
+        # The excess, and its variance if each row is a draw and if each distinct value is.
         total, by_row, by_value = excess.sum(), variances[under].sum(), excess @ excess
         if not 0 < total < _CHANCE * np.sqrt(by_value):
             return heaviest, 0.0

@@ -11,7 +11,7 @@ _Function = Callable[[np.ndarray], np.ndarray]
 
 
 def highest_point(pdf: _Function, grid: np.ndarray) -> float:
-    """Return the mode, given a sorted grid that resolves the peaks."""
+    """Return the mode, by zooming in on the best point of a sorted grid that resolves the peaks."""
     for _ in range(8):
         best = int(np.argmax(pdf(grid)))
         around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
@@ -20,11 +20,15 @@ def highest_point(pdf: _Function, grid: np.ndarray) -> float:
 
 
 def densest_region(pdf: _Function, cdf: _Function, grid: np.ndarray, wanted: float) -> np.ndarray:
-    """Return the intervals, (intervals, 2), above the level at which they hold `wanted`."""
+    """Return the shortest set with probability `wanted`, as the ends of its (intervals, 2).
+
+    That is where the density is above some level, so the search is for the level.
+    """
     grid = np.union1d(grid, highest_point(pdf, grid))
     heights = pdf(grid)
 
     def above(level: float) -> np.ndarray:
+        """Return the points at which the density crosses `level`, found by bisection."""
         changes = np.flatnonzero(np.diff(heights > level, prepend=False, append=False))
         low, high = (grid[np.clip(changes - k, 0, len(grid) - 1)] for k in (1, 0))
         rises = np.arange(len(changes)) % 2 == 0

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 
 from ._threads import numpy_on_one_thread
 
-# How many shown steps are open.
+# How many printed steps enclose the running code. At zero nothing is printed.
 _depth: ContextVar[int] = ContextVar("depth", default=0)
 
 
@@ -20,7 +20,11 @@ def announce(line: str) -> None:
 
 @contextmanager
 def step(title: str, disp: bool = False, details: bool = True) -> Iterator[None]:
-    """Run a piece of long work. It is shown under `disp`, or within a step that is."""
+    """Run a piece of long work, and print its title under `disp` or within a printed step.
+
+    Without `details`, the steps and lines inside it stay silent. Printed or not, the work runs
+    with NumPy's BLAS on one thread.
+    """
     depth = _depth.get()
     if is_shown := disp or depth > 0:
         print("  " * depth + title, flush=True)

@@ -1,4 +1,7 @@
-"""Who uses the cores: our passes over the rows and SciPy's factorizations, but not NumPy's BLAS."""
+"""The use of several cores.
+
+Our passes over the rows and SciPy's factorizations get them; NumPy's BLAS is held to one thread.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ _Table = TypeVar("_Table")
 #: NumPy releases the interpreter for most of a pass, but more threads than this only wait for it.
 MOST_THREADS = 4
 _lock = threading.Lock()
-# The number of BLAS threads that each open context found.
+# The BLAS thread count to restore, for each `numpy_on_one_thread` that has not yet ended.
 _found: list[int] = []
 
 
@@ -66,6 +69,9 @@ def reduce_in_threads(
     combine: Callable[[_Table, _Table], _Table],
     items: Iterable[Any],
 ) -> _Table:
-    """Merge the items' tables in their order, so that the sums do not depend on the machine."""
+    """Apply `tabulate` to the items in threads, and merge the tables with `combine`.
+
+    They are merged in the items' order, so that the sums do not depend on the machine.
+    """
     with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as threads:
         return functools.reduce(combine, threads.map(tabulate, items))

@@ -14,7 +14,7 @@ from .estimand import Estimand, QuantileTerm
 
 
 def rounding_slack(line: np.ndarray) -> np.ndarray:
-    """Return how far arithmetic may leave a line from the round number that it is."""
+    """Return how far rounding error may have moved a threshold, such as a poverty line."""
     return 1e-12 * np.abs(line)
 
 
@@ -30,17 +30,19 @@ class Binned:
     cumulative : ndarray, (..., bins + 1)
         The distribution functions at the edges, which do not fall.
     row : ndarray
-        One over the effective number of rows.
+        The share of one row: one over the effective number of rows.
     blur : ndarray
-        Where it is above zero, a quantile is averaged over this far around its normal score.
+        Zero for exact quantiles. Otherwise a quantile is averaged over the levels whose normal
+        scores are within `blur` of its own, so that it moves smoothly even at a heap.
     exact_quantile : callable
-        Gives the others for a level.
+        Gives each distribution's quantile at a level, without blur.
     median_of_sample : callable
+        Gives the median of the whole sample, to which a relative poverty line refers.
     slack : callable
-        Gives how far below a line a value still counts as on it.
+        Gives how far below a threshold a value still counts as equal to it.
     tail_density : callable or None
-        If the outer bins are those of fitted tails: gives the density at a level's quantile, or NaN
-        where that is in none.
+        Given only if the outer bins belong to fitted tails. Gives the density at a level's
+        quantile, or NaN where that quantile is not in a tail.
     """
 
     edges: np.ndarray
@@ -68,6 +70,7 @@ class Binned:
         """Return the mean of a function, given its `values` at the points."""
         diverges: Any = False
         if self.tail_density is not None:
+            # The mean does not exist if a tail's last bin adds more to it than the bin before.
             terms = np.abs(self.masses * values)[..., [[0, -1], [1, -2]]]
             diverges = np.any(
                 np.isinf(terms[..., 0, :]) | (terms[..., 0, :] > terms[..., 1, :]), -1
@@ -86,10 +89,12 @@ class Binned:
         """Return a central moment."""
         distance = self.points - self.mean.value[..., None]
         lower = self.expect(distance ** (order - 1)).value
+        # The second term is zero in value, and carries the error of the estimated mean.
         found = self.expect(distance**order) - order * lower * (self.mean - self.mean.value)
         if order % 2:
             return found
-        # Far from the data, shares below zero can outweigh the others.
+        # Far from the data, shares below zero can make an even moment negative. It is then taken
+        # from `cumulative`, whose shares never are.
         proper = np.sum(np.diff(self.cumulative) * distance**order, axis=-1)
         return replace(found, value=np.where(found.value > 0, found.value, proper))
 
@@ -98,6 +103,8 @@ class Binned:
         distance = self.points - self.mean.value[..., None]
         apart = distance * (2 * np.cumsum(self.masses, axis=-1) - 1)
         apart -= 2 * np.cumsum(self.masses * distance, axis=-1)
+        # `apart` is each point's mean distance from a draw. Either draw may be the one that moves,
+        # which doubles the influence.
         return replace(self.expect(apart), influence=2 * apart)
 
     def share_below(self, line: np.ndarray) -> Estimand:
@@ -106,6 +113,7 @@ class Binned:
         return replace(self.expect(parts), low=line, high=line)
 
     def _parts_below(self, line: np.ndarray) -> np.ndarray:
+        """Return the fraction of each bin's width that lies below a line."""
         widths = np.maximum(np.diff(self.edges), np.finfo(float).tiny)
         return np.clip(line[..., None] - self.edges[..., :-1], 0, widths) / widths
 
@@ -119,7 +127,8 @@ class Binned:
             value = np.where(is_exact, self.exact_quantile(level), value)
             influence *= ~is_exact[..., None]
             if self.tail_density is not None:
-                # In a fitted tail a quantile does not move in steps.
+                # A fitted tail is smooth, so there a quantile has the usual influence function and
+                # needs no `QuantileTerm`.
                 density = np.where(is_exact, self.tail_density(level), np.nan)
                 beyond = ((level > 0.5) - self._parts_below(value)) / density[..., None]
                 influence = np.where(np.isnan(density)[..., None], influence, beyond)
@@ -136,16 +145,19 @@ class Binned:
         blur, widths = np.where(self.blur > 0, self.blur, 1.0)[..., None], np.diff(self.edges)
         u = np.clip((self._scores - special.ndtri(level)) / blur, -1, 1)
         squares = u * u
+        # The kernel's weight below each edge, and its density there per unit of probability.
         passed = 0.5 + u * (15 - squares * (10 - 3 * squares)) / 16
         kernel = 15 / 16 * (1 - squares) ** 2 / blur * self._score_slopes
         value = np.sum(np.diff(passed) * (self.edges[..., :-1] + widths / 2), axis=-1)
         value += passed[..., 0] * self.edges[..., 0] + (1 - passed[..., -1]) * self.edges[..., -1]
         after = np.concatenate([widths[..., 1:], 0 * widths[..., :1]], axis=-1)
         pull = kernel[..., 1:] * (widths + after) / 2
+        # More mass in a bin raises the distribution function at every later edge.
         return value, -np.cumsum(pull[..., ::-1], axis=-1)[..., ::-1]
 
     @cached_property
     def _score_slopes(self) -> np.ndarray:
+        """The derivative of each edge's normal score by its cumulative share."""
         return np.sqrt(2 * np.pi) * np.exp(self._scores**2 / 2)
 
     def sample_median(self) -> Estimand:
@@ -157,7 +169,7 @@ class Binned:
     def lower_total(self, level: float) -> Estimand:
         """Return the integral of the quantile function up to a level."""
         cut = self.exact_quantile(level)
-        # To first order the cut's own error changes nothing.
+        # The total is stationary in the cut, so to first order the cut's error does not count.
         found = self.expect(np.minimum(self.points - cut[..., None], 0)) + level * cut
         return replace(found, high=cut)
 

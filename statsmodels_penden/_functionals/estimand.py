@@ -10,7 +10,10 @@ import numpy as np
 
 @dataclass(frozen=True)
 class QuantileTerm:
-    """The `slope` of a value in a quantile: of its own distribution, or of the whole sample."""
+    """The derivative, `slope`, of an estimand by the quantile at `level`.
+
+    That is a quantile of the estimand's own distribution or, with `of_sample`, of the whole sample.
+    """
 
     slope: Any
     level: float
@@ -24,13 +27,15 @@ class Estimand:
     Attributes
     ----------
     influence : ndarray, (..., bins)
-        The value's slope in each bin's mass, up to a constant.
+        The value's derivative by each bin's mass, up to a constant.
     quantiles : tuple of QuantileTerm
-        The rest of its error. A quantile moves in steps, so its limits are found apart.
+        How it depends on exact quantiles. Those move in steps and have no derivative, so their
+        confidence limits are found separately.
     low, high : ndarray or float
-        The value depends on the distribution's shape between these.
+        The value depends on the distribution's shape only between these, which tells whether it
+        reaches beyond a top or bottom code.
     tails : tuple of float
-        The levels beyond which it needs some rows.
+        The levels of the quantiles beyond which there must be enough rows to estimate it.
     diverges : ndarray or bool
         Where it rests on a mean that does not exist. The value is then that of a tail cut short.
     """
@@ -82,7 +87,8 @@ class Estimand:
         return self * other**-1.0
 
     def __pow__(self, power: float) -> Estimand:
-        # The root of zero, as the spread of one value, has no slope; it has no error either.
+        # A root has no finite slope at zero. That arises for the standard deviation of a single
+        # repeated value, which has no error either.
         slope = np.where(self.value == 0, 0.0, power * self.value ** (power - 1))
         return self.chain(self.value**power, slope)
 

@@ -25,7 +25,7 @@ class Variance(Statistic):
     name, floor = "var", 0.0
 
     def of(self, distribution: Binned) -> Estimand:
-        # As with a divisor of n - 1.
+        # To first order this is the factor n / (n - 1) of the unbiased variance.
         return distribution.moment(2) * (1 + np.minimum(distribution.row, 1))
 
 
@@ -51,7 +51,7 @@ class Skewness(Statistic):
 
 
 class Kurtosis(Statistic):
-    """Less 3, as in scipy and pandas."""
+    """The excess over the normal distribution's 3, as in scipy and pandas."""
 
     name, floor = "kurtosis", -2.0
 
@@ -84,6 +84,8 @@ class MeanLogDeviation(Statistic):
 
 @dataclass(frozen=True, repr=False)
 class _AtLevels(Statistic):
+    """A statistic of one or two quantile levels, such as 0.9 and 0.1 for the label "p90/p10"."""
+
     label: str
     level: float
     other: float = np.nan
@@ -146,6 +148,7 @@ def _ratio(top: Estimand, bottom: Estimand) -> Estimand:
 
 _PLAIN = [Mean(), StandardDeviation(), Variance(), Variation(), Skewness(), Kurtosis(), Gini()]
 _PLAIN += [Theil(), MeanLogDeviation(), Quantile("median", 0.5), QuantileGap("iqr", 0.75, 0.25)]
+# Each key is an example of a name, in which any percentages may replace the numbers.
 _PATTERNS: dict[str, type[_AtLevels]] = {
     "p10": Quantile,
     "p90/p10": QuantileRatio,

@@ -21,7 +21,9 @@ class Statistic(ABC):
     needs: Need = ""
     #: The least that it can be.
     floor: float = -np.inf
+    #: Whether it is a share of the population, and so between 0 and 1.
     is_share: bool = False
+    #: Whether it depends on the whole sample's median as well as on its own distribution.
     uses_sample: bool = False
 
     @property
@@ -38,9 +40,9 @@ class Statistic(ABC):
 
 
 def evaluate(statistic: Statistic, distribution: Binned) -> tuple[Estimand, str]:
-    """Return the statistic, and why it is undefined if it is anywhere.
+    """Return the statistic of each distribution, and the reason if it is undefined for any.
 
-    There it is NaN; but a moment that a tail is too heavy for is infinite.
+    An undefined value is NaN. A moment for which a fitted tail is too heavy is infinite instead.
     """
     with np.errstate(all="ignore"):
         found, mean = statistic.of(distribution), distribution.mean

@@ -12,7 +12,7 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class Lines:
-    """Each value is one for all the curves, or a list of one for each."""
+    """A plot's `labels=` and line keywords. Each is one value for all the curves, or a list."""
 
     labels: Any
     properties: dict[str, Any]
@@ -32,6 +32,7 @@ class Lines:
         for name, value in given.items():
             if not hasattr(Line2D, f"set_{name}"):
                 raise TypeError(f"{name!r} is no option of this plot, and no property of a line.")
+            # A dash pattern or an RGB colour is a sequence, but still one value for all curves.
             is_one = name == "dashes" or (name.endswith("color") and is_color_like(value))
             if name == "color" and not is_one and isinstance(value, tuple):
                 value = list(value)
@@ -39,13 +40,13 @@ class Lines:
                 value = tuple(value) if is_one else list(value)
             given[name] = value
             for each in value if isinstance(value, list) else [value]:
-                Line2D([], [], **{name: each})
+                Line2D([], [], **{name: each})  # raises if matplotlib refuses the value
         if pd.api.types.is_list_like(labels) and not isinstance(labels, Mapping):
             labels = list(labels)
         return cls(labels, given)
 
     def names(self, usual: list[str]) -> list[str]:
-        """Return each curve's name, given those that it would have."""
+        """Return each curve's name: the caller's, or else its `usual` one."""
         if isinstance(self.labels, Mapping):
             given = {_text(key): str(name) for key, name in self.labels.items()}
             if unknown := set(given) - set(usual):
@@ -74,7 +75,10 @@ def _text(key: Any) -> str:
 
 
 def _for_each(name: str, values: list[Any], usual: list[str]) -> list[Any]:
-    """Curves of one name, in several panels, may share a value."""
+    """Return a value for each curve, from one per curve or one per distinct name.
+
+    The second lets a curve that recurs in several panels be given its value once.
+    """
     distinct = list(dict.fromkeys(usual))
     if len(values) == len(usual):
         return values

@@ -111,7 +111,7 @@ def legend(
 
 
 def name_line(ax: Axes, line: Any, label: str, is_asked: bool) -> None:
-    """Name a lone curve. It gets a legend if the caller named it, or if it has company."""
+    """Name a plot's only curve. It gets a legend if `is_asked`, or if `ax` has another fit."""
     if is_asked or any(each.get_gid() == "fit" and each is not line for each in ax.lines):
         legend(ax, [line], [label])
     else:

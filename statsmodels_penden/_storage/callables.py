@@ -1,4 +1,8 @@
-"""The caller's functions and objects as bytes, by value unless any process can import them."""
+"""The caller's functions and objects as bytes.
+
+What comes from the caller's own modules is saved with its code, since another process may be unable
+to import it. What comes from an installed package is saved by name.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +16,12 @@ from typing import Any
 
 import cloudpickle
 
-# cloudpickle keeps one list of the modules to take by value.
+# cloudpickle's list of the modules to save with their code is global, so threads take turns.
 _lock = threading.RLock()
 
 
 def _is_callers(name: str, module: Any) -> bool:
+    """Whether a module is a file of the caller's, and not of Python or an installed package."""
     path, root = vars(module).get("__file__"), name.partition(".")[0]
     is_known = root in sys.stdlib_module_names or root in ("__main__", "statsmodels_penden")
     return (
@@ -39,7 +44,7 @@ def dumps(value: Any) -> bytes:
             cloudpickle.register_pickle_by_value(module)
         try:
             return cloudpickle.dumps(value, protocol=4)
-        except Exception:  # a module may hold what cannot be pickled, and be importable too
+        except Exception:  # the module holds what cannot be pickled, so save by name instead
             pass
         finally:
             for module in own:

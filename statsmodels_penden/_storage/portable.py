@@ -17,7 +17,10 @@ def _versions() -> tuple[str, str]:
 
 
 class Portable:
-    """Pickles with the caller's functions. Unlike saved results, it has no lasting format."""
+    """A base class whose pickles include the caller's functions, such as a lambda.
+
+    Unlike saved results they have no lasting format, and open only in the same versions.
+    """
 
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle, (_versions(), callables.dumps((type(self), vars(self))))

@@ -32,7 +32,7 @@ class Unavailable:
 
 
 def encode_value(value: Any) -> Any:
-    """Encode a value."""
+    """Return the plain form of a value. What cannot be saved is marked as unavailable."""
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if isinstance(value, np.number | np.bool_ | np.str_):
@@ -67,13 +67,17 @@ def encode_value(value: Any) -> Any:
         content = callables.dumps(value)
     except Exception as error:
         return ("unavailable", f"a {type(value).__name__} could not be saved ({error})")
-    # Code that goes by value runs only in the Python that compiled it.
+    # A function that is saved with its bytecode runs only in the same version of Python.
     has_code = b"cloudpickle" in content
     return ("code", sys.implementation.cache_tag, content) if has_code else ("pickle", content)
 
 
 def decode_value(plain: Any, enclosing: tuple[Any, ...] = ()) -> Any:
-    """Decode what `encode_value` made; `enclosing` are the functions of format 1 being decoded."""
+    """Decode what `encode_value` made, now or in format 1.
+
+    Only format 1 has the tags "function" and "enclosing". The second is a function's reference to
+    itself or to an outer function, by position among those `enclosing` it.
+    """
     if isinstance(plain, list):
         return [item if type(item) is str else decode_value(item, enclosing) for item in plain]
     if not isinstance(plain, tuple):
