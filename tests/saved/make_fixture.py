@@ -1,67 +1,105 @@
-"""Save results in the current format, with their answers. Run once per format version."""
+"""Save results in the current format, with their answers. Run once per format version.
 
+Each fit is saved with its data and, as `<name>_alone`, without. A file without data holds a
+histogram for each design column, so the designs are narrow and a fit shows several features.
+"""
+
+import json
 import runpy
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from statsmodels_penden import PenDensity, SSDensity, Survey
+from statsmodels_penden import PenDensity, SamplingBias, SSDensity, Survey
 from statsmodels_penden._storage import FORMAT_VERSION
 
+# The questions of test_formats.py that every fit of a class answers; each fit may add others.
+COMMON = ["edf", "lam", "nobs", "llf", "pdf"]
+MIXTURE = [*COMMON, "params", "intervals", "df", "bands", "density bands", "gap", "terms"]
+JOINT = [*COMMON, "drop1", "theta", "normalized"]
+# Without the data, averages over the sample need few groups.
+FEW_GROUPS = [*MIXTURE, "statistics", "counterfactual", "counterfactual bands", "effects"]
+MANY_GROUPS = [*MIXTURE, "statistics", "average of new rows", "fit"]
 
-def fits():
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"g": rng.choice(["a", "é"], 200), "x": rng.integers(0, 8, 200)})
+
+def make_data(size=200):
+    rng, row = np.random.default_rng(0), np.arange(size)
+    data = pd.DataFrame({"g": rng.choice(["a", "é"], size), "x": rng.integers(0, 8, size)})
     data["y"] = rng.gamma(3 + (data["g"] == "a"))
-    data["w"], data["z"] = rng.uniform(1, 2, 200), rng.random(200)
+    data["w"], data["z"] = rng.uniform(1, 2, size), rng.random(size)
     data["lower"], data["upper"] = data["y"].clip(upper=9), data["y"].mask(data["y"] > 9, np.inf)
-    formula = "np.log(y) ~ C(g) + bs(x, df=3)"
-    yield "mixture", PenDensity.from_formula(formula, data, n_basis=13).fit(), False
-    classic = {"knots": "equal", "smoothing": "global", "basis": "gaussian", "n_basis": 21}
-    yield "classic", PenDensity.from_formula("y ~ g + center(x)", data, **classic).fit(), True
-    survey = PenDensity.from_formula(
-        "Interval(lower, upper) ~ g", data, sampling_weights="w", support=(0, None)
-    )
-    yield "survey", survey.fit(cov_type="cluster", cov_kwds={"groups": np.arange(200) // 5}), True
     data["hours"] = np.where(data["z"] < 0.3, 0, 5 * np.ceil(data["y"]))
-    hours = PenDensity.from_formula("hours ~ g", data, n_basis=17)
-    yield "masses", hours.fit(smoothness=1.5), False
-    yield (
-        "masses_alone",
-        hours.fit(cov_type="cluster", cov_kwds={"groups": np.arange(200) // 5}),
-        True,
-    )
-    data["stratum"] = np.arange(200) % 4
-    staged = Survey("w", clusters=np.arange(200) // 10, strata="stratum")
-    yield (
-        "stratified",
-        PenDensity.from_formula("y ~ g", data, survey=staged, n_basis=11).fit(),
-        False,
-    )
-    replicates = data[["w"]].to_numpy() * rng.choice([0.5, 1.5], (200, 12))
-    replicated = Survey("w", replicates=replicates, scale=4 / 12)
-    curved = PenDensity.from_formula(
-        "np.log(y + (x - 3.5) ** 2) ~ g + x", data, survey=replicated, n_basis=9, shrink_terms=True
-    )
-    yield "replicates", curved.fit(), False
-    yield "misfit_alone", curved.fit(), True
-    data["person"] = [f"p{number}" for number in np.arange(200) // 5]
-    data["wave"] = np.sin(5 * data["z"]) + np.exp(3 * data["z"] - 3) * rng.normal(size=200)
-    yield "smooth", PenDensity.from_formula("wave ~ s(z) + g", data).fit(), False
-    panel = PenDensity.from_formula("y ~ s(z, k=5, by=g) + s(person)", data)
-    yield "panel", panel.fit(), False
-    yield "panel_alone", panel.fit(), True
-    broken = PenDensity.from_formula("Interval(lower, upper) ~ g", data, jumps=[3], tails="pareto")
-    yield "jump_and_tails", broken.fit(), True
-    yield "joint", SSDensity.from_formula("~ np.log(y) * g", data).fit(), False
-    yield "plane", SSDensity.from_formula("~ plane(y, z) + g", data).fit(skip_iter=True), True
-    yield (
-        "sphere",
-        SSDensity.from_formula("~ sphere(y, z)", data, domain={"y": (0, 20), "z": (0, 1)}).fit(),
-        False,
-    )
-    yield "pseudo", SSDensity.from_formula("~ y * z", data).fit(method="pseudo"), True
+    data["heaped"] = data["y"].mask(data["z"] < 0.5, np.ceil(data["y"]))
+    data["wave"] = np.sin(5 * data["z"]) + np.exp(3 * data["z"] - 3) * rng.normal(size=size)
+    data["stratum"], data["person"] = row % 4, [f"p{number}" for number in row // 5]
+    data["by_person"] = data["y"] + rng.normal(size=size)[row // 5]
+    data["by_stratum"] = data["y"] + data["stratum"]
+    return data
+
+
+def mixtures(data):
+    def model(formula, n_basis=9, **options):
+        return PenDensity.from_formula(formula, data, n_basis=n_basis, **options)
+
+    shrunk = model("np.log(y) ~ C(g) + bs(x, df=3)", shrink_terms=True, drop_cols="bs(x, df=3)[2]")
+    yield "mixture", shrunk.fit(cov_type="HC1"), FEW_GROUPS
+    classic = model("y ~ g + center(x)", 11, knots="equal", smoothing="global", basis="gaussian")
+    yield "classic", classic.fit(), FEW_GROUPS
+    aliased = model("y ~ g + I(g == 'a')", knots="equal", rounding=0.5).fit(lam=10.0)
+    aliased.use_t = True
+    yield "aliased", aliased, MIXTURE
+
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "person"}}
+    coded = model("Interval(lower, upper) ~ g", sampling_weights="w", support=(0, None))
+    yield "top_code", coded.fit(**clusters), [*MIXTURE, "counterfactual bands"]
+    masses = model("hours ~ g").fit(smoothness=1.5, **clusters)
+    yield "masses", masses, [*FEW_GROUPS, "masses"]
+    yield "ties", model("heaped ~ g", 15, point_masses=None).fit(), FEW_GROUPS
+    broken = model("Interval(lower, upper) ~ g", 15, jumps=[3], tails="pareto").fit()
+    yield "jump_and_tails", broken, [*FEW_GROUPS, "jump", "tail", "tail bands"]
+
+    two_ways = {"groups": np.column_stack([data.index // 5, data.index % 33])}
+    yield "two_way", model("y ~ g").fit(cov_type="cluster", cov_kwds=two_ways), FEW_GROUPS
+    staged = Survey("w", clusters="person", strata="stratum", population=np.full(len(data), 100))
+    yield "stratified", model("y ~ g", survey=staged, subset=data["x"] > 0).fit(), FEW_GROUPS
+    factors = np.random.default_rng(1).choice([0.5, 1.5], (len(data), 12))
+    replicated = Survey("w", replicates=data[["w"]].to_numpy() * factors, scale=4 / 12)
+    misfit = model("np.log(y + (x - 3.5) ** 2) ~ g + x", survey=replicated).fit()
+    yield "replicates", misfit, [*FEW_GROUPS, "fit"]
+
+    yield "scale", model("wave ~ s(z, k=6) + g", 13).fit(), MANY_GROUPS
+    yield "surface", model("wave ~ s(z, x, k=4) + g").fit(), MANY_GROUPS
+    yield "few_levels", model("by_stratum ~ g + s(C(stratum))").fit(), FEW_GROUPS
+    yield "panel", model("by_person ~ s(z, k=4, by=g) + s(person)").fit(), MANY_GROUPS
+    many = PenDensity.from_formula("y ~ g + z", make_data(4200), n_basis=9)
+    yield "sketch", many.fit(), MANY_GROUPS
+
+    # Compiled from text, so that the saved code names no file.
+    scope = {"damped": eval("lambda x, rate=0.5: x / (1 + rate * x)", {})}
+    bounded = model("I(3 * z) ~ g + damped(x)", eval_env=scope, support=(0, 3))
+    yield "function", bounded.fit(), MIXTURE
+
+
+def joint_densities(data):
+    def model(formula, **options):
+        return SSDensity.from_formula(formula, data, n_basis=15, **options)
+
+    sections = [*JOINT, "conditional", "marginal"]
+    ranked = data.assign(x=pd.Categorical(data["x"], ordered=True))
+    yield "joint", SSDensity.from_formula("~ np.log(y) * g + x", ranked).fit(), JOINT
+    yield "pseudo", model("~ y * z").fit(method="pseudo"), sections
+    yield "plane", model("~ plane(y, z) + g").fit(skip_iter=True), sections
+    yield "sphere", model("~ sphere(y, z)", domain={"y": (0, 20), "z": (0, 1)}).fit(), sections
+    yield "pseudo_plane", model("~ plane(y, z, order=3) * g").fit(method="pseudo"), sections
+    kernels = {"y": "thin_plate", "z": "trigonometric"}
+    yield "kernels", model("~ y + z", kernels=kernels, domain={"z": (0, 1)}).fit(), sections
+    kernels = {"y": "linear", "z": "linear_periodic"}
+    yield "linear_kernels", model("~ y + z", kernels=kernels, domain={"z": (0, 1)}).fit(), sections
+    nodes = pd.DataFrame({"y": np.arange(0.1, 20, 0.2)}), np.full(100, 0.2)
+    bias = SamplingBias(lambda t, frame: frame["y"])
+    biased = model("~ y", domain={"y": (0, 20)}, quadrature=nodes, sampling_bias=bias)
+    yield "biased", biased.fit(), JOINT
 
 
 if __name__ == "__main__":
@@ -69,9 +107,8 @@ if __name__ == "__main__":
     answers = runpy.run_path(str(here / "test_formats.py"))["answers"]
     folder = here / f"version_{FORMAT_VERSION}"
     folder.mkdir()
-    for name, results, remove_data in fits():
-        expected = answers(results)
-        results.save(folder / f"{name}.pickle", remove_data=remove_data)
-        (folder / f"{name}.json").write_text(
-            pd.Series(expected).to_json(double_precision=15) + "\n"
-        )
+    for fits in (mixtures, joint_densities):
+        for name, results, questions in fits(make_data()):
+            (folder / f"{name}.json").write_text(json.dumps(answers(results, questions)) + "\n")
+            results.save(folder / f"{name}.pickle")
+            results.save(folder / f"{name}_alone.pickle", remove_data=True)
