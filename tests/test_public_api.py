@@ -1,9 +1,11 @@
 """Programs written against a release keep working: every public name and signature is pinned."""
 
+import ast
 import inspect
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import statsmodels_penden
 from statsmodels_penden import (
@@ -17,6 +19,8 @@ from statsmodels_penden import (
 )
 
 PINNED = Path(__file__).with_name("public_api.txt")
+# What each release offered, with any **options spelled out. Unlike PINNED, these never change.
+RELEASED = sorted(Path(__file__).parent.glob("public_api_*.txt"))
 CONSTRUCTED = [PenDensity, SSDensity, SamplingBias, Survey]
 
 
@@ -69,6 +73,55 @@ def public_api():
 
 def test_public_names_and_signatures_are_as_pinned():
     assert list(public_api()) == PINNED.read_text().splitlines()
+
+
+def parameters(line):
+    """The positional names in order, and every parameter's default, or None if it has none."""
+    given = ast.parse(f"def f{line[line.index('(') :]}: pass").body[0].args
+    positional = [each.arg for each in given.args]
+    defaults = [None] * (len(positional) - len(given.defaults)) + given.defaults + given.kw_defaults
+    names = positional + [each.arg for each in given.kwonlyargs]
+    found = {name: each and ast.unparse(each) for name, each in zip(names, defaults, strict=True)}
+    for stars, rest in (("*", given.vararg), ("**", given.kwarg)):
+        found |= {stars: "nothing"} if rest else {}
+    return positional, found
+
+
+def accepts_the_calls_of(new, old):
+    """Whether a signature has only gained optional parameters, behind the positional ones."""
+    (new_order, new_defaults), (old_order, old_defaults) = parameters(new), parameters(old)
+    return (
+        new_order[: len(old_order)] == old_order
+        and old_defaults.items() <= new_defaults.items()
+        and all(new_defaults[name] for name in new_defaults.keys() - old_defaults.keys())
+    )
+
+
+@pytest.mark.parametrize(
+    ("new", "expected"),
+    [
+        ("f(a, b=1, d=2, *, e=3, c=None, **rest)", True),
+        ("f(a, d=2, b=1, *, c=None)", False),
+        ("f(a, *, b=1, c=None)", False),
+        ("f(a, b=2, *, c=None)", False),
+        ("f(a, b=1)", False),
+        ("f(a, b=1, *, c=None, d)", False),
+    ],
+)
+def test_a_signature_may_only_gain_optional_parameters(new, expected):
+    assert accepts_the_calls_of(new, "f(a, b=1, *, c=None)") is expected
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
+def test_every_released_name_and_call_still_works(path):
+    lines = list(public_api())
+    calls = {line.partition("(")[0]: line for line in lines if "(" in line}
+
+    def works(old):
+        name, is_call, _ = old.partition("(")
+        return name in calls and accepts_the_calls_of(calls[name], old) if is_call else old in lines
+
+    assert [old for old in path.read_text().splitlines() if not works(old)] == []
 
 
 def test_every_option_is_named_and_typed():
