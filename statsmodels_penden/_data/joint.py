@@ -23,10 +23,19 @@ from statsmodels_penden.exceptions import DataError
 
 @dataclass
 class Variables:
-    """How to compute each variable, with the levels of the factors and which are `ordered`.
+    """The variables of a joint density, and how to compute them from a table.
 
-    Each column of a `plane` or a `sphere` is one of them. `spatial` has, by the text of such a
-    call, its "kernel", its "order" and its "columns".
+    Attributes
+    ----------
+    terms : dict
+        The names of each term's variables.
+    levels : dict
+        The levels of each factor. `ordered` names the factors whose levels have an order.
+    templates : dict of Column
+        The type that each raw column had.
+    spatial : dict
+        For each `plane(...)` or `sphere(...)`, by its text: the "kernel", the "order" and the
+        "columns". Each of those columns is a variable of its own here.
     """
 
     formula: str
@@ -65,6 +74,10 @@ class Variables:
             return values
         codes = np.full(len(complete), -1)
         codes[complete] = column.positions_in(self.levels[name])
+        return self.categorical(name, codes)
+
+    def categorical(self, name: str, codes: np.ndarray) -> pd.Categorical:
+        """A factor's values, from positions among its levels; -1 is missing."""
         levels = pd.Index(self.levels[name], tupleize_cols=False)
         return pd.Categorical.from_codes(codes, levels, ordered=name in self.ordered)
 
@@ -118,17 +131,9 @@ class JointData:
     selection: Selection
 
     @property
-    def index(self) -> pd.Index:
-        return self.selection.index
-
-    @property
-    def positions(self) -> np.ndarray:
-        return self.selection.positions
-
-    @property
     def source(self) -> pd.DataFrame:
         """The kept rows with all the caller's columns, on the caller's index."""
-        return self.selection.frame.iloc[self.positions]
+        return self.selection.frame.iloc[self.selection.positions]
 
 
 def read_variables(
@@ -185,6 +190,7 @@ def read_variables(
             variables.levels[name] = factor_levels(expression, column, n_observations)
             variables.ordered += [name] if column.ordered else []
         else:
+            # An exact value is both ends of its interval, so the extent is given twice.
             require_variation(name, column.extent * 2)
         table[name] = variables.encode(name, column, np.ones(size, dtype=bool))
     values = pd.DataFrame(table, copy=False)

@@ -10,7 +10,8 @@ from statsmodels_penden._data.formula.expression import Expression
 from statsmodels_penden.exceptions import DataError
 
 _SIZES = range(3, 101)
-# The splines of a covariate: when it is one of at most two smooths, and otherwise.
+# A curve gets the large number of splines if the formula has at most two smooths. Otherwise, and in
+# a surface, each covariate gets the small number.
 _FEW_SMOOTHS, _LARGE_SIZE, _SMALL_SIZE = 2, 20, 10
 _USAGE = "Write s(x), s(x, by=g), s(x1, x2) or s(g), with k= for the number of splines."
 
@@ -26,14 +27,12 @@ class SmoothCall:
 
 def read_smooth(binder: Binder, text: str, bare: bool) -> SmoothCall | None:
     """Bind a factor that calls `s`, unless that is the caller's own function."""
-    if bare or callable(binder.context.get("s")) or (call := call_to("s", text)) is None:
+    if bare or binder.is_callers_function("s") or (call := call_to("s", text)) is None:
         return None
     label, options = binder.label(text), {each.arg: each.value for each in call.keywords}
     if not 1 <= len(call.args) <= 2 or not set(options) <= {"by", "k"}:
         raise DataError(f"Cannot read {label}. {_USAGE}")
-    size = getattr(options.get("k"), "value", None)
-    if isinstance(options.get("k"), ast.Name):
-        size = binder.context.get(ast.unparse(options["k"]))
+    size = binder.option_value(options.get("k"))
     if "k" in options and size not in _SIZES:
         raise DataError(f"In {label}, k must be a whole number from {_SIZES[0]} to {_SIZES[-1]}.")
     inner = ", ".join(map(ast.unparse, call.args))
@@ -49,5 +48,5 @@ def read_smooth(binder: Binder, text: str, bare: bool) -> SmoothCall | None:
 
 
 def default_size(n_smooths: int, n_covariates: int) -> int:
-    """The splines for each covariate of a smooth; with many, each costs more than it gains."""
+    """The number of splines per covariate: fewer where more would cost more than they gain."""
     return _LARGE_SIZE if n_smooths <= _FEW_SMOOTHS and n_covariates == 1 else _SMALL_SIZE
