@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arguments import elementwise, one_of, positive_number
+from ._arguments import elementwise, one_of, positive_number, probability
 from ._functionals.binned import Binned
 from ._functionals.estimand import Estimand
 from ._functionals.statistic import Statistic
@@ -168,9 +168,7 @@ class Shortfall(Statistic):
     """
 
     def __init__(self, q: float, tail: str = "lower") -> None:
-        self.q, self.tail = positive_number("q", q), one_of("tail", tail, ("lower", "upper"))
-        if not q < 1:
-            raise ValueError(f"q must lie strictly between 0 and 1, not {q!r}.")
+        self.q, self.tail = probability("q", q), one_of("tail", tail, ("lower", "upper"))
 
     @property
     def name(self) -> str:

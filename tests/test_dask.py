@@ -150,3 +150,11 @@ def test_ties_and_point_masses_are_found_as_in_pandas(n):
     assert found.point_masses.index.tolist() == [0]
     assert_allclose(found.cdf(10 * GRID), expected.cdf(10 * GRID), atol=1e-7)
     assert str(reloaded(found).summary()) == str(expected.summary())
+
+
+def test_a_cluster_is_one_whatever_other_labels_its_partitions_hold():
+    cluster = np.tile(np.arange(40.0), 20)
+    cluster[0] = 0.5
+    data = pd.DataFrame({"y": np.random.default_rng(0).normal(size=800), "cluster": cluster})
+    model = PenDensity.from_formula("y ~ 1", dd.from_pandas(data, npartitions=2))
+    assert model.fit(cov_type="cluster", cov_kwds={"groups": "cluster"}).df_resid_inference == 40

@@ -345,3 +345,23 @@ def test_statsmodels_tests_read_the_labels(data):
         results.t_test_pairwise("C(g)")
     with pytest.raises(ValueError, match="cov_type"):
         results.model.fit(cov_type="HAC")
+
+
+def test_a_level_in_single_precision_is_found_by_its_decimals():
+    price = np.repeat(np.float32([0.59, 0.79]), 100)
+    data = {"price": price, "y": np.random.default_rng(0).normal(10 * price)}
+    results = PenDensity.from_formula("y ~ C(price)", data).fit()
+    assert results.ppf(0.5, {"price": 0.79}).iloc[0, 0] == results.ppf(0.5).iloc[0, 1]
+    with pytest.raises(DataError, match=r"unseen level 0\.6"):
+        results.ppf(0.5, {"price": 0.6})
+
+
+def test_a_subset_of_zeros_ones_and_gaps_is_not_taken_for_labels():
+    data = pd.DataFrame({"y": np.arange(30.0), "ill": [0, 1, np.nan] * 10})
+    with pytest.raises(DataError, match="use subset == 1"):
+        PenDensity.from_formula("y ~ 1", data, subset=data["ill"])
+
+
+def test_a_regression_without_point_masses_lists_none():
+    x, noise = np.random.default_rng(0).normal(size=(2, 300))
+    assert PenDensity.from_formula("y ~ x", {"x": x, "y": x + noise}).fit().point_masses.empty

@@ -238,6 +238,12 @@ class Column:
         # True equals 1 in Python, but a level True is not the level 1.
         known = {(_type_of(level), level): position for position, level in enumerate(levels)}
         kinds = {kind for kind, _ in known}
+        # A level that was stored in single precision is not the 0.59 that one types.
+        with np.errstate(over="ignore"):
+            singles = {v: float(np.float32(v)) for v in values if isinstance(v, float)}
+        for value, single in singles.items():
+            if ("number", single) in known:
+                known.setdefault(("number", value), known["number", single])
         for value in values:
             if (_type_of(value), value) not in known:
                 if (typed := _type_of(value) in kinds) and unseen:

@@ -49,8 +49,8 @@ class Selection:
             if pd.api.types.infer_dtype(subset) == "boolean":
                 mask = pd.Series(align(subset, frame.index, None, "subset"))
                 return cls(frame, mask.to_numpy(dtype=bool, na_value=False, copy=True))
-            if len(subset) == len(frame) > 2 and pd.Series(subset).isin([0, 1]).all():
-                raise DataError("subset holds only 0 and 1. For a mask, use subset.astype(bool).")
+            if len(subset) == len(frame) > 2 and pd.Series(subset).dropna().isin([0, 1]).all():
+                raise DataError("subset holds only 0 and 1. For a mask, use subset == 1.")
             if not frame.index.is_unique:
                 subset = pd.Index(subset).unique()  # a label already selects all of its rows
         try:

@@ -52,7 +52,7 @@ def _mixture_model_from_1(model: State) -> None:
 
 def _mixture_results_from_1(state: State) -> None:
     """Version 1 took all its inference from the smooth density, and never reweighted the sample."""
-    state |= {"smoothness": 1.0, "reweights": False, "kept_effects": None, "use_t": None}
+    state |= {"smoothness": 1.0, "reweights": False, "kept_effects": None, "use_t": False}
     _clusters_as_design(state["spec"], state["estimate"]["n_clusters"])
     _estimate_from_1(state["estimate"])
     if (digest := state["digest"]) is not None:

@@ -62,7 +62,8 @@ def encode_value(value: Any) -> Any:
     if isinstance(value, Unavailable):
         return ("unavailable", value.reason)
     if isinstance(value, np.vectorize):
-        return ("vectorize", encode_value(value.pyfunc), value.otypes)
+        excluded = encode_value(list(value.excluded))
+        return ("vectorize", encode_value(value.pyfunc), value.otypes, excluded, value.signature)
     try:
         content = callables.dumps(value)
     except Exception as error:
@@ -143,6 +144,8 @@ _DECODERS: dict[str, Callable[..., Any]] = {
     "first": lambda index: index[0],
     "interval": pd.Interval,
     "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
-    "vectorize": np.vectorize,
+    "vectorize": lambda function, otypes, excluded=None, signature=None: np.vectorize(
+        function, otypes, excluded=excluded, signature=signature
+    ),
     "unavailable": Unavailable,
 }

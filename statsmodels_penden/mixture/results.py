@@ -192,5 +192,5 @@ class PenDensityResults(
         fit = Fit.from_state(state)
         model: Any = saved_class("PenDensity")
         results = cls(model._around(fit.spec), fit)  # noqa: SLF001
-        results.use_t = results.use_t if state["use_t"] is None else state["use_t"]
+        results.use_t = state["use_t"]
         return results

@@ -183,6 +183,36 @@ class Placebo(Groups):
         return table("gap", ours, theirs, dict.fromkeys(ours, np.zeros(len(LEVELS))))
 
 
+class Composition(Groups):
+    """The composition effect between two groups, through the factor `others`.
+
+    The textbook reweights the first group as DiNardo, Fortin and Lemieux do, and takes the
+    percentiles of a bootstrap.
+    """
+
+    def effect(self, sample):
+        cell = pd.factorize(sample[self.others[0]])[0]
+        is_first, y = (sample["g"] == self.population["g"].min()).to_numpy(), sample["y"].to_numpy()
+        odds = np.bincount(cell, ~is_first) / np.bincount(cell, is_first)
+        return np.subtract(
+            *(
+                np.quantile(y[is_first], LEVELS, weights=weights, method="inverted_cdf")
+                for weights in (odds[cell[is_first]], None)
+            )
+        )
+
+    def replicate(self, rng):
+        sample = self.draw(rng)[0].reset_index(drop=True)
+        results = PenDensity.from_formula(f"y ~ C(g) * C({self.others[0]})", sample).fit()
+        ours = results.decompose("g", LEVELS).summary_frame().query("component == 'composition'")
+        draws = [
+            self.effect(sample.sample(frac=1, replace=True, random_state=rng)) for _ in range(99)
+        ]
+        theirs = np.sort(draws, axis=0)[[2, -3]]
+        truth = self.effect(self.population)
+        return table("gap", {"quantile": ours}, {"quantile": theirs}, {"quantile": truth})
+
+
 CASES = {
     "wages": Groups("AER", "CPS1988", "wage", "ethnicity", 3000),
     "scores": Groups("AER", "STAR", "mathk", "stark", 1500),
@@ -213,4 +243,6 @@ CASES = {
         "AER", "CPS1988", "log(wage)", "smsa", 1000, ("education", "experience", "parttime")
     ),
     "placebo, prices": Placebo("ggplot2", "diamonds", "price", "cut", 600, ("carat",)),
+    "composition, earnings": Composition("AER", "CPSSW04", "earnings", "gender", 4000, ("degree",)),
+    "composition, hours": Composition("Ecdat", "HI", "whrswk", "hhi", 4000, ("education",)),
 }

@@ -1,6 +1,7 @@
 import marshal
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -41,3 +42,8 @@ def test_a_function_as_format_1_saved_it():
     )
     assert decode_value(saved)(3) == 12
     assert decode_value(encode_value(decode_value(saved)))(3) == 12
+
+
+def test_a_vectorized_function_keeps_what_it_excludes():
+    function = np.vectorize(lambda x, c: x * np.sum(c), excluded=["c"])
+    assert decode_value(encode_value(function))([1, 2], c=[2.0, 1.0]).tolist() == [3, 6]

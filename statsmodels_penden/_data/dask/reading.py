@@ -70,7 +70,7 @@ def read_partitions(
     if columns is None:
         design, sketch = _sketch(rows, groups, n_observations)
         frame, matrix, totals = sketch.part.frame, sketch.part.design, sketch.part.totals
-        counts = np.reciprocal(np.asarray(sketch.part.inclusion))
+        counts = np.bincount(sketch.part.rows.group, 1 / np.asarray(sketch.part.inclusion))
     else:
         repeats = totals if options.weight_kind == "frequency" else counts
         templates = groups.templates | columns

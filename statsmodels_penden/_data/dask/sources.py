@@ -142,12 +142,11 @@ def _hashes(kept: KeptRows, name: str) -> np.ndarray:
         )
     codes, labels = pd.factorize(column.series())
     labels = np.asarray(labels)
-    if labels.dtype.kind == "f" and (labels == np.round(labels)).all():
-        labels = labels.astype(np.int64)
-    is_whole = labels.dtype.kind in "iu"
-    return pd.util.hash_array(
-        labels.astype(np.int64) if is_whole else labels.astype(str).astype(object)
-    )[codes]
+    hashes = pd.util.hash_array(labels.astype(str).astype(object))
+    if labels.dtype.kind in "iuf":
+        is_whole = labels == np.round(labels)
+        hashes[is_whole] = pd.util.hash_array(labels[is_whole].astype(np.int64))
+    return hashes[codes]
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,8 @@ def mass_table(fit: Fit) -> Any:
     """Return the probabilities of the point masses, for the groups if they can be listed."""
     if has_listable_groups(fit.data):
         return tabulate(fit, fit.basis.masses, None, "pmf")
+    if len(fit.basis.masses) == 0:
+        return pd.DataFrame(index=pd.Index([], float, name=fit.data.response_name))
     raise DataError(
         "The covariates have too many distinct values to list. For the point masses at chosen "
         "values, use get_prediction(None, exog, which='mass')."

@@ -261,7 +261,9 @@ class Fit(LightCopies):
         The source stands for the step of the reweighting, or for the score of one of the fits.
         Without a survey, the model implies that a score is uncorrelated with the covariates.
         """
-        table, size, sampling = values.table, len(self.estimate.theta), self.sampling
+        # In files of format 1, the relaxed fit may have more knots than the fit.
+        fitted = self.relaxed if source == "relaxed" else self.estimate
+        table, size, sampling = values.table, len(fitted.theta), self.sampling
         if not callable(table) and values.cells is None:
             if not sampling.is_survey:
                 variance = (table.T * self.data.group_weights) @ table
@@ -274,10 +276,9 @@ class Fit(LightCopies):
         if source == "recorded":
             return self._equations.joint_variance(values)
         problem = self.problem
-        theta = (self.relaxed if source == "relaxed" else self.estimate).all_theta
         merged = partial(problem.sample.part, problem.layout, sampling.power)
         variance, cross = sampling.joint_variance(
-            problem.sample, problem.scores(theta), size, values, merged
+            problem.sample, problem.scores(fitted.all_theta), size, values, merged
         )
         return variance, cross * sampling.is_survey
 
