@@ -114,6 +114,8 @@ HEAP_Z, HEAP_ROWS = 2.5, 20
 # For the test, a side with d degrees of freedom gets JUMP_EDF_FACTOR d + n ** JUMP_EDF_POWER. With
 # the bands' 1.25 d + 2, the interval for sorting nearby covers 90% at 50,000 rows.
 JUMP_EDF_FACTOR, JUMP_EDF_POWER = 1.5, 1 / 9
+# A side of this many rows is sure of half that addition. With all, the size on 11 rows is 8%.
+SIDE_ROWS = 100
 
 # Pareto tails. The figures are those of tests/benchmarks/tails.py.
 

@@ -111,19 +111,36 @@ def relax(
 
 
 def _relaxed_penalty(estimate: Estimate, factor: float, extra: float) -> tuple[Penalty, np.ndarray]:
-    """Return the penalty and its `lam`. Each side of a jump is a curve, and is relaxed as one."""
+    """Return the penalty and its `lam`; the `extra` degrees of freedom are for each side of a jump.
+
+    One divisor for all sides gives them to the side with most rows. So each is then relaxed further
+    if it has not had its own share.
+    """
     penalty, fixed = estimate.penalty, estimate.penalty.fixed.copy()
     lam = np.where(penalty.is_trend, np.minimum(estimate.lam, _TREND_LAM), estimate.lam)
     pieces = pieces_of_coordinates(estimate.layout, penalty)
+
+    def divisor(copies: np.ndarray, rough: np.ndarray, more: float) -> float:
+        ratios = _log_signal_ratios(estimate, copies, rough)
+        return _divisor(ratios, factor * special.expit(ratios).sum() + more)
+
     for own, copies in _families(penalty):
-        rough = penalty.loadings[copies[0]][:, own].any(axis=1)
-        curves = [rough & (pieces[copies[0]] == each) for each in set(pieces[copies[0]][rough])]
-        ratios = [_log_signal_ratios(estimate, copies, curve) for curve in curves]
-        divisors = [_divisor(each, factor * special.expit(each).sum() + extra) for each in ratios]
-        lam[own] /= (common := min(divisors, default=1.0))
-        for curve, divisor in zip(curves, divisors, strict=True):
-            fixed[copies[:, curve]] *= common / divisor
+        rough, piece = penalty.loadings[copies[0]][:, own].any(axis=1), pieces[copies[0]]
+        sides = np.unique(piece[rough])
+        lam[own] /= (common := divisor(copies, rough, extra * max(len(sides), 1)))
+        for side in sides if len(sides) > 1 else ():
+            curve = rough & (piece == side)
+            wanted = divisor(copies, curve, extra * _side_shares(estimate)[side])
+            fixed[copies[:, curve]] /= max(wanted / common, 1)
     return (replace(penalty, fixed=fixed) if pieces.any() else penalty), lam
+
+
+def _side_shares(estimate: Estimate) -> np.ndarray:
+    """Return how much of the extra freedom each side of the jumps gets; a few rows can use none."""
+    basis = estimate.layout.basis
+    size = basis.continuous.size
+    rows = estimate.size * np.bincount(basis.pieces[:size], estimate.typical_weights[:size])
+    return rows / (rows + tuning.SIDE_ROWS)
 
 
 def _families(penalty: Penalty) -> Iterator[tuple[np.ndarray, np.ndarray]]:
