@@ -16,7 +16,7 @@ import pandas as pd
 from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 
-from statsmodels_penden import PenDensity
+from statsmodels_penden import PenDensity, Survey
 from statsmodels_penden.exceptions import DataError, DensityWarning
 from statsmodels_penden.statistics import Poverty
 
@@ -107,6 +107,7 @@ class Case:
     rounding: float | None
     options: dict
     fit: dict
+    survey: str | None = None
 
     def frame(self):
         rng, n = np.random.default_rng(self.seed), self.n
@@ -130,6 +131,14 @@ class Case:
         span = high - low
         if self.weights:
             options[self.weights[0]] = "w"
+        if self.survey:
+            design = {"clusters": "cluster", "strata": data["cluster"] % 2}
+            if self.survey == "replicates":
+                factors = np.tile([0.5, 1.5], (40, 10))
+                factors = np.random.default_rng(self.seed).permuted(factors, axis=1)
+                weights = np.asarray(data["w"])[:, None] if self.weights else 1
+                design = {"replicates": weights * factors[data["cluster"]], "scale": 4 / 20}
+            options["survey"] = Survey(options.pop("sampling_weights", None), **design)
         if self.rounding:
             options["rounding"] = self.rounding * self.units[0]
         if self.support:
@@ -171,6 +180,8 @@ class Case:
             "lie outside support": outside.any(),
             r"scale\(x\) is undefined": "scale" in self.terms and rows["x"].nunique() == 1,
             "only one cluster": "cov_kwds" in self.fit and rows["cluster"].nunique() == 1,
+            "only one cluster in": self.survey == "strata"
+            and (data["cluster"].groupby(data["cluster"] % 2).nunique() == 1).any(),
             "freq_weights add up to": (
                 "freq_weights" in options and not 2 <= rows["w"].sum() <= 1e12
             ),
@@ -209,6 +220,8 @@ def cases(draw):
     if draw(sometimes([True])):
         fit = (fit or {}) | {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
     kinds = ("freq_weights", "sampling_weights")
+    weights = draw(sometimes([(kind, name) for kind in kinds for name in WEIGHTS]))
+    has_design = "cov_type" in (fit or {}) or (weights and weights[0] == "freq_weights")
     return Case(
         seed=draw(st.integers(0, 999)),
         n=draw(st.sampled_from([2, 3, 4, 6, 10, 30, 30, 100, 100, 300, 2500])),
@@ -219,11 +232,12 @@ def cases(draw):
         constant=draw(sometimes(["g == 'a'", "g == 'b'", "g == 'a' and h"])),
         missing=draw(st.booleans()),
         interval=draw(sometimes(INTERVALS)),
-        weights=draw(sometimes([(kind, name) for kind in kinds for name in WEIGHTS])),
+        weights=weights,
         support=None if kind == "gaussian" else draw(sometimes(["tight", "lower", "wide"])),
         rounding=draw(sometimes([1e-3, 1.0, 50.0])),
         options=options,
         fit=fit or {},
+        survey=None if has_design else draw(sometimes(["strata", "replicates"])),
     )
 
 
@@ -239,7 +253,8 @@ def check_density(results, rows):
     assert_finite([*results.params, *results.bse, *results.lam])
     assert_finite([results.llf, results.llf_marginal, results.edf, results.aic, results.bic])
     assert_finite(results.resid)
-    assert_finite(results.model.loglikeobs(results.params))
+    if "s(C(cluster))" not in results.model.exog_names:  # many levels have no params
+        assert_finite(results.model.loglikeobs(results.params))
     levels = [0.01, 0.3, 0.5, 0.99]
     distribution = results.get_distribution(rows.iloc[:1])
     quantiles = distribution.ppf(levels)
@@ -307,11 +322,25 @@ def check_effects(results, rows):
     assert_probabilities(results.test_fit().pvalue)
     for conditional in (False, True) if len(results.model.exog_names) > 1 else ():
         try:
-            frame = results.effects([0.5], conditional=conditional).summary_frame()
+            effects = results.effects([0.5], conditional=conditional)
         except DataError as error:
             assert "aliased" in str(error) or ("varies" in str(error) and rows["g"].nunique() == 1)
             return
-        assert_finite(frame[["estimate", "se"]])
+        assert_finite([effects.params, effects.bse])
+        assert_probabilities(effects.pvalues)
+
+
+def check_differences(results, rows):
+    if len(rows) > 1:
+        for at, which in [([0.2, 0.5], "quantile"), (["mean", "median", "iqr"], "statistic")]:
+            forth, back = (
+                results.contrast(rows.iloc[[k]], rows.iloc[[1 - k]], at, which).summary_frame()
+                for k in (0, 1)
+            )
+            assert_finite(forth[["estimate", "se"]])
+            assert (forth["lower"] <= forth["upper"]).all()
+            slack = 1e-6 * (forth["se"] + forth["estimate"].abs())
+            assert np.isclose(forth["lower"], -back["upper"], rtol=1e-4, atol=slack).all()
 
 
 def check_without_data(results, rows):
@@ -331,6 +360,7 @@ CHECKS = [
     check_terms,
     check_statistics,
     check_effects,
+    check_differences,
     check_without_data,
 ]
 

@@ -67,10 +67,15 @@ class Measured:
 def _se_and_correlation(histograms: Histograms, linear: Linear) -> tuple[np.ndarray, np.ndarray]:
     covariance = histograms.part_covariance(linear)
     se = np.sqrt(np.maximum(np.einsum("stpp->stp", covariance), 0))
-    product = se[..., None] * se[..., None, :]
-    correlation = np.clip(covariance / np.where(product > 0, product, np.inf), -1, 1)
+    units = _units(se, histograms.row[:, None])
+    correlation = np.clip(covariance * units[..., None] * units[..., None, :], -1, 1)
     np.einsum("stpp->stp", correlation)[...] = 1
     return se.swapaxes(1, 2), correlation
+
+
+def _units(se: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """Return 1 / se; zero if that is so far below one row's share that it is rounding error."""
+    return 1 / np.where(se > 1e-4 * np.maximum(row, 1e-30), se, np.inf)
 
 
 def influence(histograms: Histograms, at: np.ndarray, which: str) -> np.ndarray:
@@ -107,8 +112,7 @@ def _measure(histograms: Histograms, at: np.ndarray, which: str) -> Measured:
     row = np.maximum(histograms.row[..., None], 1e-30)
     spread = np.maximum(np.sum(masses * parts**2, axis=-1) - shares**2, 0)
     sizes = (spread + row) / (se**2 + row**2)
-    # A standard error so far below one row's share is rounding error, and counts as none.
-    units = 1 / np.where(se > 1e-4 * row, se, np.inf)
+    units = _units(se, row)
     if which != "quantile":
         values, shifts = np.clip(shares, 0, 1), shifts_of(histograms, linear)
         return Measured(values, se, correlation, np.zeros_like(correlation), sizes, units, shifts)
