@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary as sm_summary
+from statsmodels.iolib.table import SimpleTable
 
 from .numbers import format_column, format_number, format_pvalue
 from .table import NUMBER, Table, csv_lines, escape_html, escape_latex, one_line
@@ -58,20 +59,89 @@ class Summary(sm_summary.Summary):
         super().__init__()
         self.title = title
         self.notes = [one_line(note) for note in notes]
-        self.tables: list[Table] = [_fact_table(title, facts)] if facts else []
+        self.tables: list[SimpleTable] = [_fact_table(title, facts)] if facts else []
         for name, frame in (tables or {}).items():
             heading = name if self.tables else ": ".join(filter(None, [title, name]))
             self.tables.append(_frame_table(heading, frame))
 
-    def add_extra_txt(self, etext: Iterable[str]) -> None:
-        """Add `etext`, a list of sentences, to the notes under the tables."""
-        self.notes += map(one_line, etext)
+    def add_extra_txt(self, etext: str | Iterable[str]) -> None:
+        """Add `etext`, a sentence or a list of them, to the notes under the tables."""
+        self.notes += map(one_line, [etext] if isinstance(etext, str) else etext)
+
+    def add_table_2cols(
+        self,
+        res: Any,
+        title: str | None = None,
+        gleft: Any = None,
+        gright: Any = None,
+        yname: str | None = None,
+        xname: Any = None,
+    ) -> None:
+        """Add a block of facts in two columns, as statsmodels does.
+
+        Parameters
+        ----------
+        res : results
+            They fill in the facts that statsmodels knows, such as ``("No. Observations:", None)``.
+        title : str, optional
+        gleft, gright : list of (str, list), optional
+            Each label with its value in a list. By default the response and the number of rows.
+        yname : str, optional
+            The response's name.
+        xname : optional
+            Not used.
+        """
+        left = list(gleft or [("Dep. Variable:", None), ("No. Observations:", None)])
+        table = sm_summary.summary_top(res, title or "", left, list(gright or []), yname, [])
+        self.tables.append(_as_table(table))
+
+    def add_table_params(
+        self,
+        res: Any,
+        yname: str | None = None,
+        xname: Any = None,
+        alpha: float = 0.05,
+        use_t: bool = True,
+    ) -> None:
+        """Add a table of parameters with their standard errors, tests and intervals.
+
+        Parameters
+        ----------
+        res : results
+            This package's, its `Effects`, or those of a statsmodels model of one equation.
+        yname : str, optional
+            The table's title.
+        xname : list of str, optional
+            A name for each parameter, in place of its own.
+        alpha : float
+            One minus the confidence level.
+        use_t : bool
+            Whether the statistic is headed t or z. The p-values are those of `res`.
+        """
+        if np.ndim(getattr(res, "params", 0)) != 1:
+            raise TypeError(
+                "add_table_params needs results with one column of params, which this "
+                f"{type(res).__name__} lacks."
+            )
+        names = getattr(res.params, "index", None) if xname is None else xname
+        names = list(res.model.exog_names if names is None else names)
+        if len(names) != len(res.params):
+            raise ValueError(f"There are {len(res.params)} parameters, but {len(names)} names.")
+        numbers = [res.params, res.bse, res.tvalues, res.pvalues, res.conf_int(alpha)]
+        columns = ["coef", "std err", "t" if use_t else "z", "pvalue", "lower", "upper"]
+        frame = pd.DataFrame(np.column_stack(numbers), names, columns)
+        self.tables.append(_frame_table(yname or "", frame))
+
+    @property
+    def _tables(self) -> list[Table]:
+        """The caller may have added statsmodels' own tables."""
+        return [_as_table(table) for table in self.tables]
 
     def as_text(self) -> str:
         """The report as plain text."""
-        widths = [table.text_width for table in self.tables]
+        widths = [table.text_width for table in self._tables]
         width = max([_WIDTH, *(size for size in widths if size <= 100)])
-        blocks = [table.as_text(width) for table in self.tables]
+        blocks = [table.as_text(width) for table in self._tables]
         if self.notes:
             blocks.append("\n".join(textwrap.fill(note, width) for note in self.notes))
         return "\n\n".join(blocks)
@@ -79,17 +149,17 @@ class Summary(sm_summary.Summary):
     def as_html(self) -> str:
         """The report as an HTML fragment."""
         notes = [f"<p>{escape_html(note)}</p>" for note in self.notes]
-        return "\n".join([table.as_html() for table in self.tables] + notes)
+        return "\n".join([table.as_html() for table in self._tables] + notes)
 
     def as_latex(self) -> str:
         """The report as a LaTeX fragment, which needs no package."""
         notes = [r"\noindent " + escape_latex(note) for note in self.notes]
-        return "\n\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+        return "\n\n".join([table.as_latex_tabular() for table in self._tables] + notes)
 
     def as_csv(self) -> str:
         """The report as CSV. Text that a spreadsheet would run gets a leading apostrophe."""
         notes = [csv_lines([note] for note in self.notes)] if self.notes else []
-        return "\n\n".join([table.as_csv() for table in self.tables] + notes)
+        return "\n\n".join([table.as_csv() for table in self._tables] + notes)
 
     def __str__(self) -> str:
         return self.as_text()
@@ -107,6 +177,15 @@ def _text(value: Any) -> str:
     if isinstance(value, Real) and not isinstance(value, bool):
         return format_number(value)  # type: ignore[arg-type]
     return "" if value is None else str(value)
+
+
+def _as_table(table: SimpleTable) -> Table:
+    if isinstance(table, Table):
+        return table
+    rows = [[cell.format(0, "txt").strip() for cell in row] for row in table]
+    align = "".join("l" if cell.datatype == "stub" else "r" for cell in table[-1])
+    header = rows.pop(0) if table[0].datatype == "header" else None
+    return Table(rows, header, align, table.title or "")
 
 
 def _fact_table(title: str, facts: Mapping[str, Any]) -> Table:
@@ -139,7 +218,7 @@ def _frame_table(title: str, frame: pd.DataFrame) -> Table:
             columns.append(format_column(column.to_numpy(dtype=float, na_value=np.nan), floats))
         else:
             columns.append([_text(value) for value in column])
-        # A censored number is text, such as ">50".
-        numbers = all(NUMBER.fullmatch(cell.lstrip("<>")) for cell in columns[-1])
+        # Numbers may come as text, such as the censored ">50".
+        numbers = all(NUMBER.fullmatch(cell.lstrip("<>")) or cell == "nan" for cell in columns[-1])
         align += "r" if numbers or column.dtype.kind in "fiub" else "l"
     return Table([list(row) for row in zip(*columns, strict=True)], header, align, title)

@@ -8,6 +8,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from statsmodels.iolib.table import SimpleTable
 
 from statsmodels_penden._report import Summary, format_number
@@ -73,6 +74,32 @@ def test_special_numbers():
     assert shown == ["0.000", "nan", "-inf", "7", "-522.61", "0.05000"]
     table = Summary("t", tables={"": pd.DataFrame({"p": [0.5, 3e-12]})}).tables[0]
     assert table.data[1:] == [["0.5000"], ["3.0e-12"]]
+
+
+def test_a_lone_sentence_is_one_note(summary):
+    summary.add_extra_txt("abc")
+    summary.add_extra_txt(["d", "e"])
+    assert summary.notes == ["@n_1", "abc", "d", "e"]
+
+
+def test_statsmodels_ways_to_add_tables(summary):
+    x, noise = np.random.default_rng(0).normal(size=(2, 50))
+    ols = smf.ols("y ~ x", pd.DataFrame({"y": x + noise, "x": x})).fit()
+    summary.add_table_2cols(ols, "More", [("No. Observations:", None)], [("Who:", ["<i>"])])
+    summary.add_table_2cols(ols)
+    summary.add_table_params(ols, alpha=0.1)
+    summary.tables.append(ols.summary().tables[1])
+    rows = list(csv.reader(io.StringIO(summary.as_csv())))
+    assert ["No. Observations:", "50", "Who:", "<i>"] in rows and ["Dep. Variable:", "y"] in rows
+    ours, theirs = (np.array(row[1:], float) for row in rows if row[:1] == ["x"])
+    np.testing.assert_allclose(ours[:4], theirs[:4], atol=1e-3)
+    np.testing.assert_allclose(ours[4:], ols.conf_int(0.1).loc["x"], atol=1e-3)
+    assert "<i>" not in summary.as_html()
+    assert "P>|t|" in summary.as_text() and "More" in summary.as_latex()
+    with pytest.raises(TypeError, match="one column of params"):
+        summary.add_table_params(summary)
+    with pytest.raises(ValueError, match="2 parameters, but 1 names"):
+        summary.add_table_params(ols, xname=["a"])
 
 
 def test_table_without_rows():
