@@ -103,15 +103,17 @@ def _warn_of_confined_levels(data: ModelData, clusters: np.ndarray) -> None:
     n_groups = len(data.groups)
     cluster, group = np.divmod(pd.unique(clusters * n_groups + data.rows.group), n_groups)
     found = []
-    for name, column in data.groups.items():
-        codes, levels = pd.factorize(column)
-        is_number = name not in data.design.levels and len(levels) > 2
-        if is_number or name in data.design.random_variables:
-            continue
-        counts = np.bincount(pd.unique(cluster * len(levels) + codes[group]) % len(levels))
+    for names in _factors_and_interactions(data):
+        codes = data.groups.groupby(names, observed=True, sort=False).ngroup().to_numpy()
+        size = int(codes.max()) + 1
+        counts = np.bincount(pd.unique(cluster * size + codes[group]) % size)
         if few := np.count_nonzero(counts < _FEW_CLUSTERS_IN_LEVEL):
-            least = f"{name}={levels[counts.argmin()]} in {counts.min()}"
-            found.append(f"{few} of the {len(levels)} levels of {name} ({least})")
+            worst = int(np.argmax(codes == counts.argmin()))
+            least = ", ".join(f"{name}={data.groups[name].iloc[worst]}" for name in names)
+            kind = "levels" if len(names) == 1 else "cells"
+            found.append(
+                f"{few} of the {size} {kind} of {':'.join(names)} ({least} in {counts.min()})"
+            )
     if found:
         warn(
             f"Some levels occur in fewer than {_FEW_CLUSTERS_IN_LEVEL} clusters: "
@@ -119,3 +121,17 @@ def _warn_of_confined_levels(data: ModelData, clusters: np.ndarray) -> None:
             "their terms, can be far too small. Use them only as controls, or merge levels.",
             FewClustersWarning,
         )
+
+
+def _factors_and_interactions(data: ModelData) -> list[list[str]]:
+    """Return each factor, then each set that a term crosses. A number of two values is a factor."""
+    design = data.design
+    factors = [
+        str(name)
+        for name, column in data.groups.items()
+        if (name in design.levels or column.nunique() <= 2) and name not in design.random_variables
+    ]
+    crossed = dict.fromkeys(
+        tuple(name for name in factors if name in used) for used in design.term_variables.values()
+    )
+    return [[name] for name in factors] + [list(names) for names in crossed if len(names) > 1]

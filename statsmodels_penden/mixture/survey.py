@@ -18,6 +18,8 @@ from .fit.sampling import Sampling, lazy_clusters
 
 # Beyond chance, a row's mean replicate weight may differ from its weight by about this share.
 _REPLICATE_SLACK = 0.1
+# A longer list is taken for the rows' labels, not for columns.
+_MOST_STAGES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,8 @@ class Survey:
     weights : optional
         The sampling weights. Without them, `population` gives them, or all rows count alike.
     clusters : optional
-        The primary sampling units. A label that recurs in another stratum is another cluster.
+        The primary sampling units: of several stages, only the first. A label that recurs in
+        another stratum is another cluster.
     strata : optional
     population : optional
         The number of clusters (or, without `clusters`, of rows) in the population of the row's
@@ -42,13 +45,14 @@ class Survey:
         `clusters`, `strata` and `population`.
     scale : float or array_like of shape (R,)
         The variance is `scale` times the sum of the squares of the replicates' estimates about
-        their mean. It is required with `replicates`.
+        their mean. It is required with `replicates`. A stratified jackknife has one for each
+        replicate: (n_h - 1) / n_h, if its stratum has n_h clusters.
 
     Warns
     -----
     FewClustersWarning
-        From `PenDensity.fit`, if there are fewer than 30 clusters or a level occurs in fewer
-        than 5.
+        From `PenDensity.fit`, if there are fewer than 30 clusters, or if a level or a cell of an
+        interaction occurs in fewer than 5.
 
     See Also
     --------
@@ -90,8 +94,10 @@ class Survey:
         elif self.scale is None:
             raise ValueError(
                 "replicates need the scale that the survey's documentation gives. With R of them "
-                "it is often (R - 1) / R for a jackknife, 1 / R for balanced half-samples, 4 / R "
-                "for successive differences or Fay's 0.5, and 1 / (R - 1) for a bootstrap."
+                "it is often 1 / R for balanced half-samples, 4 / R for successive differences or "
+                "Fay's 0.5, 1 / (R - 1) for a bootstrap, and (R - 1) / R for a jackknife without "
+                "strata. A stratified jackknife needs one for each replicate: (n_h - 1) / n_h, "
+                "where n_h counts the clusters in the stratum from which it drops one."
             )
 
     @property
@@ -127,6 +133,7 @@ def read_survey(survey: Survey | None, data: ModelData) -> tuple[ModelData, Samp
     stages = (survey.clusters, survey.strata, survey.population)
     if survey.replicates is None and all(stage is None for stage in stages):
         return data, None
+    _require_one_stage(survey, data.n_rows if data.selection is None else len(data.selection.frame))
     if data.selection is None:
         if any(each is not None for each in (survey.replicates, *stages[1:])):
             raise DataError(
@@ -143,6 +150,29 @@ def read_survey(survey: Survey | None, data: ModelData) -> tuple[ModelData, Samp
         if survey.weights is None and survey.population is not None:
             data = _with_weights(data, 1 / (1 - design.unsampled)[design.stratum[design.unit]])
     return data, Sampling("survey", data.weight_kind == "sampling", design, design.df, facts)
+
+
+def _require_one_stage(survey: Survey, n_rows: int) -> None:
+    """Refuse a column for each stage, which is how R's svydesign takes a design."""
+    advice = {
+        "clusters": "the variation between the primary units includes that of the later stages",
+        "strata": "to cross several columns, combine them into one",
+        "population": "the later stages get no correction",
+    }
+    for name, reason in advice.items():
+        given = getattr(survey, name)
+        if isinstance(given, list | tuple):
+            are_columns = (isinstance(each, str) or np.ndim(each) == 1 for each in given)
+            is_several = 0 < len(given) <= min(_MOST_STAGES, n_rows - 1) and all(are_columns)
+        else:
+            is_several = any(width > 1 for width in getattr(given, "shape", ())[1:])
+        if is_several:
+            is_named = isinstance(given, list | tuple) and isinstance(given[0], str)
+            example = f", as in {name}={given[0]!r}" if is_named else ""
+            raise DataError(
+                f"{name} must be one column, not a list or a table of them. Give the first stage "
+                f"only{example}; {reason}."
+            )
 
 
 def _with_weights(data: ModelData, weights: np.ndarray) -> ModelData:
