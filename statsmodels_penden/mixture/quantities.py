@@ -15,7 +15,10 @@ from .inference.decomposition import decompose
 from .inference.description import describe
 from .inference.effects import Effects, effects
 from .inference.prediction import predict_rows
+from .inference.question import require_optional_points
 from .inference.record import Fit
+
+_LEVELS = (0.1, 0.5, 0.9)
 
 
 class Quantities:
@@ -61,6 +64,9 @@ class Quantities:
             a relative poverty line comes from a `subset` of a survey.
         ThinTailWarning
             Under about four rows lie beyond a quantile.
+        DensityWarning
+            A density is asked for only between 0 and 1, where there are no data, as when
+            ``which="quantile"`` is forgotten.
 
         See Also
         --------
@@ -148,7 +154,7 @@ class Quantities:
 
         Warns
         -----
-        IdentificationWarning, MisfitWarning, StatisticWarning, ThinTailWarning
+        DensityWarning, IdentificationWarning, MisfitWarning, StatisticWarning, ThinTailWarning
             As in `get_prediction`.
 
         See Also
@@ -173,7 +179,7 @@ class Quantities:
 
     def effects(
         self,
-        at: Any = (0.1, 0.5, 0.9),
+        at: Any = _LEVELS,
         which: str = "quantile",
         *,
         conditional: bool = False,
@@ -187,7 +193,8 @@ class Quantities:
         Parameters
         ----------
         at, which, transform
-            As in `get_prediction`.
+            As in `get_prediction`. The default `at` is for quantiles and Lorenz curves. For "mass"
+            it is all the point masses, and the other kinds need their own.
         conditional : bool
             By default the effect is on the whole sample's quantity, which RIF regression
             approximates. True gives the average effect on each row's own, as quantile
@@ -228,6 +235,9 @@ class Quantities:
         >>> results.effects().params.round().to_dict()
         {'x, p10': 1.0, 'x, p50': 1.0, 'x, p90': 1.0}
         """
+        if at is _LEVELS and which not in ("quantile", "lorenz"):
+            require_optional_points(which)
+            at = None
         return effects(self._fit, at, which, conditional, transform)
 
     def get_margeff(

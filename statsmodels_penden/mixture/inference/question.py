@@ -13,16 +13,22 @@ from ..._data import response_array
 from ..._functionals.named import Lorenz, Quantile, read_statistics
 from ..._functionals.statistic import Statistic
 from ..._warn import warn
-from ...exceptions import StatisticWarning
+from ...exceptions import DensityWarning, StatisticWarning
 from ..censoring import Limits
 from ..transform import Transform
 from .record import Fit
 
+_KINDS = ("pdf", "cdf", "quantile", "mass", "statistic", "lorenz")
 # np.log(wage), log_wage, lnwage, and the usual short names of logged money.
 _LOGGED = re.compile(
     r"(np\.|numpy\.)?log(2|10|1p)?\(.*|(log|ln)[_. ]?[a-z].*|.*[_.](log|ln)"
     r"|l(wage|inc|earn|sal|pay|price|gdp|exp|cons)[a-z_\d]*",
     re.IGNORECASE,
+)
+# Words that only start like those.
+_PLAIN_WORDS = re.compile(
+    r"log(s|(in|on|off|out|o|it|ger|book|file|jam)s?|ging|ic(s|al)?|istic(s|al)?|an)"
+    r"|learn(ing|ers?|ed|t)|lincoln"
 )
 
 
@@ -89,7 +95,7 @@ def read_transform(fit: Fit, function: Any) -> Transform | None:
 
 def read_question(fit: Fit, at: Any, which: str, function: Any = None) -> Question:
     """Check what the caller asks for."""
-    one_of("which", which, ("pdf", "cdf", "quantile", "mass", "statistic", "lorenz"))
+    one_of("which", which, _KINDS)
     transform = read_transform(fit, function)
     if which == "mass":
         return _read_masses(fit, at, transform)
@@ -101,7 +107,9 @@ def read_question(fit: Fit, at: Any, which: str, function: Any = None) -> Questi
             own = points
             if transform is not None:
                 own = transform.inverse(points + transform.slack(points) * (which == "cdf"))
-            return Question(which, points, own, [], transform)
+            question = Question(which, points, own, [], transform)
+            _warn_if_probabilities(fit, question)
+            return question
         kind = Quantile if which == "quantile" else Lorenz
         statistics: list[Statistic] = [kind(which, level) for level in points]
         question = Question(which, points, points, statistics, transform)
@@ -115,15 +123,43 @@ def read_question(fit: Fit, at: Any, which: str, function: Any = None) -> Questi
     return question
 
 
+def require_optional_points(which: str) -> None:
+    """Raise if `at`, which the caller has left out, has no default for this kind."""
+    if one_of("which", which, _KINDS) in ("pdf", "cdf", "statistic"):
+        wanted = (
+            "names such as ['mean', 'sd']" if which == "statistic" else "values of the response"
+        )
+        raise ValueError(f"which={which!r} has no default points: pass at, with {wanted}.")
+
+
+def _warn_if_probabilities(fit: Fit, question: Question) -> None:
+    """Warn where the default "pdf" gets what must be meant as the levels of quantiles."""
+    if question.which != "pdf" or not ((question.shown > 0) & (question.shown < 1)).all():
+        return
+    if fit.data.rows is not None:
+        low, high = fit.spec.pooled.low, fit.spec.pooled.high
+    else:
+        low, high = (fit.reweighting.start.cells if fit.reweights else fit.basis).edges[[0, -1]]
+    if ((question.at < low) | (question.at > high)).all():
+        low, high = question.reported([low, high])
+        warn(
+            "This is the density (which='pdf') at points between 0 and 1, all outside the data, "
+            f"which run from {low:.6g} to {high:.6g}. If at holds probabilities, pass "
+            "which='quantile'.",
+            DensityWarning,
+        )
+
+
+def _looks_logged(name: str) -> bool:
+    first_word = re.split(r"[^A-Za-z]|(?<=[a-z])(?=[A-Z])", name)[0]
+    return bool(_LOGGED.fullmatch(name)) and not _PLAIN_WORDS.fullmatch(first_word.lower())
+
+
 def warn_if_logged(fit: Fit, question: Question) -> None:
     """Warn where relative inequality is asked of a logarithm, which depends on its units."""
     relative = [each.name for each in question.statistics if each.needs]
     ends = fit.data.design.ends
-    if (
-        relative
-        and question.transform is None
-        and _LOGGED.fullmatch(ends[0].column or ends[0].label)
-    ):
+    if relative and question.transform is None and _looks_logged(ends[0].column or ends[0].label):
         name = "Lorenz curve" if question.which == "lorenz" else relative[0]
         warn(
             f"{fit.data.response_name} looks like a logarithm, so its {name} is not that of "

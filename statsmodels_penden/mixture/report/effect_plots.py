@@ -16,7 +16,7 @@ from ..inference.decomposition import decompose
 from ..inference.effects import effects
 from ..inference.populations import sample_population
 from ..inference.prediction import predict_populations, predict_rows
-from ..inference.question import read_question
+from ..inference.question import read_question, require_optional_points
 from ..inference.record import Fit
 from .canvas import Canvas, draw_band, ink, next_styles, require_flags
 from .estimates import MOST_DOTS, draw_estimates, draw_zero
@@ -214,11 +214,10 @@ class EffectPlots:
 
 
 def _default_points(at: Any, which: str) -> Any:
-    if at is not None or which == "mass":
+    if at is not None:
         return at
-    if which not in ("quantile", "lorenz"):
-        raise ValueError(f"which={which!r} needs the points to draw: pass at.")
-    return _LEVELS if which == "quantile" else _SHARES
+    require_optional_points(which)
+    return {"quantile": _LEVELS, "lorenz": _SHARES}.get(which)
 
 
 def _draw_panels(
