@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 _DIGITS = 4
 _MAX_DIGITS = 15
+_MAX_GIVEN = 6
 
 
 def format_number(value: float, beside: ArrayLike = ()) -> str:
@@ -56,6 +57,30 @@ def format_column(values: Sequence[float] | np.ndarray, beside: ArrayLike = ()) 
         return f"{value:#.2g}"
 
     return [text(value) for value in column.tolist()]
+
+
+def format_together(table: ArrayLike) -> np.ndarray:
+    """Columns on one scale, with the same decimals in all of them.
+
+    >>> format_together([[0, 189.93, 284.9]]).tolist()
+    [['0.00', '189.93', '284.90']]
+    """
+    values = np.asarray(table, dtype=float)
+    return np.array(format_column(values.ravel()), dtype=object).reshape(values.shape)
+
+
+def format_given(values: ArrayLike) -> list[str]:
+    """Numbers that a caller chose, with just the decimals that show them exactly, if a few do.
+
+    >>> format_given([0.1, 0.25]), format_given([200.0]), format_given([1 / 3])
+    (['0.10', '0.25'], ['200'], ['0.3333'])
+    """
+    column = np.asarray(values, dtype=float)
+    finite = column[np.isfinite(column)]
+    for decimals in range(_MAX_GIVEN + 1) if (np.abs(finite) < 10.0**_MAX_DIGITS).all() else ():
+        if np.allclose(finite.round(decimals), finite, rtol=1e-15, atol=0):
+            return [f"{value + 0.0:.{decimals}f}" for value in column]
+    return format_column(column)
 
 
 def _digits_needed(value: float, others: np.ndarray) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.model_data import MAX_KEPT_VALUES, ModelData
+from .._report.numbers import format_given, format_together
 from ..exceptions import DataError
 
 
@@ -92,3 +93,13 @@ def long_frame(
         for name, column in labels.items()
     }
     return pd.DataFrame(table | columns, copy=False)
+
+
+def printed(table: pd.DataFrame, *alike: list[str]) -> pd.DataFrame:
+    """Format a `long_frame`: labels and points as given, and one scale's columns alike."""
+    table = table.copy()
+    for name in table.loc[:, :"at"].select_dtypes("floating"):
+        table[name] = format_given(table[name].to_numpy(float, na_value=np.nan))
+    for names in (["estimate", "lower", "upper"], *alike):
+        table[names] = format_together(table[names])
+    return table

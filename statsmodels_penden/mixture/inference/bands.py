@@ -14,7 +14,7 @@ import pandas as pd
 from ..._arguments import probability
 from ..._report import Summary
 from ..._storage import Portable
-from ..covariates import long_frame
+from ..covariates import long_frame, printed
 from ..null_distributions import read_seed
 from .curves import Curves, Request
 from .recorded_curves import RecordedCurves
@@ -198,7 +198,7 @@ class Prediction(Portable):
         -------
         Summary
         """
-        table = self.summary_frame(alpha, simultaneous)
+        table = printed(self.summary_frame(alpha, simultaneous))
         kind = "hold for all the points of a curve at once" if simultaneous else "are pointwise"
         return Summary(
             self._title(), None, {"": table}, [f"The {100 - 100 * alpha:g}% bands {kind}."]

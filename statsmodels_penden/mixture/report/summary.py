@@ -85,7 +85,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
     if options.tails:
         facts["Tails"] = "generalized Pareto"
     if estimate.layout.ties.repeats > 1:
-        facts["Ties"] = f"{estimate.layout.ties.repeats:,.1f} rows per value"
+        facts["Ties"] = f"{estimate.layout.ties.repeats:,.1f} rows share a typical row's value"
     if np.isfinite(options.support).any():
         facts["Support"] = "({:.10g}, {:.10g})".format(*options.support)
     if options.rounding is not None:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._report import format_number, with_error
+from ..._report import with_error
+from ..._report.numbers import format_together
 from ..covariates import Covariates, read_covariates
 from ..inference.description import LEVELS, NAMES, statistics, tail_shapes
 from ..inference.record import Fit
@@ -42,25 +43,33 @@ def group_table(fit: Fit) -> tuple[str, pd.DataFrame, float]:
     frame, sizes, shown = _shown_groups(fit)
     design, basis = shown.design, fit.basis
     (values, _), cautions = statistics(fit, shown)
-    found = dict(zip(NAMES, values.T, strict=True))
     limits = fit.densities(design).limits
-    low, high = limits.bottom, limits.top
+    low, high = limits.bottom[:, None], limits.top[:, None]
     whole = (sizes == np.round(sizes)).all() and sizes.max() < 2**53
+    names = ["mean", "sd"] if np.isinf([low, high]).all() else []
+    names += [f"{level:.0%}" for level in LEVELS]
+    values = values[:, [NAMES.index(name) for name in names]]
+    below, above = values < low, values > high
+    texts = format_together(np.where(below | above, np.nan, values))
+    for row, column in np.argwhere(below | above):
+        code = f"<{low[row, 0]:.6g}" if below[row, column] else f">{high[row, 0]:.6g}"
+        texts[row, column] = code
     columns = {"n": sizes.astype(np.int64 if whole else float)}
-    if np.isinf([low, high]).all():
-        columns |= {"mean": found["mean"], "sd": found["sd"]}
-    for level in LEVELS:
-        values = found[f"{level:.0%}"]
-        if ((values < low) | (values > high)).any():
-            values = np.array(list(map(_censored_text, values, low, high)), dtype=object)
-        columns[f"{level:.0%}"] = values
-    of_masses = fit.estimate.weights(design)[:, basis.continuous.size :]
+    columns |= dict(zip(names, texts.T, strict=True))
+    of_masses = format_together(fit.estimate.weights(design)[:, basis.continuous.size :])
     for value, chances in zip(basis.masses, of_masses.T, strict=True):
         columns[f"P({value:.6g})"] = chances
-    title, count = f"Fitted distribution of {fit.data.response_name}", len(sizes)
+    title, count = _group_title(fit), len(sizes)
     if count < (total := len(fit.data.groups)):
         title += f": the {count} largest of {total:,} groups"
     return title, _by_group(frame, columns), cautions.shift
+
+
+def _group_title(fit: Fit) -> str:
+    name = fit.data.response_name
+    if fit.reports_fitted_values:
+        return f"Fitted distribution of {name}"
+    return f"Distribution of {name} as recorded" + ", with Pareto tails" * bool(fit.options.tails)
 
 
 def _by_group(frame: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
@@ -82,12 +91,6 @@ def tail_table(fit: Fit) -> pd.DataFrame:
             for name, own in ends
         },
     )
-
-
-def _censored_text(value: float, low: float, high: float) -> str:
-    if low <= value <= high:
-        return format_number(value)
-    return f"<{low:.6g}" if value < low else f">{high:.6g}"
 
 
 def coefficient_table(fit: Fit) -> pd.DataFrame:

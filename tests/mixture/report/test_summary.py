@@ -75,6 +75,42 @@ def test_coefficients_and_weights_on_request(two):
     assert str(summary).split()[0] == "Mine"
 
 
+def test_columns_on_one_scale_share_their_decimals(fit, data):
+    hours = np.maximum(100 * data["y"] + 80, 0)
+    results = fit("y ~ C(g)", data.assign(y=hours))
+    for level, own in hours.groupby(data["g"]):
+        _, *figures, _ = row_of(results.summary(), level)
+        assert {len(text.partition(".")[2]) for text in figures} == {2}
+        assert figures[:2] == [f"{own.mean():.2f}", f"{own.std():.2f}"]
+    rows = cells(results.get_prediction([0.5, 0.65], {"g": "a"}, "quantile").summary())[2:4]
+    assert [row[1] for row in rows] == ["0.50", "0.65"]
+    assert {len(row[k].partition(".")[2]) for row in rows for k in (2, 4, 5)} == {2}
+
+
+def test_points_and_covariates_print_as_given(fit, data):
+    summary = fit("y ~ x", data).get_prediction([0.1, 0.9], {"x": 0.5}, "quantile").summary()
+    assert [row[:2] for row in cells(summary)[2:4]] == [["0.5", "0.1"], ["0.5", "0.9"]]
+
+
+def test_the_title_says_whose_figures_the_groups_have(fit, data, two):
+    assert two.summary().tables[-1].title == "Distribution of y as recorded"
+    published = fit("y ~ C(g)", data, smoothing="global")
+    assert published.summary().tables[-1].title == "Fitted distribution of y"
+
+
+def test_ties_are_counted_from_a_rows_point_of_view(fit, data):
+    y = data["y"].round(1)
+    summary = fit("y ~ 1", data.assign(y=y)).summary()
+    assert facts(summary)["Ties"].startswith(f"{y.map(y.value_counts()).mean():.1f} rows share a")
+
+
+def test_any_results_params_can_be_added(two):
+    summary = two.summary()
+    summary.add_table_params(two)
+    name = "C(g)[T.b][3]"
+    assert float(row_of(summary, name)[0]) == pytest.approx(two.params[name], abs=1e-2)
+
+
 def test_the_design_of_the_study_is_shown(fit, data):
     gaps = data.assign(y=data["y"].round(1).mask(data.index < 7), again=data["g"])
     clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "school"}}
