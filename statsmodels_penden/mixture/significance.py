@@ -20,9 +20,9 @@ class SignificanceTests:
     ) -> EqualityTests:
         """Test that groups have the same distribution: each pair, and all at once.
 
-        A pair's statistic is the largest gap between its distribution functions at the knots,
-        within any top and bottom codes. Under adaptive smoothing these come from a less smoothed
-        fit, because the smoothing was chosen by how much the groups seem to differ.
+        A pair's statistic is the largest gap between its smoothed distribution functions at the
+        knots, within any top and bottom codes. Under adaptive smoothing these come from a less
+        smoothed fit, because the smoothing was chosen by how much the groups seem to differ.
 
         Parameters
         ----------
@@ -187,7 +187,8 @@ class SignificanceTests:
         Returns
         -------
         FitTest
-            With `pvalue`, and in `summary_frame()` what is missed and a remedy, by covariate.
+            With `pvalue`, and in `summary_frame()` what is missed, by covariate, with a remedy
+            where that is significant at 5%.
 
         See Also
         --------

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._data import Design
 from ..._report import format_pvalue
 from ..._warn import warn
 from ...exceptions import MisfitWarning, StatisticWarning, ThinTailWarning
@@ -28,20 +29,69 @@ def missed(check: Check) -> str:
 
 
 def remedy(fit: Fit, covariates: list[str]) -> str:
-    """Return a change to the formula for a curve in one covariate, or two that interact."""
+    """Return what the formula lacks for a curve in one covariate, or for two that interact."""
     design = fit.data.design
-    quoted = [name if name.isidentifier() else f"Q({name!r})" for name in covariates]
-    own = [
-        [term for term, used in design.term_variables.items() if used == {name}]
-        for name in covariates
-    ]
+    if len(covariates) == 1:
+        quoted, smooths = _quoted(covariates[0]), _smooths_along(design, covariates[0])
+        return f"raise k in {smooths[0]}" if smooths else f"use s({quoted}) for {quoted}"
+
+    joint = _terms_of(design, *covariates)
+    own = [_terms_of(design, name) for name in covariates]
     smooths = [next((t for t in terms if design.kinds.get(t) == "smooth"), "") for terms in own]
-    if len(own) == 1:
-        return f"raise k in {smooths[0]}" if smooths[0] else f"use s({quoted[0]}) for {quoted[0]}"
-    if all(smooths):
-        return f"add s({', '.join(quoted)})"
-    names = zip(smooths, own, quoted, strict=True)
+    plain = [_as_written(design, name) for name in covariates]
+    curved = [name for name in covariates if _can_curve(fit, name)]
+    for term in joint:
+        if curved and all(term in _smooths_along(design, name) for name in curved):
+            return f"raise k in {term}"
+    if all(smooths) or (joint and len(curved) == 2):
+        return f"add s({', '.join(map(_quoted, covariates))})"
+    if joint and curved:
+        # The product is there, so the levels differ by more than its shape allows.
+        along = covariates.index(curved[0])
+        x, by = _quoted(curved[0]), plain[1 - along]
+        # Only by a factor does a smooth give every level a curve.
+        has_base = smooths[along] or covariates[1 - along] in design.levels
+        return f"add s({x}, by={by})" if has_base else f"add s({x}) + s({x}, by={by})"
+    names = zip(smooths, own, plain, strict=True)
     return "add " + ":".join(smooth or [*terms, name][0] for smooth, terms, name in names)
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"Q({name!r})"
+
+
+def _as_written(design: Design, name: str) -> str:
+    """Return a factor as the formula has it, such as C(g); a number goes by its name."""
+    labels = (
+        label
+        for label, coding in design.codings.items()
+        if coding.expression.column == name and coding.levels is not None and not coding.random
+    )
+    return next(labels, _quoted(name))
+
+
+def _terms_of(design: Design, *names: str) -> list[str]:
+    return [term for term, used in design.term_variables.items() if used == set(names)]
+
+
+def _smooths_along(design: Design, name: str) -> list[str]:
+    """Return the terms that hold an `s()` of a covariate, those of fewest covariates first."""
+    labels = {
+        label
+        for label, coding in design.codings.items()
+        if coding.smooth and name in coding.expression.columns
+    }
+    terms = [term for term, factors in design.term_factors.items() if factors & labels]
+    return sorted(terms, key=lambda term: len(design.term_variables[term]))
+
+
+def _can_curve(fit: Fit, name: str) -> bool:
+    """Say whether a covariate is a number of over two values; the rows may be gone."""
+    design = fit.data.design
+    columns = sum(len(design.terms[term]) for term in _terms_of(design, name))
+    is_tested = any(check.covariates == [name] for check in fit.misfit.checks)
+    is_bent = columns > 1 or bool(_smooths_along(design, name))
+    return name not in design.levels and (is_tested or is_bent)
 
 
 @dataclass

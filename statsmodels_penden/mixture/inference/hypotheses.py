@@ -19,7 +19,7 @@ from .counterfactual import read_pair
 from .curves import DIFFERENCE, SINGLE, Request
 from .delta import linearize
 from .equality import Comparison, comparison_points, warn_if_few_rows
-from .outcomes import DominanceTest, EqualityTests, FitTest, TermTests
+from .outcomes import REMEDY_LEVEL, DominanceTest, EqualityTests, FitTest, TermTests
 from .population_errors import joint_mixtures
 from .populations import Population
 from .prediction import population_limits, population_request
@@ -144,13 +144,9 @@ def fit_test(fit: Fit) -> FitTest:
             first = own[0]
             others = [f"with {other}" for other in first.covariates if other != name]
             misfit = f"{first.aspect}, {[*others, 'curve'][0]}"
-            rows[name] = (
-                first.statistic,
-                first.df,
-                smallest_pvalue(own),
-                misfit,
-                remedy(fit, first.covariates),
-            )
+            pvalue = smallest_pvalue(own)
+            advice = remedy(fit, first.covariates) if pvalue < REMEDY_LEVEL else ""
+            rows[name] = (first.statistic, first.df, pvalue, misfit, advice)
     columns = ["statistic", "df", "pvalue", "largest misfit", "remedy"]
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="covariate"), columns)
     return FitTest(smallest_pvalue(checks), table)

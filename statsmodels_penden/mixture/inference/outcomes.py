@@ -13,10 +13,12 @@ from statsmodels.stats.multitest import multipletests
 from ..._arguments import probability
 from ..._report import Summary, format_pvalue
 from ...exceptions import ModelSizeError
-from ..covariates import long_frame
+from ..covariates import long_frame, printed
 from .equality import Comparison
 
 MAX_PAIRED_GROUPS = 100
+#: A covariate gets a remedy only at a p-value below this.
+REMEDY_LEVEL = 0.05
 # A log density fitted as a quadratic to n rows has a variance of about 9 / n at the end of their
 # range. The jump test solves that for n, which serves as its degrees of freedom.
 _ROWS_BEHIND = 9.0
@@ -83,8 +85,8 @@ class EqualityTests(_Printable):
         -------
         DataFrame
             A row per pair: the groups `first` and `second`, the largest gap between their
-            distribution functions as `statistic`, its `pvalue`, and `pvalue_adj`, which allows for
-            the number of pairs.
+            smoothed distribution functions as `statistic`, its `pvalue`, and `pvalue_adj`, which
+            allows for the number of pairs.
 
         Raises
         ------
@@ -100,7 +102,8 @@ class EqualityTests(_Printable):
         if len(self._labels) > MAX_PAIRED_GROUPS:
             return Summary(title, facts, None, ["Too many pairs to list: pass some as exog."])
         note = (
-            "The statistic is the largest gap between the two distribution functions. "
+            "The statistic is the largest gap between the two smoothed distribution functions, "
+            "not the empirical ones. "
             f"Adjustment for multiple tests: {self._adjust or 'none'}."
         )
         return Summary(title, facts, {"Pairs": self._frame}, [note])
@@ -205,8 +208,9 @@ class FitTest(_Printable):
         -------
         DataFrame
             A covariate's `pvalue` covers all the tests that involve it. The `statistic`, its `df`,
-            the `largest misfit` and the `remedy` are those of the most significant one. There
-            are no rows if the formula can miss nothing.
+            the `largest misfit` and the `remedy` are those of the most significant one. The
+            `remedy` is empty unless `pvalue` is below 0.05. There are no rows if the formula can
+            miss nothing.
         """
         return self._table.copy()
 
@@ -220,7 +224,10 @@ class FitTest(_Printable):
         title, facts = "Test of the formula", {"P-value": format_pvalue(self.pvalue)}
         if self._table.empty:
             return Summary(title, facts, None, ["The formula leaves nothing to test."])
-        note = "Null hypothesis: the formula misses no curve in a covariate and no interaction."
+        note = (
+            "Null hypothesis: the formula misses no curve in a covariate and no interaction. "
+            f"A remedy is given where the p-value is below {REMEDY_LEVEL:g}."
+        )
         return Summary(title, facts, {"By covariate": self._table}, [note])
 
 
@@ -292,5 +299,5 @@ class JumpTest(_Printable):
             "Null hypothesis: the density is continuous at the cutoff. The estimate is the log of "
             f"right over left, with a {100 - 100 * alpha:g}% interval."
         )
-        table = self.summary_frame(alpha)
+        table = printed(self.summary_frame(alpha), ["left", "right"])
         return Summary("Test of a jump in the density", None, {"": table}, [note, *self._notes])
