@@ -11,7 +11,8 @@ from scipy import special
 
 from ..._data.rows import Rows, RowSource
 from ..fit.binning import concatenate
-from ..fit.blocks import Reading
+from ..fit.blocks import with_rounding
+from ..knots.grid import find_ties
 from .evaluation import by_row
 from .record import Fit
 
@@ -55,13 +56,12 @@ def row_residuals(fit: Fit) -> np.ndarray:
 def spread_residuals(fit: Fit, source: RowSource) -> Residuals:
     """Return the weighted residuals of the rows, or of a random share of them if they are many."""
     estimate, is_thinned = fit.estimate, fit.data.n_rows > _MOST_ROWS
-    rows = Reading(estimate.layout, fit.options.rounding).intervals(thinned(fit, source))
+    rows = _as_ranges(fit, thinned(fit, source))
     weights = rows.each_weight
     size = weights.sum() ** 2 / (weights @ weights) if is_thinned else estimate.size
 
-    at_mass = rows.at(fit.basis.masses)
-    low = _tails(fit, Rows(np.where(at_mass, np.nextafter(rows.y, -np.inf), rows.y), rows.group))
-    high = _tails(fit, Rows(rows.y if rows.upper is None else rows.upper, rows.group))
+    assert rows.upper is not None
+    low, high = (_tails(fit, Rows(end, rows.group)) for end in (rows.y, rows.upper))
     # A row's probability is uniform in its interval or jump, so it is spread over staggered points.
     # Heavy rows get more of them, as when a table of brackets has a row for a million people.
     weights = weights / weights.sum()
@@ -76,6 +76,18 @@ def spread_residuals(fit: Fit, source: RowSource) -> Residuals:
     return Residuals(
         values[order], (weights / copies)[row][order], rows.group[row][order], size, is_thinned
     )
+
+
+def _as_ranges(fit: Fit, rows: Rows) -> Rows:
+    """Return the range that each row stands for; that of a point mass starts below its jump."""
+    options, masses = fit.options, fit.basis.masses
+    # The fit's own ties lack those that are narrow beside its knots, which would still make a comb
+    # of a histogram, and the cells around the point masses, which would leave gaps in it.
+    ties = find_ties(fit.spec.pooled.tally, options.rounding, options.support)
+    ranges = ties.as_intervals(with_rounding(rows, options.rounding, masses), ties.find(rows))
+    below = np.where(rows.at(masses), np.nextafter(rows.y, -np.inf), np.inf)
+    upper = ranges.y if ranges.upper is None else ranges.upper
+    return Rows(np.minimum(ranges.y, below), rows.group, rows.weights, upper)
 
 
 def _tails(fit: Fit, rows: Rows) -> np.ndarray:

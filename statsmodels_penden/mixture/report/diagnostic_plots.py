@@ -90,10 +90,10 @@ class DiagnosticPlots:
         """Draw the quantile residuals and the history of the smoothing parameters.
 
         The upper panels compare the weighted residuals with the standard normal distribution,
-        which they follow if the model is right. A row that is rounded, an interval or at a point
-        mass is spread over the residuals that it may have. Over 100,000 rows are thinned to about
-        that many. The next two follow `edf` and `lam` through the search. The others show the
-        residuals against up to eight covariates: under the right formula, their deciles and
+        which they follow if the model is right. A row that is tied, rounded, an interval or at a
+        point mass is spread over the residuals that it may have. Over 100,000 rows are thinned to
+        about that many. The next two follow `edf` and `lam` through the search. The others show
+        the residuals against up to eight covariates: under the right formula, their deciles and
         medians follow the level lines.
 
         Parameters
