@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,8 +40,9 @@ def read_covariates(data: ModelData, exog: Any = None) -> Covariates:
             f"write which={exog!r}."
         )
     if exog is not None:
+        _refuse_distributions(exog)
         frame = data.design.frame(exog)
-        design = data.design.matrix(frame)
+        design = _design_of(data, frame)
         names = [name for name in data.design.variables if name in frame]
         used = frame.copy() if names == list(frame.columns) else frame[names]
         return Covariates(used, design, frame.index)
@@ -52,11 +54,68 @@ def read_covariates(data: ModelData, exog: Any = None) -> Covariates:
     return Covariates(data.groups.copy(), data.group_design, level_labels(data.groups))
 
 
+def members_of(exog: Any) -> list[Any]:
+    """Return the entries of a list, the values of a dict, or else `exog` alone."""
+    if isinstance(exog, Mapping):
+        return list(exog.values())
+    return list(exog) if isinstance(exog, list | tuple) else [exog]
+
+
+def _refuse_distributions(exog: Any) -> None:
+    for member in members_of(exog):
+        if hasattr(type(member), "ppf"):
+            raise DataError(
+                f"Covariate values are needed here, not a {type(member).__name__}, which has its "
+                "own pdf, cdf and ppf. For counterfactuals side by side, pass a list of them to "
+                "get_prediction, describe, test_equal or plot_density."
+            )
+
+
+def _design_of(data: ModelData, frame: pd.DataFrame) -> np.ndarray:
+    """Return the design. Whoever names only some covariates may mean to average over the rest."""
+    try:
+        return data.design.matrix(frame)
+    except DataError as error:
+        given = [name for name in data.design.variables if name in frame]
+        if not (len(frame) and 0 < len(given) < len(data.design.variables)):
+            raise
+        [assign] = frame[given].iloc[:1].to_dict("records")
+        raise DataError(
+            f"{error} Give every covariate a value or, to average over the sample's other "
+            f"covariates, use counterfactual(assign={assign!r})."
+        ) from None
+
+
 def level_labels(frame: pd.DataFrame) -> pd.Index:
     """Return the rows' values as an index."""
     if frame.shape[1] > 1:
         return pd.MultiIndex.from_frame(frame)
     return pd.Index(frame.iloc[:, 0]) if frame.shape[1] else frame.index
+
+
+def describe_rows(frame: pd.DataFrame) -> list[str]:
+    """Return "year = 85, sex = f" for each row."""
+    return [
+        ", ".join(f"{name} = {cell}" for name, cell in zip(frame, row, strict=True))
+        for row in row_texts(frame)
+    ]
+
+
+def row_texts(frame: pd.DataFrame) -> list[list[str]]:
+    """Return the `level_texts` of each row."""
+    columns = [level_texts(column) for _, column in frame.items()]
+    return [[column[row] for column in columns] for row in range(len(frame))]
+
+
+def level_texts(column: pd.Series) -> list[str]:
+    """Return the values as text; numbers get as many digits as it takes to tell them apart."""
+    if column.dtype.kind != "f":
+        return [str(text) for text in column.astype(str)]
+    for digits in range(6, 18):
+        texts = [f"{value:.{digits}g}" for value in column]
+        if len(set(texts)) == column.nunique():
+            break
+    return texts
 
 
 def read_one_row(data: ModelData, exog: Any, name: str = "exog") -> Covariates:

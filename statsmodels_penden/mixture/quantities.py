@@ -8,14 +8,13 @@ from typing import Any
 import pandas as pd
 
 from .._arguments import flag
-from .covariates import read_covariates
 from .inference.bands import Prediction
-from .inference.counterfactual import Counterfactual, contrast, counterfactual
+from .inference.counterfactual import Counterfactual, contrast, counterfactual, read_subjects
 from .inference.decomposition import decompose
 from .inference.description import describe
 from .inference.effects import Effects, effects
-from .inference.prediction import predict_rows
-from .inference.question import require_optional_points
+from .inference.prediction import predict_each
+from .inference.question import read_question, require_optional_points
 from .inference.record import Fit
 
 _LEVELS = (0.1, 0.5, 0.9)
@@ -41,8 +40,10 @@ class Quantities:
             point masses, or None for all. For "lorenz", shares of the population. For
             "statistic", names such as "mean", "gini" and "p90/p10", or objects from
             `statsmodels_penden.statistics`.
-        exog : DataFrame or dict, optional
-            Covariate values. By default the observed groups, in sorted order.
+        exog : DataFrame, dict, Counterfactual or list, optional
+            Covariate values. By default the observed groups, in sorted order. Counterfactuals
+            come alone, in a list, or in a dict by the names to give them; single covariate rows
+            may stand among them.
         which : {"pdf", "cdf", "quantile", "mass", "statistic", "lorenz"}
         transform : callable, optional
             An increasing function of the response on which to report, such as `np.exp` for a
@@ -88,7 +89,8 @@ class Quantities:
         >>> np.allclose(table["estimate"], shares, atol=0.005)
         True
         """
-        return predict_rows(self._fit, read_covariates(self._fit.data, exog), at, which, transform)
+        fit = self._fit
+        return predict_each(fit, read_subjects(fit, exog), read_question(fit, at, which, transform))
 
     def describe(self, exog: Any = None, *, transform: Any = None) -> pd.DataFrame:
         """Return each group's moments, quantiles and Gini coefficient, with standard errors.
@@ -97,8 +99,8 @@ class Quantities:
 
         Parameters
         ----------
-        exog : DataFrame or dict, optional
-            Covariate values. By default the observed groups, in sorted order.
+        exog : DataFrame, dict, Counterfactual or list, optional
+            Covariate values or counterfactuals, as in `get_prediction`.
         transform : callable, optional
             As in `get_prediction`. The Gini coefficient of a logarithm needs ``np.exp``.
 
@@ -132,7 +134,7 @@ class Quantities:
         >>> np.allclose(results.describe()["mean"], [y[g == 0].mean(), y[g == 1].mean()])
         True
         """
-        return describe(self._fit, read_covariates(self._fit.data, exog), transform)
+        return describe(self._fit, read_subjects(self._fit, exog), transform)
 
     def contrast(
         self, first: Any, second: Any, at: Any, which: str = "pdf", *, transform: Any = None
@@ -142,7 +144,8 @@ class Quantities:
         Parameters
         ----------
         first, second : dict, DataFrame or Counterfactual
-            One covariate row each, or what `counterfactual` returned.
+            One covariate row each, with all the covariates. To set some and average over the
+            others, pass what `counterfactual` returns.
         at, which, transform
             As in `get_prediction`. "quantile" gives quantile treatment effects, and the
             "statistic" "mean" the average treatment effect.
@@ -305,15 +308,17 @@ class Quantities:
         -------
         Counterfactual
             A distribution like `get_distribution`'s, which also has `get_prediction` and can be
-            passed to `contrast` and `test_dominance`.
+            passed to `contrast`, `test_dominance` and `plot_contrast`. Several can be the `exog`
+            of `get_prediction`, `describe`, `test_equal`, `plot_density`, `plot_cdf` and
+            `plot_lorenz`.
 
         Warns
         -----
         OverlapWarning
             The rows have covariate values that the sample lacks, or lacks at the assigned levels.
         DensityWarning
-            The model has weights or clusters, and `data` has the response but its rows are not
-            all found in the sample, so they lose both.
+            The model has weights or clusters, which the rows of `data` lose: they have the
+            response but are not all found in the sample, or are the sample's but lack the response.
 
         See Also
         --------

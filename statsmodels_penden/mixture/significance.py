@@ -26,8 +26,9 @@ class SignificanceTests:
 
         Parameters
         ----------
-        exog : DataFrame or dict, optional
-            The covariate rows to compare. By default the observed groups.
+        exog : DataFrame, dict or list, optional
+            The covariate rows to compare, by default the observed groups; or counterfactuals, as
+            in `get_prediction`, which compare groups at the same covariates.
         adjust : str or None
             The adjustment of the pairs' p-values, by its name in statsmodels' `multipletests`:
             "holm", "bonferroni", "sidak", "holm-sidak", "simes-hochberg", "hommel", "fdr_bh" or

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -97,6 +98,14 @@ def give_cautions(answers: Sequence[Answer]) -> None:
         reduce(operator.or_, (answer.banded.cautions() for answer in answers)).give(fit)
 
 
+@dataclass(frozen=True)
+class Caption:
+    """What a table cannot show: how its title starts, and what was subtracted from what."""
+
+    kind: str = ""
+    note: str = ""
+
+
 class Prediction(Portable):
     """Estimates with standard errors and bands, which `summary_frame` tabulates.
 
@@ -109,8 +118,11 @@ class Prediction(Portable):
     Effects
     """
 
-    def __init__(self, answers: Sequence[Answer], labels: pd.DataFrame) -> None:
+    def __init__(
+        self, answers: Sequence[Answer], labels: pd.DataFrame, caption: Caption | None = None
+    ) -> None:
         self._answers, self._labels, self._request = answers, labels, answers[0].banded.request
+        self._caption = caption or Caption()
 
     def summary_frame(
         self,
@@ -184,7 +196,7 @@ class Prediction(Portable):
 
     def _title(self) -> str:
         kind = "Differences in" if self._request.is_difference else "Estimated"
-        return f"{kind} {_NAMES[self._request.which]}"
+        return f"{self._caption.kind or kind} {_NAMES[self._request.which]}"
 
     def summary(self, alpha: float = 0.05, simultaneous: bool = False) -> Summary:
         """Return `summary_frame` as a report that prints as text, HTML, LaTeX or CSV.
@@ -200,12 +212,12 @@ class Prediction(Portable):
         """
         table = printed(self.summary_frame(alpha, simultaneous))
         kind = "hold for all the points of a curve at once" if simultaneous else "are pointwise"
-        return Summary(
-            self._title(), None, {"": table}, [f"The {100 - 100 * alpha:g}% bands {kind}."]
-        )
+        notes = [self._caption.note, f"The {100 - 100 * alpha:g}% bands {kind}."]
+        return Summary(self._title(), None, {"": table}, filter(None, notes))
 
     def __repr__(self) -> str:
-        return self.summary_frame().to_string(max_rows=60, min_rows=10)
+        table = self.summary_frame().to_string(max_rows=60, min_rows=10)
+        return "\n".join([table, *textwrap.wrap(self._caption.note, 78)])
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

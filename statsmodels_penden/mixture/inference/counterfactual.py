@@ -8,31 +8,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._data import ModelData
 from ..._storage import Portable
 from ...exceptions import DataError
-from ..covariates import read_one_row, require_covariate
+from ..covariates import describe_rows, members_of, read_covariates, read_one_row, require_covariate
 from ..distribution import MixtureDistribution
 from .bands import Prediction
 from .curves import DIFFERENCE, SINGLE
+from .lost_design import warn_if_response_is_left_out
 from .populations import Population, given_population, sample_population
-from .prediction import population_densities, predict_populations
-from .question import read_question
+from .prediction import NamedPopulations, Subjects, population_densities, predict_populations
+from .question import distinct_names, read_question
 from .record import Fit
+
+# A name lists the values that all its rows share, unless they are more than this.
+_MOST_SHARED = 2
 
 
 class Counterfactual(MixtureDistribution, Portable):
     """A density averaged over covariate rows, as `PenDensityResults.counterfactual` returns it.
 
     It has all the methods of a `MixtureDistribution`, and `get_prediction` for standard errors.
+    Tables and plots name it by what it assigns, such as "union = 1 for all".
 
     See Also
     --------
     PenDensityResults.contrast, PenDensityResults.test_dominance : Compare two of them.
+    PenDensityResults.plot_density, PenDensityResults.test_equal : Draw or test several.
     """
 
-    def __init__(self, fit: Fit, population: Population) -> None:
+    def __init__(self, fit: Fit, population: Population, name: str) -> None:
         super().__init__(population_densities(fit, [population]))
-        self._fit, self._population = fit, population
+        self._fit, self._population, self._name = fit, population, name
 
     def get_prediction(self, at: Any, which: str = "pdf", *, transform: Any = None) -> Prediction:
         """Return the density, shares, quantiles or statistics, with standard errors and bands.
@@ -51,7 +58,7 @@ class Counterfactual(MixtureDistribution, Portable):
 
         Warns
         -----
-        IdentificationWarning, MisfitWarning, StatisticWarning, ThinTailWarning
+        DensityWarning, IdentificationWarning, MisfitWarning, StatisticWarning, ThinTailWarning
             As in `PenDensityResults.get_prediction`.
 
         Examples
@@ -85,21 +92,73 @@ def counterfactual(
                 f"assign needs one value, not missing, for {name!r}. To change it row by "
                 "row, pass the changed frame as data."
             )
-    if data is not None:
-        clustered = not fit.sampling.is_independent
-        return Counterfactual(fit, given_population(sample, data, assign, weights, clustered))
-    if weights is not None:
-        raise TypeError("weights are for the rows of data; the sample keeps its own.")
-    return Counterfactual(fit, sample_population(fit, assign))
+    setting = _describe(assign)
+    if data is None:
+        if weights is not None:
+            raise TypeError("weights are for the rows of data; the sample keeps its own.")
+        name = f"{setting} for all" if assign else "whole sample"
+        return Counterfactual(fit, sample_population(fit, assign), name)
+    clustered, frame = not fit.sampling.is_independent, sample.design.frame(data)
+    population = given_population(sample, frame, assign, weights, clustered)
+    if weights is None:
+        warn_if_response_is_left_out(fit, data, assign)
+    rows = _describe_data(sample, frame, int(np.count_nonzero(population.cells >= 0)))
+    return Counterfactual(fit, population, f"{setting} for {rows}" if assign else rows)
+
+
+def _describe(values: Mapping[str, Any]) -> str:
+    return describe_rows(pd.DataFrame([values]))[0]
+
+
+def _describe_data(sample: ModelData, frame: pd.DataFrame, count: int) -> str:
+    """Return "534 rows with year = 85"."""
+    columns = {name: frame[name].dropna() for name in sample.design.variables if name in frame}
+    shared = {name: column.iloc[0] for name, column in columns.items() if column.nunique() == 1}
+    rows = f"{count:,} row{'s' * (count > 1)}"
+    return f"{rows} with {_describe(shared)}" if 0 < len(shared) <= _MOST_SHARED else rows
 
 
 def contrast(
     fit: Fit, first: Any, second: Any, at: Any, which: str, transform: Any = None
 ) -> Prediction:
     """Return `second` minus `first`."""
-    return predict_populations(
-        fit, read_pair(fit, first, second), DIFFERENCE, read_question(fit, at, which, transform)
-    )
+    pair, question = read_pair(fit, first, second), read_question(fit, at, which, transform)
+    note = f"Each estimate is {name_difference(fit, first, second)}."
+    return predict_populations(fit, pair, DIFFERENCE, question, note)
+
+
+def name_difference(fit: Fit, first: Any, second: Any) -> str:
+    """Name `second` minus `first`; what two covariate rows have in common is said once."""
+    sides, common = [second, first], ""
+    if any(isinstance(side, Counterfactual) for side in sides):
+        texts = [_name_of(fit, side) for side in sides]
+    else:
+        rows = [read_one_row(fit.data, side).frame for side in sides]
+        same = [name for name in rows[0] if rows[0][name].item() == rows[1][name].item()]
+        if 0 < len(same) < rows[0].shape[1]:
+            common = f" at {describe_rows(rows[1][same])[0]}"
+            rows = [row.drop(columns=same) for row in rows]
+        texts = [describe_rows(row)[0] for row in rows]
+    if texts[0] == texts[1]:
+        return "second minus first"
+    return f"({texts[0]}) minus ({texts[1]}){common}"
+
+
+def _name_of(fit: Fit, given: Any) -> str:
+    if isinstance(given, Counterfactual):
+        return given._name  # noqa: SLF001
+    return describe_rows(read_one_row(fit.data, given).frame)[0] or fit.data.response_name
+
+
+def read_subjects(fit: Fit, exog: Any) -> Subjects:
+    """Read covariate rows; or a counterfactual, or a list or a dict that holds some."""
+    members = members_of(exog)
+    if not any(isinstance(each, Counterfactual) for each in members):
+        return read_covariates(fit.data, exog)
+    populations = [population_of(fit, each, "An entry of exog") for each in members]
+    if isinstance(exog, Mapping):
+        return NamedPopulations(populations, distinct_names(list(map(str, exog))))
+    return NamedPopulations(populations, distinct_names([_name_of(fit, each) for each in members]))
 
 
 def read_pair(fit: Fit, first: Any, second: Any) -> list[Population]:

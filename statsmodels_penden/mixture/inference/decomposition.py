@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..._data import ModelData
 from ...exceptions import DataError
-from ..covariates import require_covariate
-from .bands import Prediction
+from ..covariates import level_texts, require_covariate
+from .bands import Caption, Prediction
 from .populations import Population, require_groups, sample_population, whole_population
 from .prediction import answer, population_request
 from .question import read_question
@@ -25,7 +25,7 @@ def decompose(
 ) -> Prediction:
     """Return the total gap, its two parts and, with `detail`, the composition effect by term."""
     data, question = fit.data, read_question(fit, at, which, transform)
-    level = _read_baseline(data, by, baseline)
+    level = _read_levels(data, by, baseline)[0]
     first, second = (
         sample_population(fit, {}, (by, level, is_equal)) for is_equal in (True, False)
     )
@@ -47,10 +47,24 @@ def decompose(
         signs[count] = np.append([-1, 1], -signs[:count, 2:].sum(axis=0))
         populations, blurred = [first, between, first, *moved.values()], np.arange(count + 3) > 1
         requests.append(population_request(fit, populations, signs, question, blurred))
-    return Prediction(answer(requests, as_published=not detail), pd.DataFrame({"component": names}))
+    start, end = (f"{by} = {text}" for text in level_names(data, by, baseline))
+    note = (
+        f"The total is ({end}) minus ({start}). Composition is the effect of giving {start} the "
+        f"other covariates of {end}, and structure is the rest."
+    )
+    caption, labels = (
+        Caption("Decomposition of the gap in", note),
+        pd.DataFrame({"component": names}),
+    )
+    return Prediction(answer(requests, as_published=not detail), labels, caption)
 
 
-def _read_baseline(data: ModelData, by: str, baseline: Any) -> Any:
+def level_names(data: ModelData, by: str, baseline: Any) -> list[str]:
+    """Return the first level and the second, as text."""
+    return level_texts(pd.Series(_read_levels(data, by, baseline)))
+
+
+def _read_levels(data: ModelData, by: str, baseline: Any) -> list[Any]:
     require_covariate(data, by, "by")
     levels = require_groups(data)[by].drop_duplicates().sort_values().tolist()
     if len(levels) != 2:
@@ -62,7 +76,7 @@ def _read_baseline(data: ModelData, by: str, baseline: Any) -> Any:
         raise DataError(
             f"baseline must be a level of {by!r}, {levels[0]!r} or {levels[1]!r}, not {baseline!r}."
         )
-    return levels[0] if baseline is None else levels[levels.index(baseline)]
+    return levels[::-1] if baseline is not None and levels.index(baseline) else levels
 
 
 @dataclass(frozen=True)

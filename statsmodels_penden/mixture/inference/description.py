@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import operator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,8 @@ from ..recorded.tailed import Tailed
 from .cautions import Cautions
 from .curves import SINGLE, Request
 from .delta import conditional_mixtures, linearize, linearize_moments
+from .population_errors import joint_mixtures
+from .prediction import Subjects, population_request, subject_densities
 from .question import Question, read_transform
 from .record import Fit
 from .statistic_curves import StatisticCurves
@@ -24,33 +28,43 @@ _STATISTICS = read_statistics(["mean", "sd", *(f"p{100 * q:g}" for q in LEVELS),
 _ROWS_BEYOND = 1.0
 
 
-def describe(fit: Fit, covariates: Covariates, transform: Any) -> pd.DataFrame:
-    """Return a row for each covariate row."""
-    found, cautions = statistics(fit, covariates, transform)
+def describe(fit: Fit, subjects: Subjects, transform: Any) -> pd.DataFrame:
+    """Return a row for each covariate row or population."""
+    found, cautions = statistics(fit, subjects, transform)
     # Where losses outweigh gains so far, the Gini coefficient means nothing.
     has_gini = (found[0, :, -1] <= 1) & bool(fit.reweights or fit.nonnegative or transform)
     found[:, ~has_gini, -1] = np.nan
     columns = [*NAMES, *(f"{name}_se" for name in NAMES)]
     Cautions(cautions.shift, cautions.tail, infinite=cautions.infinite).give(fit, _ROWS_BEYOND)
-    fit.densities(covariates.design).limits.check_range(
+    subject_densities(fit, subjects).limits.check_range(
         "the mean, the standard deviation, the Gini coefficient or quantiles beyond a code"
     )
-    return pd.DataFrame(np.hstack(list(found)), covariates.labels, columns)
+    return pd.DataFrame(np.hstack(list(found)), subjects.labels, columns)
 
 
-def statistics(
-    fit: Fit, covariates: Covariates, transform: Any = None
-) -> tuple[np.ndarray, Cautions]:
-    """Return the `NAMES` of each row and their standard errors, (2, rows, names)."""
+def statistics(fit: Fit, subjects: Subjects, transform: Any = None) -> tuple[np.ndarray, Cautions]:
+    """Return the `NAMES` of each subject and their standard errors, (2, subjects, names)."""
     question = Question.of_statistics(_STATISTICS, read_transform(fit, transform))
-    curves = StatisticCurves(
-        Request(fit, covariates, fit.censoring.limits(covariates.design), SINGLE, question)
-    )
+    if isinstance(subjects, Covariates):
+        requests = [Request(fit, subjects, fit.censoring.limits(subjects.design), SINGLE, question)]
+    else:
+        requests = [population_request(fit, [p], SINGLE, question) for p in subjects.populations]
+    curves = list(map(StatisticCurves, requests))
     if transform is not None or not fit.reports_fitted_values:
-        return curves.values_and_se, curves.cautions()
-    parts = []
-    for mixtures in conditional_mixtures(
-        *fit.with_covariance(False), covariates.design, len(NAMES)
+        found = np.hstack([each.values_and_se for each in curves])
+    else:
+        found = _fitted_statistics(fit, subjects)
+        if not fit.reweights:
+            return found, Cautions()
+    return found, reduce(operator.or_, (each.cautions() for each in curves))
+
+
+def _fitted_statistics(fit: Fit, subjects: Subjects) -> np.ndarray:
+    fitted, parts = fit.with_covariance(False), []
+    for mixtures in (
+        conditional_mixtures(*fitted, subjects.design, len(NAMES))
+        if isinstance(subjects, Covariates)
+        else (joint_mixtures(fit, [each], *fitted) for each in subjects.populations)
     ):
         moments, quantiles = (
             np.array([each.values, each.se])
@@ -60,7 +74,7 @@ def statistics(
             )
         )
         parts.append(np.concatenate([moments[..., :2], quantiles, moments[..., 2:]], axis=-1))
-    return np.hstack(parts), curves.cautions() if fit.reweights else Cautions()
+    return np.hstack(parts)
 
 
 def tail_shapes(fit: Fit, covariates: Covariates) -> np.ndarray:

@@ -21,7 +21,7 @@ from ..fit.summand import chunks
 from ..fit.tangent import Tangent, width_of
 from ..fit.terms import Terms, free_whitening
 from ..null_distributions import maximum_pvalue, quadratic_pvalue
-from .delta import values_and_gradient, weight_slopes
+from .delta import Mixtures, values_and_gradient, weight_slopes
 
 _FEWEST_ROWS = 10
 
@@ -51,6 +51,29 @@ def comparison_points(basis: Basis, limits: Limits) -> np.ndarray:
         )
     points = [basis.knots, basis.masses, np.nextafter(basis.masses, -np.inf)]
     return np.unique(np.clip(np.concatenate(points), common.bottom, common.top))
+
+
+def compared_covariance(estimate: Estimate) -> np.ndarray:
+    """Return the coordinates' covariance. Random effects are draws, so their prior counts too."""
+    return estimate.bias_aware_covariance if estimate.penalty.random_columns else estimate.sandwich
+
+
+def _root_measure(basis: Basis, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the root of each point's weight: the probability around it, and more in the tails."""
+    pooled = basis.cdf(points) @ weights.mean(axis=0)
+    angles = np.arcsin(np.sqrt(np.clip(pooled, 0, 1)))
+    measure = np.diff(np.concatenate([[0], (angles[1:] + angles[:-1]) / 2, [np.pi / 2]]))
+    return np.sqrt(np.maximum(measure, 0))
+
+
+def _distance_pvalue(
+    values: np.ndarray, precision: np.ndarray, product: np.ndarray, df: float
+) -> float:
+    """Test the curves' distance from their average; `product` is its form times the covariance."""
+    distance = values - precision @ values / precision.sum()
+    if np.abs(distance).max() < 1e-12:
+        return 1.0
+    return quadratic_pvalue(float(precision @ (distance**2).sum(axis=1)), product, df)
 
 
 @dataclass(frozen=True)
@@ -91,11 +114,8 @@ class Comparison:
 
     @cached_property
     def _covariance(self) -> np.ndarray:
-        """The covariance of `_errors`. Random effects are draws, so their prior counts too."""
-        estimate = self.estimate
-        own = (
-            estimate.bias_aware_covariance if estimate.penalty.random_columns else estimate.sandwich
-        )
+        """The covariance of `_errors`."""
+        own = compared_covariance(self.estimate)
         return linalg.block_diag(own, np.eye(len(self._errors) - len(own)))
 
     def _cdf(self, rows: slice | list[int], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,11 +161,7 @@ class Comparison:
         estimate, white = self.estimate, self._white
         basis, p = estimate.layout.basis, white.shape[1]
         points, size = comparison_points(basis, self.limits), len(self._errors) // p
-        # Each point counts by the probability around it, and by more in the tails.
-        pooled = basis.cdf(points) @ self._weights.mean(axis=0)
-        angles = np.arcsin(np.sqrt(np.clip(pooled, 0, 1)))
-        measure = np.diff(np.concatenate([[0], (angles[1:] + angles[:-1]) / 2, [np.pi / 2]]))
-        root = np.sqrt(np.maximum(measure, 0))
+        root = _root_measure(basis, points, self._weights)
 
         pairs = by_column_pairs(self._covariance, p)
         form, centre = np.zeros_like(pairs), np.zeros((len(points) * size, p))
@@ -170,8 +186,49 @@ class Comparison:
         centre = centre.reshape(len(points), -1)
         form = form.reshape(p, p, size, size).transpose(2, 0, 3, 1).reshape(size * p, -1)
         form -= centre.T @ centre / precision.sum()
-        distance = values - precision @ values / precision.sum()
-        statistic = float(precision @ (distance**2).sum(axis=1))
-        if np.abs(distance).max() < 1e-12:
-            return 1.0
-        return quadratic_pvalue(statistic, form @ self._covariance, estimate.df)
+        return _distance_pvalue(values, precision, form @ self._covariance, estimate.df)
+
+
+@dataclass(frozen=True)
+class MixtureComparison:
+    """The tests of `Comparison`, for one set of mixtures with their joint covariance."""
+
+    mixtures: Mixtures
+    limits: Limits
+    df: float
+    seed: int
+
+    @cached_property
+    def _blocks(self) -> np.ndarray:
+        """The covariance, (G, K, G, K)."""
+        return self.mixtures.covariance.reshape(2 * self.mixtures.weights.shape[1:])
+
+    @cached_property
+    def pairs(self) -> np.ndarray:
+        """The largest gap and its p-value, for each pair of mixtures in order."""
+        basis, weights, found = self.mixtures.basis, self.mixtures.weights[0], []
+        for pair in map(list, itertools.combinations(range(len(weights)), 2)):
+            points = comparison_points(basis, self.limits[pair])
+            values, (left, right) = values_and_gradient(basis, weights[pair], points, "cdf")
+            slope = np.hstack([left, -right])
+            covariance = (
+                slope @ self._blocks[pair][:, :, pair].reshape(2 * basis.size, -1) @ slope.T
+            )
+            gap = float(np.abs(values[0] - values[1]).max())
+            found.append((gap, maximum_pvalue(gap, covariance, self.df, self.seed, True)))
+        return np.array(found)
+
+    def joint_pvalue(self) -> float:
+        """Test the precision-weighted squared distance of the mixtures from their average."""
+        basis, weights = self.mixtures.basis, self.mixtures.weights[0]
+        points = comparison_points(basis, self.limits)
+        root = _root_measure(basis, points, weights)
+        values, slopes = values_and_gradient(basis, weights, points, "cdf")
+        slopes = slopes * root[:, None]
+        grams = slopes.transpose(0, 2, 1) @ slopes
+        precision = 1 / np.maximum(np.einsum("gkl,gkgl->g", grams, self._blocks), 1e-14)
+        centre = np.hstack(list(slopes * precision[:, None, None]))
+        form = linalg.block_diag(*(grams * precision[:, None, None]))
+        form -= centre.T @ centre / precision.sum()
+        product = form @ self.mixtures.covariance[0]
+        return _distance_pvalue(values * root, precision, product, self.df)

@@ -10,19 +10,25 @@ import pandas as pd
 from ..._arguments import one_of
 from ..._functionals.named import GeneralizedLorenz
 from ...exceptions import DataError
-from ..covariates import level_labels, read_covariates
+from ..covariates import level_labels
 from ..null_distributions import maximum_pvalue, read_seed
 from ..recorded.score_tests import smallest_pvalue
 from ..values import evaluate
 from .cautions import remedy
-from .counterfactual import read_pair
+from .counterfactual import read_pair, read_subjects
 from .curves import DIFFERENCE, SINGLE, Request
 from .delta import linearize
-from .equality import Comparison, comparison_points, warn_if_few_rows
+from .equality import (
+    Comparison,
+    MixtureComparison,
+    compared_covariance,
+    comparison_points,
+    warn_if_few_rows,
+)
 from .outcomes import REMEDY_LEVEL, DominanceTest, EqualityTests, FitTest, TermTests
 from .population_errors import joint_mixtures
 from .populations import Population
-from .prediction import population_limits, population_request
+from .prediction import NamedPopulations, population_limits, population_request
 from .question import Question, read_question, read_transform
 from .record import Fit
 from .recorded_curves import RecordedCurves
@@ -42,16 +48,18 @@ _ADJUSTMENTS = (
 
 
 def equality_tests(fit: Fit, exog: Any, adjust: str | None, rng: Any) -> EqualityTests:
-    """Compare the covariate rows in pairs, and all at once."""
+    """Compare the covariate rows or counterfactuals in pairs, and all at once."""
     if adjust is not None:
         one_of("adjust", adjust, _ADJUSTMENTS)
-    covariates = read_covariates(fit.data, exog)
-    design, labels = covariates.design, covariates.labels
-    if len(design) < 2:
+    covariates = read_subjects(fit, exog)
+    if len(labels := covariates.labels) < 2:
         raise DataError(
-            f"test_equal needs at least two groups, but there is {len(design)}. Put a factor "
-            "in the formula, and give exog, if at all, several rows."
+            f"test_equal needs at least two groups, but there is {len(labels)}. Put a factor "
+            "in the formula, and give exog, if at all, several rows or counterfactuals."
         )
+    if isinstance(covariates, NamedPopulations):
+        return EqualityTests(labels, _compare_populations(fit, covariates.populations, rng), adjust)
+    design = covariates.design
     if np.isnan(design).any():
         raise DataError("exog has a missing value.")
     if exog is not None and covariates.frame.shape[1]:
@@ -63,11 +71,19 @@ def equality_tests(fit: Fit, exog: Any, adjust: str | None, rng: Any) -> Equalit
     return EqualityTests(labels, groups, adjust)
 
 
+def _compare_populations(fit: Fit, populations: list[Population], rng: Any) -> MixtureComparison:
+    warn_if_few_rows(fit.data, np.array([one.shares @ one.design for one in populations]))
+    # Only the differences matter, and a misfit may move all the populations alike.
+    signs = np.diff(np.eye(len(populations)), axis=0)
+    _warn_if_misfit(population_request(fit, populations, signs, _deciles(fit)))
+    mixtures = joint_mixtures(fit, populations, fit.tested, compared_covariance(fit.tested))
+    limits = population_limits(fit, populations)
+    return MixtureComparison(mixtures, limits, fit.tested.df, read_seed(rng))
+
+
 def _deciles(fit: Fit) -> Question:
-    points = evaluate(fit.basis, fit.estimate.typical_weights[None], np.arange(1, 10) / 10, "ppf")[
-        :, 0
-    ]
-    return Question("cdf", points, points, [], None)
+    points = evaluate(fit.basis, fit.estimate.typical_weights[None], np.arange(1, 10) / 10, "ppf")
+    return Question.of_values("cdf", points[:, 0])
 
 
 def _warn_if_misfit(request: Request) -> None:

@@ -14,7 +14,7 @@ from ..._arguments import probability
 from ..._report import Summary, format_pvalue
 from ...exceptions import ModelSizeError
 from ..covariates import long_frame, printed
-from .equality import Comparison
+from .equality import Comparison, MixtureComparison
 
 MAX_PAIRED_GROUPS = 100
 #: A covariate gets a remedy only at a p-value below this.
@@ -52,7 +52,9 @@ class EqualityTests(_Printable):
         The p-value for all the groups at once.
     """
 
-    def __init__(self, labels: pd.Index, groups: Comparison, adjust: str | None) -> None:
+    def __init__(
+        self, labels: pd.Index, groups: Comparison | MixtureComparison, adjust: str | None
+    ) -> None:
         self._labels, self._groups, self._adjust = labels, groups, adjust
         self.joint_pvalue = float(groups.pairs[0, 1]) if len(labels) == 2 else groups.joint_pvalue()
 

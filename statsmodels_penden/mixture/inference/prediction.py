@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,39 @@ from ...exceptions import DataError
 from ..censoring import Limits
 from ..covariates import Covariates
 from ..densities import Densities
-from .bands import Answer, Prediction, give_cautions
+from .bands import Answer, Caption, Prediction, give_cautions
 from .curves import SINGLE, Request
 from .populations import Population, sample_population
-from .question import Question, read_question
+from .question import Question
 from .record import Fit
 
 # Rows that are estimated jointly with the whole sample are taken this many at a time.
 _JOINT_ROWS = 32
+
+
+@dataclass(frozen=True)
+class NamedPopulations:
+    """Populations that stand side by side, as covariate rows do."""
+
+    populations: list[Population]
+    names: list[str]
+
+    @property
+    def labels(self) -> pd.Index:
+        """The names, as a table's index."""
+        return pd.Index(self.names, name="counterfactual")
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The names, as a table's first column."""
+        return self.labels.to_frame(index=False)
+
+    def __getitem__(self, rows: np.ndarray) -> NamedPopulations:
+        return NamedPopulations([self.populations[k] for k in rows], [self.names[k] for k in rows])
+
+
+#: What `exog` may stand for.
+Subjects = Covariates | NamedPopulations
 
 
 def population_limits(fit: Fit, populations: Sequence[Population]) -> Limits:
@@ -32,6 +57,13 @@ def population_densities(fit: Fit, populations: Sequence[Population]) -> Densiti
     """Return each population's fitted density."""
     weights = np.array([population.weights(fit.estimate) for population in populations])
     return fit.densities_of(weights, population_limits(fit, populations))
+
+
+def subject_densities(fit: Fit, subjects: Subjects) -> Densities:
+    """Return the fitted density of each covariate row or population."""
+    if isinstance(subjects, Covariates):
+        return fit.densities(subjects.design)
+    return population_densities(fit, subjects.populations)
 
 
 def population_request(
@@ -76,11 +108,16 @@ def answer(requests: Sequence[Request], as_published: bool = True) -> list[Answe
     return answers
 
 
-def predict_rows(
-    fit: Fit, covariates: Covariates, at: Any, which: str, transform: Any = None
-) -> Prediction:
-    """Return the curve of each covariate row."""
-    question, design = read_question(fit, at, which, transform), covariates.design
+def predict_each(fit: Fit, subjects: Subjects, question: Question) -> Prediction:
+    """Return the curve of each covariate row or population."""
+    if isinstance(subjects, Covariates):
+        return _predict_rows(fit, subjects, question)
+    requests = [population_request(fit, [each], SINGLE, question) for each in subjects.populations]
+    return Prediction(answer(requests), subjects.frame)
+
+
+def _predict_rows(fit: Fit, covariates: Covariates, question: Question) -> Prediction:
+    design = covariates.design
     if not any(each.uses_sample for each in question.statistics):
         request = Request(fit, covariates, fit.censoring.limits(design), SINGLE, question)
         return Prediction(answer([request]), covariates.frame)
@@ -93,8 +130,12 @@ def predict_rows(
 
 
 def predict_populations(
-    fit: Fit, populations: Sequence[Population], signs: np.ndarray, question: Question
+    fit: Fit,
+    populations: Sequence[Population],
+    signs: np.ndarray,
+    question: Question,
+    note: str = "",
 ) -> Prediction:
     """Return one combination of the populations' curves."""
     request = population_request(fit, populations, signs, question)
-    return Prediction(answer([request]), pd.DataFrame(index=pd.RangeIndex(1)))
+    return Prediction(answer([request]), pd.DataFrame(index=pd.RangeIndex(1)), Caption(note=note))

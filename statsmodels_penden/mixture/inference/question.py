@@ -56,14 +56,13 @@ class Question:
     @classmethod
     def of_statistics(cls, statistics: list[Statistic], transform: Transform | None) -> Question:
         """Return the question for some statistics."""
-        names = [each.name for each in statistics]
-        shown = [
-            f"{name} ({earlier + 1})" if (earlier := names[:place].count(name)) else name
-            for place, name in enumerate(names)
-        ]
-        return cls(
-            "statistic", np.array(shown, object), np.arange(len(names)), statistics, transform
-        )
+        shown = np.array(distinct_names([each.name for each in statistics]), object)
+        return cls("statistic", shown, np.arange(len(shown)), statistics, transform)
+
+    @classmethod
+    def of_values(cls, which: str, points: np.ndarray) -> Question:
+        """Return the question for a "pdf" or "cdf" at points that the caller did not choose."""
+        return cls(which, points, points, [], None)
 
     @property
     def factors(self) -> np.ndarray | float:
@@ -80,6 +79,14 @@ class Question:
         """Return top and bottom codes in the units of the results."""
         ends = limits.bottom, limits.top
         return Limits(*(np.where(np.isinf(each), each, self.reported(each)) for each in ends))
+
+
+def distinct_names(names: list[str]) -> list[str]:
+    """Number the names that repeat an earlier one."""
+    return [
+        f"{name} ({earlier + 1})" if (earlier := names[:place].count(name)) else name
+        for place, name in enumerate(names)
+    ]
 
 
 def read_transform(fit: Fit, function: Any) -> Transform | None:

@@ -205,10 +205,14 @@ class Canvas:
         titles = {
             ax: panel.title for panel, ax in zip(self._selection.panels, self.axes, strict=True)
         }
+        # A lone curve's title holds for its own panel, so it stays out of a legend for them all.
+        if len(self.axes) > 1:
+            self._add_legend()
         for ax, line, label in self._drawn:
             if not label:
                 name_line(ax, line, titles[ax] or name, False)
-        self._add_legend()
+        if len(self.axes) == 1:
+            self._add_legend()
         for _, line, label in self._drawn:
             if label:
                 line.set_label(plain_text(label))
@@ -216,9 +220,8 @@ class Canvas:
 
     def _add_legend(self) -> None:
         title = ", ".join(map(str, self._selection.keys))
-        entries: dict[str, Any] = (
-            self._lines if (title or self._is_named) and self._scale is None else {}
-        )
+        is_listed = bool(self._selection.keys.shape[1]) or self._is_named
+        entries: dict[str, Any] = self._lines if is_listed and self._scale is None else {}
         if self._scale is not None:
             self.axes[0].figure.colorbar(self._scale, ax=self.axes, label=plain_text(title))
         handles, labels = [*entries.values(), *self._key.values()], [*entries, *self._key]

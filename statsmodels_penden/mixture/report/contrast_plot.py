@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,19 +10,19 @@ import numpy as np
 from ..._arguments import one_of
 from ..._data import response_array
 from ..._report import Lines, get_axes, legend, plain_text
-from ..covariates import read_one_row
-from ..distribution import MixtureDistribution
 from ..inference.cautions import ROWS_TO_BOUND
-from ..inference.counterfactual import contrast, read_pair
+from ..inference.counterfactual import name_difference, read_pair
+from ..inference.curves import DIFFERENCE
 from ..inference.populations import Population
-from ..inference.prediction import population_densities
+from ..inference.prediction import population_densities, predict_populations
+from ..inference.question import Question, read_question, read_transform
 from ..inference.record import Fit
 from ..inference.targets import histograms_of
+from ..transform import Transform
 from ..values import evaluate
 from .canvas import draw_cutoffs, next_styles, require_flags, shade_censored
 from .estimates import MOST_DOTS, draw_estimates, draw_zero
-from .labels import response_label
-from .panels import describe_rows
+from .labels import QUANTITIES, response_label
 from .ranges import (
     Range,
     broken_at_jumps,
@@ -39,11 +40,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TAIL = 0.05
-_QUANTITIES = {
-    "pdf": "density",
-    "cdf": "cumulative probability",
-    "mass": "probability of point mass",
-}
 
 
 class ContrastPlot:
@@ -58,6 +54,7 @@ class ContrastPlot:
         at: Any = None,
         which: str = "pdf",
         *,
+        transform: Any = None,
         alpha: float = 0.05,
         simultaneous: bool = False,
         ax: Axes | None = None,
@@ -76,6 +73,8 @@ class ContrastPlot:
             groups; or every mass. An infinite limit runs off the axes.
         which : {"pdf", "cdf", "quantile", "mass"}
             With "pdf", the differences in the point masses are stems on a right-hand axis.
+        transform : callable, optional
+            As in `contrast`. The axes are then on its scale.
         alpha, simultaneous, ax, fig, labels, **line
             As in `plot_density`.
 
@@ -85,7 +84,7 @@ class ContrastPlot:
 
         Warns
         -----
-        IdentificationWarning, MisfitWarning, ThinTailWarning
+        DensityWarning, IdentificationWarning, MisfitWarning, ThinTailWarning
             As in `get_prediction`.
         ConvergenceWarning, ResolutionWarning
             For densities, as in `Prediction.summary_frame`.
@@ -101,48 +100,52 @@ class ContrastPlot:
             first, second = _only_pair(fit, first, second)
         basis, populations = fit.basis, read_pair(fit, first, second)
 
-        def differences(points: np.ndarray | None, kind: str) -> np.ndarray:
-            table = contrast(fit, first, second, points, kind).summary_frame(alpha, simultaneous)
-            return table[["at", "estimate", "lower", "upper"]].to_numpy().T
+        def differences(asked: Question) -> np.ndarray:
+            found = predict_populations(fit, populations, DIFFERENCE, asked)
+            table = found.summary_frame(alpha, simultaneous)
+            return table[["estimate", "lower", "upper"]].to_numpy().T
 
-        points, span = None if at is None else np.unique(response_array(at, "at")), None
-        if points is None and which != "mass":
-            points, span = _default_points(fit, populations, which)
-        is_curve = which != "mass" and points is not None and len(points) > MOST_DOTS
-        if is_curve and points is not None and which == "cdf":
-            points = with_jumps(basis, points)
-        x, estimate, lower, upper = differences(points, which)
-        masses = masses_in(basis, x[0], x[-1]) if which != "quantile" else np.empty(0)
-        stems = differences(masses, "mass") if which == "pdf" and len(masses) else None
+        question, span = _read_points(fit, populations, at, which, transform)
+        is_curve = which != "mass" and len(question.at) > MOST_DOTS
+        if is_curve and which == "cdf":
+            question = _with_jumps(fit, question)
+        # The basis knows the points as `own`, and the axis as `x`.
+        own, x, table = question.at, question.shown, differences(question)
+        masses = masses_in(basis, own[0], own[-1]) if which != "quantile" else np.empty(0)
+        masses, stems = question.reported(masses), None
+        if which == "pdf" and len(masses):
+            stems = differences(read_question(fit, masses, "mass", transform))
 
-        names = lines.names([_contrast_label(fit, first, second)])
+        names = lines.names([name_difference(fit, first, second)])
         figure, axes = get_axes(ax, fig)
         (style,) = lines.styles(next_styles(axes, 1), names)
         color = style["color"]
         if which == "mass":
-            draw_stems(axes, x, estimate, np.array([lower, upper]), color)
+            draw_stems(axes, x, table[0], table[1:], color)
             # An empty line stands for the stems in the legend, and uses up their colour.
             (drawn_line,) = axes.plot([], [], "o-", color=color, gid="fit")
             axes.set_xticks(x, [f"{value:.6g}" for value in x])
             axes.set_xmargin(0.25)
         else:
-            drawn = curve_points(basis, x) if is_curve and which == "pdf" else slice(None)
-            places, table = x[drawn], np.array([estimate, lower, upper])[:, drawn]
+            places = x
             if is_curve and which == "pdf":
-                places, table = broken_at_jumps(basis, places, table)
-                draw_cutoffs(axes, fit.options.jumps, (x[0], x[-1]))
+                drawn = curve_points(basis, own)
+                table = broken_at_jumps(basis, own[drawn], np.vstack([x, table])[:, drawn])[1]
+                # A break needs a place too.
+                places, table = np.fmax.accumulate(table[0]), table[1:]
+                draw_cutoffs(axes, question.reported(fit.options.jumps), (x[0], x[-1]))
             drawn_line, reach = draw_estimates(axes, places, table, style, is_curve)
         if stems is not None:
-            scale = stem_scale([axes], reach, np.abs(stems[1:]).max(), (x[0], x[-1]))
+            scale = stem_scale([axes], reach, np.abs(stems).max(), (x[0], x[-1]))
             add_probability_axis(axes, scale, "difference in probability of point mass")
-            draw_stems(axes, masses, scale * stems[1], scale * stems[2:], color)
+            draw_stems(axes, masses, scale * stems[0], scale * stems[1:], color)
         keep_off_the_frame(axes, masses, (x[0], x[-1]))
         draw_zero(axes)
         if span is not None:
             shade_censored(axes, span, (x[0], x[-1]))
-        name = plain_text(response_label(fit.data))
+        name = plain_text(response_label(fit.data, transform))
         axes.set_xlabel(f"quantile of {name}" if which == "quantile" else name)
-        axes.set_ylabel(f"difference in {_QUANTITIES.get(which, name)}")
+        axes.set_ylabel(f"difference in {QUANTITIES.get(which, name)}")
         legend(axes, [drawn_line], names)
         return figure
 
@@ -158,8 +161,33 @@ def _only_pair(fit: Fit, first: Any, second: Any) -> tuple[Any, Any]:
     return groups.iloc[:1], groups.iloc[1:]
 
 
+def _read_points(
+    fit: Fit, populations: list[Population], at: Any, which: str, function: Any
+) -> tuple[Question, Range | None]:
+    """Return the question at increasing points and, if they are the default, the range to show."""
+    if at is not None or which == "mass":
+        points = None if at is None else np.unique(response_array(at, "at"))
+        return read_question(fit, points, which, function), None
+    transform = read_transform(fit, function)
+    points, span = _default_points(fit, populations, which, transform)
+    if which == "quantile":
+        return read_question(fit, points, which, function), span
+    if transform is None:
+        return Question.of_values(which, points), span
+    low, high = transform(np.array(span))
+    return Question(which, transform(points), points, [], transform), (low, high)
+
+
+def _with_jumps(fit: Fit, question: Question) -> Question:
+    """Add both sides of each point mass."""
+    added = np.setdiff1d(with_jumps(fit.basis, question.at), question.at)
+    at, shown = np.append(question.at, added), np.append(question.shown, question.reported(added))
+    order = np.argsort(at, kind="stable")
+    return replace(question, at=at[order], shown=shown[order])
+
+
 def _default_points(
-    fit: Fit, populations: list[Population], which: str
+    fit: Fit, populations: list[Population], which: str, transform: Transform | None
 ) -> tuple[np.ndarray, Range]:
     """Return points within both sides' top and bottom codes, and the range to show."""
     densities = population_densities(fit, populations)
@@ -176,21 +204,6 @@ def _default_points(
         return np.linspace(*within((tail, 1 - tail), known), 91), (tail, 1 - tail)
     common = limits.common()
     span = view(basis, pair, common, fit.options.support, None)
+    if transform is not None:
+        span = within(span, (transform.nodes[0], transform.nodes[-1]))
     return drawing_grid(basis, *within(span, (common.bottom[0], common.top[0]))), span
-
-
-def _contrast_label(fit: Fit, first: Any, second: Any) -> str:
-    """Name the difference; what both rows have in common is said once."""
-    sides = {"second": second, "first": first}
-    rows = {
-        name: read_one_row(fit.data, side, name).frame
-        for name, side in sides.items()
-        if not isinstance(side, MixtureDistribution)
-    }
-    same: list[str] = []
-    if len(rows) == 2:
-        same = [n for n in rows["first"] if rows["first"][n].item() == rows["second"][n].item()]
-        same *= len(same) < rows["first"].shape[1]
-    texts = {name: describe_rows(frame.drop(columns=same))[0] for name, frame in rows.items()}
-    label = " minus ".join(f"({texts[name]})" if texts.get(name) else name for name in sides)
-    return f"{label} at {describe_rows(rows['first'][same])[0]}" if same else label

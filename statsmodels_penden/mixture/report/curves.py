@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..covariates import Covariates
-from ..inference.prediction import predict_rows
+from ..densities import Densities
+from ..inference.prediction import Subjects, predict_each, subject_densities
+from ..inference.question import Question, read_question
 from ..inference.record import Fit
 from .ranges import Range, drawing_grid, masses_in, view, with_jumps, within
 
@@ -30,20 +31,24 @@ class Fitted:
     ----------
     known : ndarray of bool, (curves, points)
         Where each curve is within its group's top and bottom codes.
-    weights : ndarray, (curves, K)
     values : ndarray, (curves, points)
         Zero where not known.
     bands : ndarray, (curves, 2, points), or None
     """
 
-    covariates: Covariates
+    subjects: Subjects
     which: str
     span: Range
     grid: np.ndarray
     known: np.ndarray
-    weights: np.ndarray
+    densities: Densities
     values: np.ndarray
     bands: np.ndarray | None
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The mixture weights, (curves, K)."""
+        return self.densities.weights
 
     def x(self, curve: int) -> np.ndarray:
         """Return the points at which a curve is drawn."""
@@ -52,14 +57,14 @@ class Fitted:
 
 def fit_curves(
     fit: Fit,
-    covariates: Covariates,
+    subjects: Subjects,
     which: str,
     band: tuple[float, bool] | None,
     xlim: Any,
     marks: Any = (),
 ) -> Fitted:
     """Evaluate the "pdf" or "cdf"; `band` is the `alpha` and `simultaneous` of any bands."""
-    densities = fit.densities(covariates.design)
+    densities = subject_densities(fit, subjects)
     basis, weights, limits = fit.basis, densities.weights, densities.limits
     span = view(basis, weights, limits, fit.options.support, xlim, marks)
     codes = np.column_stack([limits.bottom, limits.top])
@@ -72,18 +77,18 @@ def fit_curves(
     known = (grid >= codes[:, :1]) & (grid <= codes[:, 1:])
     values = np.where(known, densities.values(grid, which).T, 0)
     if band is None:
-        return Fitted(covariates, which, span, grid, known, weights, values, None)
+        return Fitted(subjects, which, span, grid, known, densities, values, None)
 
     bands = np.zeros((len(weights), 2, len(grid)))
     for pair in np.unique(codes, axis=0):
         curves = np.flatnonzero((codes == pair).all(axis=1))
         points = np.flatnonzero(known[curves[0]])
-        prediction = predict_rows(fit, covariates[curves], grid[points], which)
+        prediction = predict_each(fit, subjects[curves], Question.of_values(which, grid[points]))
         ends = prediction.summary_frame(*band)[["lower", "upper"]].to_numpy()
         bands[np.ix_(curves, np.arange(2), points)] = ends.reshape(len(curves), -1, 2).swapaxes(
             1, 2
         )
-    return Fitted(covariates, which, span, grid, known, weights, values, bands)
+    return Fitted(subjects, which, span, grid, known, densities, values, bands)
 
 
 def fit_masses(fit: Fit, fitted: Fitted, band: tuple[float, bool] | None) -> list[Masses]:
@@ -92,7 +97,8 @@ def fit_masses(fit: Fit, fitted: Fitted, band: tuple[float, bool] | None) -> lis
     for curve, weights in enumerate(fitted.weights):
         at, ends = masses_in(fit.basis, *fitted.x(curve)[[0, -1]]), None
         if band is not None and len(at):
-            prediction = predict_rows(fit, fitted.covariates[np.array([curve])], at, "mass")
+            question = read_question(fit, at, "mass")
+            prediction = predict_each(fit, fitted.subjects[np.array([curve])], question)
             ends = prediction.summary_frame(*band)[["lower", "upper"]].to_numpy().T
         found.append(Masses(at, fit.basis.pmf(at) @ weights, ends))
     return found

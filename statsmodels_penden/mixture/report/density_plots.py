@@ -8,7 +8,9 @@ import numpy as np
 
 from ..._data import response_array
 from ..._report import Lines
-from ..covariates import Covariates, read_covariates
+from ..covariates import Covariates
+from ..inference.counterfactual import read_subjects
+from ..inference.prediction import Subjects
 from ..inference.record import Fit
 from .canvas import Canvas, cut_spike, draw_band, draw_cutoffs, ink, require_flags, shade_censored
 from .curves import Fitted, Masses, fit_curves, fit_masses
@@ -22,8 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# More histograms or bands than these in one panel hide each other.
-_MOST_FILLED, _MOST_BANDS = 2, 4
+# More histograms than these in one panel hide each other.
+_MOST_FILLED = 2
 _MOST_RUGS = 12
 _STOP_STYLE: dict[str, Any] = {"marker": "x", "linestyle": "none"}
 _TOP_STYLE: dict[str, Any] = {"marker": "o", "ms": 4, "ls": "none", "zorder": 4, "gid": "jump"}
@@ -60,8 +62,9 @@ class DensityPlots:
 
         Parameters
         ----------
-        exog : DataFrame or dict, optional
-            The covariate rows to draw, at most 60. By default the observed groups.
+        exog : DataFrame, dict, Counterfactual or list, optional
+            The covariate rows to draw, at most 60, by default the observed groups; or
+            counterfactuals, as in `get_prediction`, which have no data to draw beside them.
         panels : bool, str or list of str, optional
             True gives each row a panel and False overlays them. Names of covariates give each
             of their values a panel. By default, groups get panels where they would hide each
@@ -122,19 +125,19 @@ class DensityPlots:
         >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
         ['control', 'treated']
         """
-        fit, lines, marks = self._fit, Lines.read(labels, line), _read_marks(mark)
+        fit, lines, marks = self._fit, _read_lines(labels, line), _read_marks(mark)
         require_flags(rug=rug, kde=kde, components=components)
         binned = np.ndim(histogram) > 0 or bool(histogram)
         most = 1 if components else _MOST_FILLED if binned or kde else MOST_OVERLAID
-        covariates, selection = _select(fit, exog, panels, most, ax, fig)
-        stacked = max(len(panel.curves) for panel in selection.panels)
+        subjects, selection = _select(fit, exog, panels, most, ax, fig)
+        stacked = selection.most_curves
         if rug and stacked > _MOST_RUGS:
             raise ValueError(
                 f"A panel has room for {_MOST_RUGS} rugs, not {stacked}. Pass panels=True or exog."
             )
-        room = stacked == 1 if binned else _has_room(selection)
+        room = stacked == 1 if binned else selection.has_room
         band = _read_band(bands, room and not _is_coarsely_rounded(fit), alpha, simultaneous)
-        fitted = fit_curves(fit, covariates, "pdf", band, xlim, marks)
+        fitted = fit_curves(fit, subjects, "pdf", band, xlim, marks)
         masses = fit_masses(fit, fitted, band)
         wanted = {"histogram": binned, "rug": rug, "kde": kde}
         if what := " and ".join(name for name in wanted if wanted[name]):
@@ -215,15 +218,15 @@ class DensityPlots:
         plot_density
         cdf, get_prediction : The numbers.
         """
-        fit, lines, marks = self._fit, Lines.read(labels, line), _read_marks(mark)
-        covariates, selection = _select(fit, exog, panels, MOST_OVERLAID, ax, fig)
+        fit, lines, marks = self._fit, _read_lines(labels, line), _read_marks(mark)
+        subjects, selection = _select(fit, exog, panels, MOST_OVERLAID, ax, fig)
         if empirical is None:
             in_memory = fit.data.selection is not None
-            empirical = exog is None and in_memory and _has_room(selection)
+            empirical = exog is None and in_memory and selection.has_room
         require_flags(empirical=empirical)
-        room = _has_room(selection) and not _is_coarsely_rounded(fit)
+        room = selection.has_room and not _is_coarsely_rounded(fit)
         band = _read_band(bands, room, alpha, simultaneous)
-        fitted = fit_curves(fit, covariates, "cdf", band, xlim, marks)
+        fitted = fit_curves(fit, subjects, "cdf", band, xlim, marks)
         if empirical:
             data = Overlays(fit, fitted, exog, "the empirical CDF")
         canvas = _draw(fit, fitted, selection, ax, fig, lines, marks)
@@ -244,9 +247,14 @@ class DensityPlots:
         )
 
 
-def _has_room(selection: Selection) -> bool:
-    """Say whether every panel has few enough curves for their bands to be told apart."""
-    return max(len(panel.curves) for panel in selection.panels) <= _MOST_BANDS
+def _read_lines(labels: Any, line: dict[str, Any]) -> Lines:
+    """Lines have a `transform` too, so matplotlib would take the other plots' option for that."""
+    if callable(line.get("transform")):
+        raise TypeError(
+            "This plot is on the scale of the formula's left side, and takes no transform. Draw "
+            "the table of get_prediction(at, transform=...), or fit the transformed response."
+        )
+    return Lines.read(labels, line)
 
 
 def _read_band(
@@ -291,19 +299,19 @@ def _is_coarsely_rounded(fit: Fit) -> bool:
 
 def _select(
     fit: Fit, exog: Any, panels: Any, most: int, ax: Any, fig: Figure | None
-) -> tuple[Covariates, Selection]:
-    """Read the covariate rows to draw, and assign them to panels.
+) -> tuple[Subjects, Selection]:
+    """Read the covariate rows or counterfactuals to draw, and assign them to panels.
 
     Unless `panels` or the caller's axes decide it, more than `most` curves get separate panels.
     """
-    covariates = read_covariates(fit.data, exog)
+    subjects = read_subjects(fit, exog)
     if panels is None:
         given = np.size(ax) if ax is not None else 0 if fig is None else len(fig.axes)
-        count = len(covariates.design)
+        count = len(subjects.labels)
         panels = given > 1 or (given == 0 and count > most)
-        if panels and given != count and most == MOST_OVERLAID:
-            panels = default_panels(covariates.frame, list(fit.data.design.levels))
-    return covariates, select(covariates, panels)
+        if panels and given != count and most == MOST_OVERLAID and isinstance(subjects, Covariates):
+            panels = default_panels(subjects.frame, list(fit.data.design.levels))
+    return subjects, select(subjects, panels)
 
 
 def _draw(
@@ -329,7 +337,7 @@ def _draw(
         if fitted.bands is not None:
             draw_band(axes, x, table[1], table[2], color, 1.6 * fitted.values.max())
         if len(at := marks[(marks >= x[0]) & (marks <= x[-1])]):
-            own = fit.densities(fitted.covariates.design[[curve]])
+            own = fitted.densities[[curve]]
             _draw_marks(axes, at, own.values(at, fitted.which)[:, 0], color)
     for panel, axes in zip(selection.panels, canvas.axes, strict=True):
         drawn = fitted.grid[fitted.known[panel.curves].any(axis=0)]

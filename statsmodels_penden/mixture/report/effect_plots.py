@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ..._functionals.named import Mean, Quantile, QuantileGap, StandardDeviation, read_statistics
 from ..._report import Lines, name_line, panel_grid, plain_text
 from ...exceptions import DataError
-from ..covariates import has_listable_groups, read_covariates
+from ...statistics import Shortfall
+from ..covariates import has_listable_groups
 from ..inference.changes import label_of
+from ..inference.counterfactual import read_subjects
 from ..inference.curves import SINGLE
-from ..inference.decomposition import decompose
+from ..inference.decomposition import decompose, level_names
 from ..inference.effects import effects
 from ..inference.populations import sample_population
-from ..inference.prediction import predict_populations, predict_rows
-from ..inference.question import read_question, require_optional_points
+from ..inference.prediction import predict_each, predict_populations
+from ..inference.question import distinct_names, read_question, require_optional_points
 from ..inference.record import Fit
 from .canvas import Canvas, draw_band, ink, next_styles, require_flags
 from .estimates import MOST_DOTS, draw_estimates, draw_zero
-from .labels import response_label
+from .labels import QUANTITIES, response_label
 from .panels import Panel, Selection, select
 
 if TYPE_CHECKING:
@@ -28,13 +32,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEVELS, _SHARES = np.linspace(0.1, 0.9, 33), np.linspace(0, 1, 51)
-_MOST_PANELS, _MOST_BANDS = 25, 4
-_QUANTITIES = {
-    "pdf": "density",
-    "cdf": "cumulative probability",
-    "mass": "probability",
-    "lorenz": "share of the total",
-}
+_MOST_PANELS, _MOST_COLUMNS = 25, 6
+_IN_RESPONSE_UNITS = (Mean, StandardDeviation, Quantile, QuantileGap, Shortfall)
 
 
 class EffectPlots:
@@ -58,6 +57,8 @@ class EffectPlots:
         **line: Any,
     ) -> Figure:
         """Draw `effects` with their bands, in a panel for each covariate and level.
+
+        Statistics in the response's units share a panel, and every other gets its own.
 
         Parameters
         ----------
@@ -92,9 +93,8 @@ class EffectPlots:
             label_of(name, level, "{} = {}")
             for name, level in table[["variable", "level"]].to_numpy()
         ]
-        return _draw_panels(
-            fit, table, titles, which, transform, "effect on", False, ax, fig, lines
-        )
+        axes = _Axes.of(fit, at, which, transform, "effect on")
+        return _draw_panels(fit, table, titles, axes, False, ax, fig, lines)
 
     def plot_decomposition(
         self,
@@ -113,6 +113,8 @@ class EffectPlots:
         **line: Any,
     ) -> Figure:
         """Draw `decompose` with its bands, in a panel for each component.
+
+        Statistics in the response's units share a panel, and every other gets its own.
 
         Parameters
         ----------
@@ -140,10 +142,9 @@ class EffectPlots:
         require_flags(detail=detail, simultaneous=simultaneous)
         found = decompose(fit, by, _default_points(at, which), which, detail, baseline, transform)
         table = found.summary_frame(alpha, simultaneous)
-        titles = list(table["component"])
-        return _draw_panels(
-            fit, table, titles, which, transform, "difference in", not detail, ax, fig, lines
-        )
+        first, second = level_names(fit.data, by, baseline)
+        axes = _Axes.of(fit, at, which, transform, "difference in", f"{by}: {second} minus {first}")
+        return _draw_panels(fit, table, list(table["component"]), axes, not detail, ax, fig, lines)
 
     def plot_lorenz(
         self,
@@ -168,7 +169,7 @@ class EffectPlots:
         transform : callable, optional
             As in `get_prediction`: a model of logarithms needs ``np.exp``.
         exog, panels, bands, alpha, simultaneous, ax, fig, labels, **line
-            As in `plot_density`.
+            As in `plot_density`; `exog` may hold counterfactuals.
 
         Returns
         -------
@@ -185,17 +186,15 @@ class EffectPlots:
         test_dominance
         """
         fit, lines = self._fit, Lines.read(labels, line)
+        question = read_question(fit, _SHARES, "lorenz", transform)
         if exog is None and not has_listable_groups(fit.data):
-            question = read_question(fit, _SHARES, "lorenz", transform)
             found = predict_populations(fit, [sample_population(fit, {})], SINGLE, question)
             selection = Selection([Panel("", [0])], pd.DataFrame(index=[0]))
         else:
-            selection = select(covariates := read_covariates(fit.data, exog), panels)
-            found = predict_rows(fit, covariates, _SHARES, "lorenz", transform)
+            selection = select(subjects := read_subjects(fit, exog), panels)
+            found = predict_each(fit, subjects, question)
         if bands is None:
-            bands = (
-                simultaneous or max(len(panel.curves) for panel in selection.panels) <= _MOST_BANDS
-            )
+            bands = simultaneous or selection.has_room
         require_flags(bands=bands, simultaneous=simultaneous)
         table = found.summary_frame(alpha, simultaneous)
         curves = table[["estimate", "lower", "upper"]].to_numpy().reshape(-1, len(_SHARES), 3)
@@ -220,46 +219,78 @@ def _default_points(at: Any, which: str) -> Any:
     return {"quantile": _LEVELS, "lorenz": _SHARES}.get(which)
 
 
+@dataclass(frozen=True)
+class _Axes:
+    """The label of the x-axis, and that of the y-axis: one for all the points, or one for each."""
+
+    which: str
+    xlabel: str
+    ylabels: list[str]
+
+    @classmethod
+    def of(cls, fit: Fit, at: Any, which: str, transform: Any, words: str, note: str = "") -> _Axes:
+        """The y-axis has `words` before its quantity, and any `note` below it."""
+        name = response_label(fit.data, transform)
+        xlabels = {"quantile": f"quantile of {name}", "lorenz": "share of the population"}
+        xlabel, quantities = xlabels.get(which, name), [QUANTITIES.get(which, name)]
+        if which == "statistic":
+            statistics = read_statistics(at)
+            names = distinct_names([each.name for each in statistics])
+            xlabel, quantities = (
+                "",
+                [
+                    name if isinstance(each, _IN_RESPONSE_UNITS) else f"{own} of {name}"
+                    for each, own in zip(statistics, names, strict=True)
+                ],
+            )
+        return cls(which, xlabel, [f"{words} {each}\n{note}".strip() for each in quantities])
+
+
 def _draw_panels(
     fit: Fit,
     table: pd.DataFrame,
     titles: list[str],
-    which: str,
-    transform: Any,
-    words: str,
+    labelled: _Axes,
     share: bool,
     ax: Any,
     fig: Figure | None,
     lines: Lines,
 ) -> Figure:
-    """Draw a panel for each distinct entry of `titles`, which has one per row of `table`.
+    """Draw a panel for each y-axis and each distinct entry of `titles`, which has one per row.
 
-    `words` begin the label of the y-axis, and `share` gives the panels the same axes.
+    `share` gives the panels with the same y-axis the same limits.
     """
-    panels = list(table.groupby(np.array(titles), sort=False))
+    ylabels = np.resize(labelled.ylabels, len(table))
+    panels = [
+        (ylabel, title, rows)
+        for ylabel in dict.fromkeys(labelled.ylabels)
+        for title in dict.fromkeys(titles)
+        if len(rows := table[(ylabels == ylabel) & (np.array(titles) == title)])
+    ]
     if len(panels) > _MOST_PANELS:
         raise DataError(
             f"That makes {len(panels)} panels; a plot holds {_MOST_PANELS}. Ask for fewer, or "
             "draw the table's rows yourself."
         )
-    figure, axes = panel_grid(len(panels), ax=ax, fig=fig, share=share)
-    name = response_label(fit.data, transform)
-    xlabel = {
-        "quantile": f"quantile of {name}",
-        "lorenz": "share of the population",
-        "statistic": "",
-    }.get(which, name)
+    width, is_new = len(set(titles)), ax is None and (fig is None or not fig.axes)
+    # With several y-axes, each gets a row of panels if that fits.
+    in_rows = 1 < width < len(panels) and width <= _MOST_COLUMNS
+    figure, axes = panel_grid(len(panels), ax=ax, fig=fig, columns=width if in_rows else None)
     # Several models may share the panels, so a curve goes by its model.
     usual = [fit.data.design.formula or fit.data.response_name] * len(panels)
     styles = lines.styles([next_styles(own, 1)[0] for own in axes], usual)
-    for own, (title, rows), style, label in zip(
-        axes, panels, styles, lines.names(usual), strict=True
+    for number, (own, (ylabel, title, rows), style, label) in enumerate(
+        zip(axes, panels, styles, lines.names(usual), strict=True)
     ):
-        name_line(own, _draw_rows(own, rows, which, style), label, lines.labels is not None)
+        if share and is_new and number % width:
+            own.sharey(axes[number - number % width])
+        line = _draw_rows(own, rows, labelled.which, style)
+        name_line(own, line, label, lines.labels is not None)
         own.set_title(plain_text(title), size="medium", wrap=True)
-        own.set_xlabel(plain_text(xlabel))
-        if ax is not None or (place := own.get_subplotspec()) is None or place.is_first_col():
-            own.set_ylabel(plain_text(f"{words} {_QUANTITIES.get(which, name)}"))
+        own.set_xlabel(plain_text(labelled.xlabel))
+        place = own.get_subplotspec() if ax is None else None
+        if place is None or place.is_first_col() or number % width == 0:
+            own.set_ylabel("\n".join(map(plain_text, ylabel.splitlines())))
     return figure
 
 

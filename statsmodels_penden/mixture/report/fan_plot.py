@@ -12,7 +12,7 @@ from ..._data import Rows
 from ..._report import Lines, get_axes, legend, plain_text
 from ...exceptions import DataError
 from ..censoring import Limits
-from ..covariates import require_covariate
+from ..covariates import describe_rows, level_texts, require_covariate
 from ..fit.binning import concatenate
 from ..inference.populations import require_groups
 from ..inference.question import read_question
@@ -21,7 +21,7 @@ from ..inference.residuals import thinned
 from .canvas import draw_curve, next_styles, require_flags
 from .labels import response_label
 from .overlays import require_rows
-from .panels import MOST_CURVES, describe_rows, level_texts
+from .panels import MOST_CURVES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

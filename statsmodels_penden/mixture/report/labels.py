@@ -1,4 +1,4 @@
-"""What the response is called on an axis."""
+"""What the response, and the quantities estimated of it, are called on an axis."""
 
 from __future__ import annotations
 
@@ -7,6 +7,12 @@ from typing import Any
 
 from ..._data import ModelData
 
+QUANTITIES = {
+    "pdf": "density",
+    "cdf": "cumulative probability",
+    "mass": "probability of point mass",
+    "lorenz": "share of the total",
+}
 _END = r"(lo|low|lower|hi|high|higher|up|upper|left|right|min|max|from|to|lb|ub|bottom|top|l|u|h|r)"
 _AFFIXES = re.compile(rf"^{_END}(_?bound)?([_. ]|$)|[_. ]{_END}(_?bound)?$", re.IGNORECASE)
 

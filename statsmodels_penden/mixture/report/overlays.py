@@ -60,7 +60,7 @@ class Overlays:
     ) -> None:
         source, data = require_rows(fit, what), fit.data
         estimate, rounding = fit.estimate, fit.options.rounding
-        sample_of_group, samples = match_groups(data, fitted.covariates, exog)
+        sample_of_group, samples = match_groups(data, fitted.subjects, exog)
         totals = np.bincount(sample_of_group + 1, data.group_weights * fit.spec.sample.group_scale)
         masses = fit.basis.masses
         basis, weights, shares = continuous_part(fit.basis, fitted.weights)
@@ -82,7 +82,7 @@ class Overlays:
         noisy = width * estimate.layout.ties.most_noise ** (1 / 3)
         width = max(width, min(noisy, np.ptp(span) / _BINS_FOR_HEAPS))
         self._bins = read_bins(histogram, span, width, ends)
-        limits = fit.censoring.limits(fitted.covariates.design)
+        limits = fitted.densities.codes
         self._codes = np.column_stack([limits.bottom, limits.top])
         codes = self._codes[np.isfinite(self._codes)]
         breaks = (self._bins, ends, codes, masses, fitted.grid[[0, -1]])

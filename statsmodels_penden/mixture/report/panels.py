@@ -10,11 +10,13 @@ import pandas as pd
 
 from ..._data import ModelData
 from ...exceptions import DataError
-from ..covariates import Covariates
+from ..covariates import Covariates, describe_rows, row_texts
+from ..inference.prediction import NamedPopulations, Subjects
 
 MOST_CURVES = 60
 # More curves than this cannot be matched with a legend.
 MOST_OVERLAID = 8
+_MOST_BANDS = 4
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class Selection:
     Attributes
     ----------
     keys : DataFrame
-        The covariates that tell the curves of one panel apart.
+        The covariates that tell the curves of one panel apart; for counterfactuals, their names
+        in a column without one.
     """
 
     panels: list[Panel]
@@ -41,18 +44,30 @@ class Selection:
     @property
     def labels(self) -> list[str]:
         """Each curve's entry in the legend."""
-        return [", ".join(row) for row in _cells(self.keys)]
+        return [", ".join(row) for row in row_texts(self.keys)]
+
+    @property
+    def most_curves(self) -> int:
+        """The number of curves in the fullest panel."""
+        return max(len(panel.curves) for panel in self.panels)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether every panel has few enough curves for their bands to be told apart."""
+        return self.most_curves <= _MOST_BANDS
 
 
-def select(covariates: Covariates, panels: Any) -> Selection:
+def select(covariates: Subjects, panels: Any) -> Selection:
     """Check that the rows can be drawn, and give each a panel."""
     frame = covariates.frame.reset_index(drop=True)
-    count = len(covariates.design)
+    count = len(covariates.labels)
     if not 0 < count <= MOST_CURVES:
         raise DataError(
             f"There are {count:,} covariate rows to draw; a plot holds from 1 to {MOST_CURVES}. "
             "Pass exog, a frame of the covariate values you want."
         )
+    if isinstance(covariates, NamedPopulations):
+        return _select_named(covariates.names, panels)
     if np.isnan(covariates.design).any():
         raise DataError("exog has a missing value, so there is no density to draw for that row.")
     by = list(panels) if isinstance(panels, list | tuple) else [panels]
@@ -71,6 +86,15 @@ def select(covariates: Covariates, panels: Any) -> Selection:
     return Selection([Panel(*item) for item in members.items()], frame.drop(columns=titled))
 
 
+def _select_named(names: list[str], panels: Any) -> Selection:
+    if not isinstance(panels, bool | np.bool_):
+        raise ValueError(f"For counterfactuals, panels must be True or False, not {panels!r}.")
+    if panels or len(names) == 1:
+        alone = [Panel(name, [curve]) for curve, name in enumerate(names)]
+        return Selection(alone, pd.DataFrame(index=pd.RangeIndex(len(names))))
+    return Selection([Panel("", list(range(len(names))))], pd.DataFrame({"": names}))
+
+
 def default_panels(frame: pd.DataFrame, factors: list[str]) -> list[str]:
     """Return all covariates but the one with most values that colour alone can tell apart."""
     sizes = frame.nunique()
@@ -80,37 +104,16 @@ def default_panels(frame: pd.DataFrame, factors: list[str]) -> list[str]:
     return [name for name in frame if name != overlaid]
 
 
-def describe_rows(frame: pd.DataFrame) -> list[str]:
-    """Return "year = 85, sex = f" for each row."""
-    return [
-        ", ".join(f"{name} = {cell}" for name, cell in zip(frame, row, strict=True))
-        for row in _cells(frame)
-    ]
-
-
-def _cells(frame: pd.DataFrame) -> list[list[str]]:
-    columns = [level_texts(column) for _, column in frame.items()]
-    return [[column[row] for column in columns] for row in range(len(frame))]
-
-
-def level_texts(column: pd.Series) -> list[str]:
-    """Return the values as text; numbers get as many digits as it takes to tell them apart."""
-    if column.dtype.kind != "f":
-        return [str(text) for text in column.astype(str)]
-    for digits in range(6, 18):
-        texts = [f"{value:.{digits}g}" for value in column]
-        if len(set(texts)) == column.nunique():
-            break
-    return texts
-
-
-def match_groups(
-    data: ModelData, covariates: Covariates, exog: Any
-) -> tuple[np.ndarray, np.ndarray]:
+def match_groups(data: ModelData, covariates: Subjects, exog: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the sample of each observed group (-1 for none), and the sample of each curve.
 
     A row of `exog` is given the rows of the data that have its design, and so its density.
     """
+    if not isinstance(covariates, Covariates):
+        raise DataError(
+            "A counterfactual has no rows of its own to draw beside its curve. Turn off "
+            "histogram, rug, kde and empirical."
+        )
     if exog is None:
         return np.arange(len(covariates.design)), np.arange(len(covariates.design))
     if data.sketch is not None:

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import special
 
 from ..._report import plain_text
+from ..covariates import level_texts
 from ..inference.record import Fit
 from ..inference.residuals import Residuals
 from .canvas import ink
-from .panels import level_texts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,10 +9,9 @@ import pandas as pd
 
 from ..._report import with_error
 from ..._report.numbers import format_together
-from ..covariates import Covariates, read_covariates
+from ..covariates import Covariates, describe_rows, level_texts, read_covariates
 from ..inference.description import LEVELS, NAMES, statistics, tail_shapes
 from ..inference.record import Fit
-from .panels import describe_rows, level_texts
 
 _MOST_GROUPS, _LARGEST = 20, 10
 

@@ -88,3 +88,23 @@ def test_the_lorenz_curve_is_the_whole_samples_where_groups_are_too_many():
     figure = PenDensity.from_formula("y ~ x", data).fit().plot_lorenz()
     (line,) = (each for each in figure.axes[0].lines if each.get_gid() == "fit")
     assert_allclose(line.get_ydata()[25], np.sort(data["y"])[:1000].sum() / data["y"].sum(), 1e-3)
+
+
+def test_statistics_in_other_units_get_their_own_axes(two, data, drawn):
+    def gini(y):
+        return np.abs(np.subtract.outer(y, y)).mean() / y.mean() / 2
+
+    first, second = (np.exp(y.to_numpy()) for _, y in data.groupby("g")["y"])
+    asked = {"at": ["mean", "gini", "median"], "which": "statistic", "transform": np.exp}
+    for figure, count in (
+        (two.plot_effects(**asked), 1),
+        (two.plot_decomposition("g", **asked), 3),
+    ):
+        ticks = [[tick.get_text() for tick in ax.get_xticklabels()] for ax in figure.axes]
+        assert ticks == [["mean", "median"]] * count + [["gini"]] * count
+        own = figure.axes[count]
+        assert "gini of exp(y)" in own.get_ylabel() and np.ptp(own.get_ylim()) < 0.5
+        height = drawn(figure, "fit")[count].get_ydata()
+        assert_allclose(height, gini(second) - gini(first), atol=5e-3)
+    assert own.get_ylabel().endswith("g: b minus a") and own.get_ylim() == figure.axes[5].get_ylim()
+    assert two.plot_decomposition("g", baseline="b").axes[0].get_ylabel().endswith("a minus b")

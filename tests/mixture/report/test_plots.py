@@ -271,3 +271,19 @@ def test_an_open_limit_runs_off_the_axes(two, drawn, levels):
     ends = np.concatenate([path.vertices[:, 1] for path in drawn(figure, "band")[0].get_paths()])
     low, high = figure.axes[0].get_ylim()
     assert ends.min() < low < 0 < 1 < high < min(5, ends.max())
+
+
+def test_a_legend_for_all_panels_names_none_of_them(two):
+    figure = two.plot_density(histogram=True, kde=True, panels=True)
+    assert legend_of(figure)[1] == ["kernel estimate"]
+    assert legend_of(two.plot_cdf(panels=True))[1] == ["empirical"]
+
+
+@pytest.mark.parametrize("at_mass", [0, 4000])
+def test_residuals_of_whole_numbers_make_no_comb(drawn, at_mass):
+    y = np.random.default_rng(0).normal(100, 20, 20_000).round()
+    y[:at_mass] = 100
+    results = PenDensity(y).fit()
+    heights, edges, _ = drawn(results.plot_diagnostics(), "histogram")[0].get_data()
+    np.testing.assert_allclose(heights, np.diff(stats.norm.cdf(edges)) / np.diff(edges), atol=0.06)
+    assert results.resid[y == 110].nunique() == 1
