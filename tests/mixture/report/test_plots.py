@@ -281,9 +281,9 @@ def test_a_legend_for_all_panels_names_none_of_them(two):
 
 @pytest.mark.parametrize("at_mass", [0, 4000])
 def test_residuals_of_whole_numbers_make_no_comb(drawn, at_mass):
-    y = np.random.default_rng(0).normal(100, 20, 20_000).round()
+    y = np.random.default_rng(0).normal(100, 12, 20_000).round()
     y[:at_mass] = 100
-    results = PenDensity(y).fit()
+    results = PenDensity(y, n_basis=15).fit()
     heights, edges, _ = drawn(results.plot_diagnostics(), "histogram")[0].get_data()
     np.testing.assert_allclose(heights, np.diff(stats.norm.cdf(edges)) / np.diff(edges), atol=0.06)
     assert results.resid[y == 110].nunique() == 1
