@@ -20,14 +20,15 @@ class SignificanceTests:
     ) -> EqualityTests:
         """Test that groups have the same distribution: each pair, and all at once.
 
-        A pair's statistic is the largest gap between its distribution functions at the knots,
-        within any top and bottom codes. Under adaptive smoothing these come from a less smoothed
-        fit, because the smoothing was chosen by how much the groups seem to differ.
+        A pair's statistic is the largest gap between its smoothed distribution functions at the
+        knots, within any top and bottom codes. Under adaptive smoothing these come from a less
+        smoothed fit, because the smoothing was chosen by how much the groups seem to differ.
 
         Parameters
         ----------
-        exog : DataFrame or dict, optional
-            The covariate rows to compare. By default the observed groups.
+        exog : DataFrame, dict or list, optional
+            The covariate rows to compare, by default the observed groups; or counterfactuals, as
+            in `get_prediction`, which compare groups at the same covariates.
         adjust : str or None
             The adjustment of the pairs' p-values, by its name in statsmodels' `multipletests`:
             "holm", "bonferroni", "sidak", "holm-sidak", "simes-hochberg", "hommel", "fdr_bh" or
@@ -187,7 +188,8 @@ class SignificanceTests:
         Returns
         -------
         FitTest
-            With `pvalue`, and in `summary_frame()` what is missed and a remedy, by covariate.
+            With `pvalue`, and in `summary_frame()` what is missed, by covariate, with a remedy
+            where that is significant at 5%.
 
         See Also
         --------
