@@ -28,10 +28,8 @@ distributions = {
 }
 figure, axes = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
 densities, *panels = axes.flat
-grid = np.linspace(0, 3.3, 200)
-for (label, distribution), style in zip(distributions.items(), ["-", "--", "-"], strict=True):
-    densities.plot(grid, distribution.pdf(grid), style, label=label)
-densities.set(xlabel="Log hourly wage, 1978 dollars", ylabel="Density", ylim=(0, 1.15))
+results.plot_density(distributions, xlim=(0, 3.3), linestyle=["-", "--", "-"], ax=densities)
+densities.set(xlabel="Log hourly wage, 1978 dollars", ylabel="Density", ylim=(0, 1.3))
 densities.legend(frameon=False, loc="upper left")
 
 gaps = results.decompose("year", np.linspace(0.05, 0.95, 37)).summary_frame()

@@ -441,3 +441,17 @@ def test_with_jumps_and_tails(case, level, has_tails):
                 table = outcome[0].test_jump(cutoff, outcome[1]).summary_frame()
                 assert_finite(table[["left", "right", "estimate", "se"]])
                 assert_probabilities(table["pvalue"])
+
+
+def test_a_fit_that_cannot_converge_gives_up_early_and_still_has_pvalues():
+    options = {"knots": "equal", "smoothing": "global"}
+    plain = dict.fromkeys(["constant", "interval", "support", "rounding"])
+    case = Case(
+        30, 30, "counts", (1.0, 0.0), "g * x", "normal",
+        missing=True, weights=("freq_weights", "huge"), options=options, fit={}, **plain,
+    )  # fmt: skip
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DensityWarning)
+        results, rows = fitted(case)
+        assert results.converged or len(results.history) < 10
+        check_terms(results, rows)

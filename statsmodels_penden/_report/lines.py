@@ -25,6 +25,12 @@ class Lines:
         from matplotlib.lines import Line2D
 
         given = dict(properties)
+        # Lines have a `transform` too, so matplotlib would take the other plots' option for that.
+        if callable(given.get("transform")):
+            raise TypeError(
+                "This plot is on the scale of the formula, and takes no transform. Draw the table "
+                "of get_prediction(at, transform=...), or fit the transformed variable."
+            )
         if "colors" in given:
             given["c" if "color" in given else "color"] = given.pop("colors")
         given = normalize_kwargs(given, Line2D)

@@ -31,6 +31,8 @@ class Summary(sm_summary.Summary):
         Tables by title. The index is shown unless it is an unnamed RangeIndex.
     notes : iterable of str, optional
         Sentences printed under the tables.
+    unlisted : iterable of str, optional
+        The titles of tables that are printed in their place, but take none in `tables`.
 
     Attributes
     ----------
@@ -55,14 +57,20 @@ class Summary(sm_summary.Summary):
         facts: Mapping[str, Any] | None = None,
         tables: Mapping[str, pd.DataFrame] | None = None,
         notes: Iterable[str] = (),
+        unlisted: Iterable[str] = (),
     ) -> None:
         super().__init__()
         self.title = title
         self.notes = [one_line(note) for note in notes]
         self.tables: list[SimpleTable] = [_fact_table(title, facts)] if facts else []
+        self._unlisted: list[tuple[int, Table]] = []
+        unlisted = set(unlisted)
         for name, frame in (tables or {}).items():
             heading = name if self.tables else ": ".join(filter(None, [title, name]))
-            self.tables.append(_frame_table(heading, frame))
+            if name in unlisted:
+                self._unlisted.append((len(self.tables), _frame_table(heading, frame)))
+            else:
+                self.tables.append(_frame_table(heading, frame))
 
     def add_extra_txt(self, etext: str | Iterable[str]) -> None:
         """Add `etext`, a sentence or a list of them, to the notes under the tables."""
@@ -134,8 +142,11 @@ class Summary(sm_summary.Summary):
 
     @property
     def _tables(self) -> list[Table]:
-        """The caller may have added statsmodels' own tables."""
-        return [_as_table(table) for table in self.tables]
+        """All that are printed. The caller may have added statsmodels' own."""
+        tables = [_as_table(table) for table in self.tables]
+        for place, table in reversed(self._unlisted):
+            tables.insert(place, table)
+        return tables
 
     def as_text(self) -> str:
         """The report as plain text."""

@@ -104,6 +104,9 @@ def quadratic_pvalue(statistic: float, product: np.ndarray, df: float) -> float:
         return 1.0 if statistic <= 1e-12 else _SMALLEST_PVALUE
     unit = product / mean
     second, third = np.sum(unit * unit.T), np.sum((unit @ unit) * unit.T)
+    # These bounds hold for any variance, but rounding in a fit that has not converged breaks them.
+    second = np.clip(second, 1 / len(unit), 1)
+    third = np.clip(third, second**2, second**1.5)
     ratio = statistic / mean
     if np.isfinite(df):
         # The mean is itself estimated from the clusters, which makes the ratio an F variable.

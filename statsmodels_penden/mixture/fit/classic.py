@@ -16,7 +16,7 @@ from scipy import optimize
 from .cholesky import Cholesky
 from .dispersion import Dispersion
 from .likelihood import Likelihood
-from .newton import Optimum, maximize
+from .newton import MAX_STEPS, Optimum, maximize
 from .penalty import Penalty
 from .smoothing import LOG_LAM_RANGE, Smoothed, Update, record, starting_lam
 
@@ -93,6 +93,9 @@ class _Search:
             grid.append(self.visit(top.log_lam + step, min(1e-4, top.rough_edf * 1e-6)))
         while (bottom := grid[0]).log_lam > LOG_LAM_RANGE[0] + step:
             if bottom.push > 0 and bottom.evidence < max(seen.evidence for seen in grid) - 2:
+                break
+            # Rougher fits are harder still, and each would spend all its steps in vain.
+            if bottom.optimum.steps >= MAX_STEPS:
                 break
             grid.insert(0, self.visit(bottom.log_lam - step))
         return grid

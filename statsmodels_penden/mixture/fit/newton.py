@@ -11,7 +11,7 @@ from .arrow import Factor, blend, factorize
 from .frugal import Frugal
 from .likelihood import Curvature, Likelihood
 
-_MAX_STEPS = 400
+MAX_STEPS = 400
 _MAX_HALVINGS = 40
 # How far an optimum may lie from a sketch's anchor, during the search and at its end, in standard
 # errors over all the coordinates. The error in any one direction is about a hundredth of that.
@@ -45,7 +45,7 @@ def maximize(
     theta: np.ndarray,
     tol: float,
     information: Any = None,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
     is_near: bool = False,
 ) -> Optimum:
     """Maximize loglike - sum(penalty * theta**2) / 2 until a step would gain less than `tol`.
@@ -98,7 +98,7 @@ def settle(
     theta: np.ndarray,
     tol: float,
     information: Any = None,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
     is_final: bool = True,
     is_near: bool = False,
 ) -> Optimum:

@@ -125,7 +125,7 @@ class DensityPlots:
         >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
         ['control', 'treated']
         """
-        fit, lines, marks = self._fit, _read_lines(labels, line), _read_marks(mark)
+        fit, lines, marks = self._fit, Lines.read(labels, line), _read_marks(mark)
         require_flags(rug=rug, kde=kde, components=components)
         binned = np.ndim(histogram) > 0 or bool(histogram)
         most = 1 if components else _MOST_FILLED if binned or kde else MOST_OVERLAID
@@ -218,7 +218,7 @@ class DensityPlots:
         plot_density
         cdf, get_prediction : The numbers.
         """
-        fit, lines, marks = self._fit, _read_lines(labels, line), _read_marks(mark)
+        fit, lines, marks = self._fit, Lines.read(labels, line), _read_marks(mark)
         subjects, selection = _select(fit, exog, panels, MOST_OVERLAID, ax, fig)
         if empirical is None:
             in_memory = fit.data.selection is not None
@@ -245,16 +245,6 @@ class DensityPlots:
         return canvas.finish(
             response_label(fit.data), "cumulative probability", fit.data.response_name
         )
-
-
-def _read_lines(labels: Any, line: dict[str, Any]) -> Lines:
-    """Lines have a `transform` too, so matplotlib would take the other plots' option for that."""
-    if callable(line.get("transform")):
-        raise TypeError(
-            "This plot is on the scale of the formula's left side, and takes no transform. Draw "
-            "the table of get_prediction(at, transform=...), or fit the transformed response."
-        )
-    return Lines.read(labels, line)
 
 
 def _read_band(

@@ -19,6 +19,7 @@ from .effect_table import effect_frame, summary_effects
 from .tables import coefficient_table, count_text, group_table, tail_table, weight_table
 
 _TITLE = "Penalized Mixture Density"
+_EFFECTS = "Effects on the whole sample (standard errors)"
 # A smoothing parameter above this has left nothing for its penalty to remove.
 _INFINITE_LAM = 1e15
 
@@ -32,7 +33,7 @@ def summarize(fit: Fit, coefficients: bool, weights: bool, title: str | None) ->
         tables["Does the term change the density?"] = term_tests(fit).summary_frame()
     effects, shift = summary_effects(fit), 0.0
     if effects["rows"]:
-        tables["Effects on the whole sample (standard errors)"] = effect_frame(effects["rows"])
+        tables[_EFFECTS] = effect_frame(effects["rows"])
     if effects["left out"]:
         notes.append(f"For the effects of {listing(effects['left out'], 5)}, use effects().")
     # With a random effect, the few groups that could be listed would say nothing about the rest.
@@ -52,7 +53,9 @@ def summarize(fit: Fit, coefficients: bool, weights: bool, title: str | None) ->
         tables["Coefficients"] = coefficient_table(fit)
     if weights:
         tables["Mixture weights"] = weight_table(fit)
-    return Summary(_TITLE if title is None else str(title), _facts(fit), tables, notes)
+    # Programs written for 0.1 find the other tables by their positions.
+    title = _TITLE if title is None else str(title)
+    return Summary(title, _facts(fit), tables, notes, unlisted=[_EFFECTS])
 
 
 def one_line(fit: Fit) -> str:

@@ -238,3 +238,14 @@ def test_latex_compiles(awkward, top_coded, tmp_path):
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "summary.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-2000:]
+
+
+def test_the_tables_keep_their_released_positions(two):
+    summary = two.summary(coefficients=True)
+    assert [table.title.split()[0] for table in summary.tables[1:]] == [
+        "Does",
+        "Distribution",
+        "Coefficients",
+    ]
+    text = summary.as_text()
+    assert text.index("Does the term") < text.index("Effects on") < text.index("Distribution of")
