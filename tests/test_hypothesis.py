@@ -339,8 +339,9 @@ def check_differences(results, rows):
             )
             assert_finite(forth[["estimate", "se"]])
             assert (forth["lower"] <= forth["upper"]).all()
-            slack = 1e-6 * (forth["se"] + forth["estimate"].abs())
-            assert np.isclose(forth["lower"], -back["upper"], rtol=1e-4, atol=slack).all()
+            ends = forth["lower"].to_numpy(), -back["upper"].to_numpy()
+            slack = 1e-6 * (forth["se"] + forth["estimate"].abs()).to_numpy()
+            assert np.isclose(*ends, rtol=1e-4, atol=slack).all()
 
 
 def check_without_data(results, rows):

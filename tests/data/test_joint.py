@@ -29,8 +29,9 @@ def test_new_points(frame):
     points = variables.evaluate(pd.DataFrame({"y": [1, None], "a": [None, "q"]}, index=[5, 3]))
     np.testing.assert_array_equal(points["np.log(y)"], [0, np.nan])
     assert points.a.cat.codes.to_dict() == {5: -1, 3: 1}
-    for given in ({"np.log(y)": -1}, -1, [-1], pd.Series([-1]), {"y": np.exp(-1)}):
-        assert variables.evaluate(given, ["np.log(y)"]).to_numpy().tolist() == [[-1]]
+    log = np.log([0.25])[0]
+    for given in ({"np.log(y)": log}, log, [log], pd.Series([log]), {"y": 0.25}):
+        assert variables.evaluate(given, ["np.log(y)"]).to_numpy().tolist() == [[log]]
     assert variables.evaluate(["q"], ["a"]).a.tolist() == ["q"]
     with pytest.raises(DataError, match="unseen level 's'"):
         variables.evaluate({"y": 1, "a": "s"})
