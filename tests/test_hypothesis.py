@@ -341,7 +341,8 @@ def check_differences(results, rows):
             assert (forth["lower"] <= forth["upper"]).all()
             ends = forth["lower"].to_numpy(), -back["upper"].to_numpy()
             slack = 1e-6 * (forth["se"] + forth["estimate"].abs()).to_numpy()
-            assert np.isclose(*ends, rtol=1e-4, atol=slack).all()
+            for lower, mirrored, atol in zip(*ends, slack, strict=True):
+                assert np.isclose(lower, mirrored, rtol=1e-4, atol=atol)
 
 
 def check_without_data(results, rows):
