@@ -150,9 +150,10 @@ class Summary(sm_summary.Summary):
 
     def as_text(self) -> str:
         """The report as plain text."""
-        widths = [table.text_width for table in self._tables]
+        tables = self._tables
+        widths = [table.text_width for table in tables]
         width = max([_WIDTH, *(size for size in widths if size <= 100)])
-        blocks = [table.as_text(width) for table in self._tables]
+        blocks = [table.as_text(width) for table in tables]
         if self.notes:
             blocks.append("\n".join(textwrap.fill(note, width) for note in self.notes))
         return "\n\n".join(blocks)

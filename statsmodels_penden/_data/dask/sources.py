@@ -142,10 +142,11 @@ def _hashes(kept: KeptRows, name: str) -> np.ndarray:
         )
     codes, labels = pd.factorize(column.series())
     labels = np.asarray(labels)
-    hashes = pd.util.hash_array(labels.astype(str).astype(object))
+    hashes, is_whole = np.empty(len(labels), np.uint64), np.zeros(len(labels), bool)
     if labels.dtype.kind in "iuf":
         is_whole = labels == np.round(labels)
         hashes[is_whole] = pd.util.hash_array(labels[is_whole].astype(np.int64))
+    hashes[~is_whole] = pd.util.hash_array(labels[~is_whole].astype(str).astype(object))
     return hashes[codes]
 
 

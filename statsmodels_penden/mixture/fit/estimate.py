@@ -151,6 +151,12 @@ class Estimate:
         return self.weights(np.linalg.inv(self.penalty.whitening)[:1])[0]
 
     @property
+    def on_masses(self) -> np.ndarray:
+        """Which coordinates move the logit of a point mass."""
+        basis, direction = self.layout.basis, self.penalty.direction
+        return (direction >= basis.continuous.size - 1) & (direction < basis.size - 1)
+
+    @property
     def is_free_trend(self) -> np.ndarray:
         """Which smoothing parameters are those of trends without a penalty."""
         return self.penalty.is_trend & (self.lam < 2 * RIDGE)
@@ -191,8 +197,7 @@ class Estimate:
         """`bias_aware_covariance`, plus the noise that ties add to the density behind them."""
         excess = np.maximum(self.dispersion.ties - self.dispersion.clusters, 0)
         # A point mass is a share of the rows as recorded, which no heap disturbs.
-        basis, direction = self.layout.basis, self.penalty.direction
-        excess[(direction >= basis.continuous.size - 1) & (direction < basis.size - 1)] = 0
+        excess[self.on_masses] = 0
         if not excess.any():
             return self.bias_aware_covariance
         # What the baseline has beyond every term's noise comes from heaps that all rows share.

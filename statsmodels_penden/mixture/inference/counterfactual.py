@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._data import ModelData
+from ..._data.columns import count_rows
 from ..._storage import Portable
 from ...exceptions import DataError
 from ..covariates import describe_rows, members_of, read_covariates, read_one_row, require_covariate
@@ -114,7 +115,7 @@ def _describe_data(sample: ModelData, frame: pd.DataFrame, count: int) -> str:
     """Return "534 rows with year = 85"."""
     columns = {name: frame[name].dropna() for name in sample.design.variables if name in frame}
     shared = {name: column.iloc[0] for name, column in columns.items() if column.nunique() == 1}
-    rows = f"{count:,} row{'s' * (count > 1)}"
+    rows = count_rows(count)
     return f"{rows} with {_describe(shared)}" if 0 < len(shared) <= _MOST_SHARED else rows
 
 

@@ -56,7 +56,7 @@ def level_test(
         own = np.column_stack([np.ravel(each[places]) for each in sums[1:]])
         return _sums_by_level(places[0], count, own)
 
-    rows, ways = data.parts.reduce(by_row), []
+    ways = []
     if isinstance(design, Partitioned):
         ways = [by_cluster(design.parts.reduce(lambda part: tables(part, design.count)))]
     elif isinstance(design, Stratified | TwoWay):
@@ -65,10 +65,10 @@ def level_test(
             whole = replace(problem.sample.whole, units=units)
             ways.append(by_cluster(tables(whole, units.max() + 1)))
     elif design is not None:
-        return _outcome(rows, _design_effect(problem, sampling, scores))
+        return _outcome(data.parts.reduce(by_row), _design_effect(problem, sampling, scores))
     # Where most levels lie within one cluster, its effect and theirs are one and the same.
     ways = [each for each in ways if np.sum(each[0] > 1) > np.sum(each[0] == 1)]
-    return max((_outcome(each) for each in ways or [rows]), key=lambda outcome: outcome[1])
+    return max(map(_outcome, ways or [data.parts.reduce(by_row)]), key=lambda outcome: outcome[1])
 
 
 def _whitened_scores(data: ModelData, problem: Problem, fit: Estimate, term: str) -> _Scores:

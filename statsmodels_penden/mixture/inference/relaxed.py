@@ -60,18 +60,14 @@ def separating_terms(relaxed: Estimate) -> list[str]:
     names = np.array(penalty.names)
     squares = relaxed.all_theta**2 @ penalty.all_loadings / np.abs(penalty.all_loadings).sum(axis=0)
     large = names[relaxed.is_free_trend & (squares > 1 / tuning.FREE_TREND)]
-    columns = penalty.column[_on_masses(relaxed) & (np.abs(relaxed.theta) > _LARGE_LOGIT)]
+    columns = penalty.column[_free_on_masses(relaxed) & (np.abs(relaxed.theta) > _LARGE_LOGIT)]
     found = [term for term in penalty.column_terms[1:] if term + TREND in large]
     return found + [penalty.column_terms[column] for column in columns]
 
 
-def _on_masses(estimate: Estimate) -> np.ndarray:
+def _free_on_masses(estimate: Estimate) -> np.ndarray:
     """Say which coordinates are the covariates' free effects on the point masses."""
-    penalty, basis = estimate.penalty, estimate.layout.basis
-    is_mass = (penalty.direction >= basis.continuous.size - 1) & (
-        penalty.direction < basis.size - 1
-    )
-    return is_mass & (penalty.column > 0) & ~penalty.penalized
+    return estimate.on_masses & (estimate.penalty.column > 0) & ~estimate.penalty.penalized
 
 
 def relax(
@@ -88,7 +84,7 @@ def relax(
     penalty, lam = _relaxed_penalty(estimate, *more_edf)
     if hold:
         lam[penalty.is_trend] = _TREND_LAM
-        if (on_masses := _on_masses(estimate)).any():
+        if (on_masses := _free_on_masses(estimate)).any():
             penalty = replace(penalty, fixed=np.where(on_masses, _HELD_RIDGE, penalty.fixed))
     problem, diagonal = problem.with_penalty(penalty), penalty.diagonal(lam)
     tol, is_near = (1e-9, False) if estimate.penalty.is_complete else (1e-4, True)
@@ -119,6 +115,7 @@ def _relaxed_penalty(estimate: Estimate, factor: float, extra: float) -> tuple[P
     penalty, fixed = estimate.penalty, estimate.penalty.fixed.copy()
     lam = np.where(penalty.is_trend, np.minimum(estimate.lam, _TREND_LAM), estimate.lam)
     pieces = pieces_of_coordinates(estimate.layout, penalty)
+    shares = _side_shares(estimate) if pieces.any() else np.ones(1)
 
     def divisor(copies: np.ndarray, rough: np.ndarray, more: float) -> float:
         ratios = _log_signal_ratios(estimate, copies, rough)
@@ -130,7 +127,7 @@ def _relaxed_penalty(estimate: Estimate, factor: float, extra: float) -> tuple[P
         lam[own] /= (common := divisor(copies, rough, extra * max(len(sides), 1)))
         for side in sides if len(sides) > 1 else ():
             curve = rough & (piece == side)
-            wanted = divisor(copies, curve, extra * _side_shares(estimate)[side])
+            wanted = divisor(copies, curve, extra * float(shares[side]))
             fixed[copies[:, curve]] /= max(wanted / common, 1)
     return (replace(penalty, fixed=fixed) if pieces.any() else penalty), lam
 
