@@ -332,6 +332,8 @@ def check_effects(results, rows):
 
 def check_differences(results, rows):
     if len(rows) > 1:
+        # Between equal distributions an error is the root of a rounding error in a variance.
+        noise = 1e-7 * np.ptp(results.get_distribution(rows.iloc[:1]).ppf([0.01, 0.99]))
         for at, which in [([0.2, 0.5], "quantile"), (["mean", "median", "iqr"], "statistic")]:
             forth, back = (
                 results.contrast(rows.iloc[[k]], rows.iloc[[1 - k]], at, which).summary_frame()
@@ -340,7 +342,7 @@ def check_differences(results, rows):
             assert_finite(forth[["estimate", "se"]])
             assert (forth["lower"] <= forth["upper"]).all()
             ends = forth["lower"].to_numpy(), -back["upper"].to_numpy()
-            slack = 1e-6 * (forth["se"] + forth["estimate"].abs()).to_numpy()
+            slack = noise + 1e-6 * (forth["se"] + forth["estimate"].abs()).to_numpy()
             for lower, mirrored, atol in zip(*ends, slack, strict=True):
                 assert np.isclose(lower, mirrored, rtol=1e-4, atol=atol)
 
@@ -376,8 +378,10 @@ def fitted(case, refusals=()):
         if not any(re.search(pattern, str(error)) for pattern in [*case.faults(data), *refusals]):
             raise
         return None
-    # A rounded row, or one of two tied values, needs mass in its cell, but not at the very centre.
-    assert (results.fittedvalues > 0).all() or case.rounding or data["y"].nunique() == 2
+    # A rounded or tied row needs mass in its cell. Only smoothing puts some at the very centre.
+    is_unsmoothed = case.fit.get("lam") == 0 or data["y"].nunique() == 2
+    in_cell = bool(case.rounding) | (is_unsmoothed & data["y"].duplicated(keep=False))
+    assert ((results.fittedvalues > 0) | in_cell[results.fittedvalues.index]).all()
     names = [name for name in ("g", "h", "x", "cluster") if name in case.terms]
     rows = data.loc[results.fittedvalues.index, names]
     return results, rows.drop_duplicates().iloc[: 3 if len(results.model.exog_names) > 1 else 1]

@@ -78,6 +78,9 @@ MAIN = {
     "sorting nearby": Case(0.5, NORMAL, sorting=0.3),
     "near an end": Case(0.1, [stats.beta(2, 5)]),
     "exponential": Case(0.5, [stats.expon()]),
+    "heap in whole numbers": Case(40, [stats.gamma(8, scale=5)], step=1, heaped=0.03),
+    "faint heap at the mode": Case(0, NORMAL, step=0.25, heaped=0.006),
+    "kink on a grid": Case(0, [stats.laplace()], step=0.25),
 }
 # These played no part in the choices.
 HELD_OUT = {
@@ -92,8 +95,10 @@ HELD_OUT = {
     "near the top": Case(0.92, [stats.beta(5, 2.5)]),
     "short rising side": Case(0.5, [stats.chi2(3)]),
     "incomes": Case(0.45, [stats.fisk(3)]),
-    "heap in whole numbers": Case(40, [stats.gamma(8, scale=5)], step=1, heaped=0.03),
     "sorting in a skewed one": Case(3, [stats.gamma(3)], sorting=0.8),
+    "small heap in ages": Case(30, [stats.weibull_min(3, scale=45)], step=1, heaped=0.015),
+    "faint heap in halves": Case(1.5, [stats.logistic(1, 2)], step=0.5, heaped=0.006),
+    "lopsided kink on a grid": Case(0, [stats.laplace_asymmetric(1.5)], step=0.1),
 }
 CASES = MAIN | HELD_OUT
 

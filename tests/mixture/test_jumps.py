@@ -121,6 +121,38 @@ def test_a_heap_at_the_cutoff_is_named_and_is_no_jump(step, share):
         PenDensity(y, jumps=[1], point_masses=None)
 
 
+def on_a_coarse_grid(truth, heap=0.0, kept=1.0):
+    """40,000 rows in steps of a quarter, each value as often as expected."""
+    values = np.arange(-20, 21) / 4
+    counts = 40_000 * (truth.cdf(values + 1 / 8) - truth.cdf(values - 1 / 8))
+    counts *= np.where(values >= 0, kept, 1) * (1 + heap * (values == 0))
+    rng = np.random.default_rng(0)
+    y = rng.permutation(np.repeat(values, counts.round().astype(int)))
+    others = {"x": rng.random(len(y)), "id": pd.Categorical(rng.integers(300, size=len(y)))}
+    return pd.DataFrame({"y": y, "w": rng.uniform(0.9, 1.1, len(y)), **others})
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [("1", {}), ("1", {"sampling_weights": "w"}), ("1", {"rounding": 0.25}), ("s(id)", {})],
+)
+def test_a_heap_too_small_to_be_found_is_no_jump(terms, options):
+    data = on_a_coarse_grid(stats.norm, heap=0.14)
+    results = PenDensity.from_formula(f"y ~ {terms}", data, jumps=[0], **options).fit()
+    row = results.test_jump(0, results.counterfactual()).summary_frame().iloc[0]
+    assert results.point_masses.empty and row["estimate"] > 0.2
+    assert row["estimate"] < 1.3 * row["se"]
+
+
+@pytest.mark.parametrize("kink", [0, -1 / 8], ids=["rounded", "cut off"])
+@pytest.mark.parametrize(("heap", "kept"), [(0, 1), (0.5, 1), (0, 0.5)])
+@pytest.mark.filterwarnings("ignore:There is a heap")
+def test_a_kink_on_a_grid_is_no_jump_and_hides_none(kink, heap, kept):
+    row = jump_of(on_a_coarse_grid(stats.laplace(kink), heap, kept)["y"], 0)
+    assert row["lower"] < np.log(kept) < row["upper"]
+    assert (row["pvalue"] < 0.05) == (kept < 1) == (row["upper"] < 0)
+
+
 def test_each_group_has_its_own_jump(grouped):
     results = grouped[1]
     table = results.test_jump(0).summary_frame()

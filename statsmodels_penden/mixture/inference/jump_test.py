@@ -40,8 +40,13 @@ def jump_test(fit: Fit, at: Any, exog: Any) -> JumpTest:
         covariates = read_covariates(fit.data, exog)
         mixtures = conditional_mixtures(estimate, covariance, covariates.design, 4 * len(chosen))
         labels = covariates.frame
-    numbers = np.hstack([_sides(each, fit.basis.gaps[chosen]) for each in mixtures])
-    return JumpTest(labels, fit.options.jumps[chosen], numbers, estimate.df, notes)
+    gaps, cutoffs = fit.basis.gaps[chosen], fit.options.jumps[chosen]
+    middles = gaps.mean(axis=1)
+    # On a grid, a kink may lie at the cutoff (if values were rounded) or at the border between the
+    # recorded values (if they were cut off). Seen from the other place, it would be a jump.
+    places = middles, cutoffs, np.where(middles < cutoffs, gaps[:, 1], gaps[:, 0])
+    numbers = [np.stack([_sides(each, gaps, place) for place in places], 1) for each in mixtures]
+    return JumpTest(labels, cutoffs, np.concatenate(numbers, axis=2), estimate.df, notes)
 
 
 def _read_cutoffs(fit: Fit, at: Any) -> np.ndarray:
@@ -72,16 +77,18 @@ def heap_notes(fit: Fit, chosen: Iterable[int]) -> list[str]:
     return notes
 
 
-def _sides(mixtures: Mixtures, gaps: np.ndarray) -> np.ndarray:
-    """Return the log densities left and right, their variances and their covariance.
+def _sides(mixtures: Mixtures, gaps: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return each side's log density at `places`, their variances and their covariance.
 
     The result is (5, mixtures, jumps).
     """
     basis, weights = mixtures.basis, mixtures.weights[:, 0]
-    ends, half = np.array([np.nextafter(gaps[:, 0], -np.inf), gaps[:, 1]]), np.diff(gaps).T / 2
+    ends = np.array([np.nextafter(gaps[:, 0], -np.inf), gaps[:, 1]])
+    inward = np.abs(places - gaps.T) * [[-1], [1]]
+    is_beyond = (places - gaps.T) * inward < 0
     logs, gradient = 0.0, 0.0
-    # Across the cell of a heap, each side's log density goes on straight to the middle.
-    for factor, points in ((2, ends), (-1, ends + half * [[-1], [1]])):
+    # Beyond its end, a side's log density goes on straight.
+    for factor, points in ((2, ends + inward * ~is_beyond), (-1, ends + inward)):
         components = basis.pdf(points.ravel()).reshape(*points.shape, -1)
         density = np.maximum(np.einsum("gk,sjk->sgj", weights, components), 1e-140)
         logs = logs + factor * np.log(density)

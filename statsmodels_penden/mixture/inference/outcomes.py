@@ -266,9 +266,11 @@ class JumpTest(_Printable):
         DataFrame
             After the covariates and `at` come the densities `left` and `right`, then `estimate`,
             the log of right over left, with its `se`, `lower`, `upper` and `pvalue`. A limit is
-            infinite if a side's density may be zero.
+            infinite if a side's density may be zero. On a grid, the limits and the p-value also
+            allow for a kink anywhere between the cutoff and the break.
         """
         alpha = probability("alpha", alpha)
+        # Each has a row for every place at which the sides may meet; the first is the break.
         left, right, of_left, of_right, shared = self._numbers
         estimate, se = right - left, np.sqrt(np.abs(of_left + of_right - 2 * shared))
         # The log density of a side without rows has a huge error, which would hide the clearest
@@ -282,11 +284,16 @@ class JumpTest(_Printable):
         with np.errstate(divide="ignore", invalid="ignore"):
             root = b + np.sqrt(b**2 - a * c)
             ends = np.where(
-                [c, a] > np.zeros(1), np.log([c / root, root / a]), [[[-np.inf]], [[np.inf]]]
+                [c, a] > np.zeros(1),
+                np.log([c / root, root / a]),
+                np.reshape([-np.inf, np.inf], (2, 1, 1, 1)),
             )
         lower, upper = estimate + 2 * ends
         numbers = {"left": np.exp(left), "right": np.exp(right), "estimate": estimate, "se": se}
-        numbers |= {"lower": lower, "upper": upper, "pvalue": pvalue}
+        numbers = {name: values[0] for name, values in numbers.items()}
+        sides_meet = estimate.min(axis=0) * estimate.max(axis=0) < 0
+        numbers |= {"lower": lower.min(axis=0), "upper": upper.max(axis=0)}
+        numbers["pvalue"] = np.where(sides_meet, 1.0, pvalue.max(axis=0))
         return long_frame(self._labels, self._at, numbers)
 
     @property

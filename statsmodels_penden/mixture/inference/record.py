@@ -30,6 +30,7 @@ from ..specification import Specification
 from .digest import Digest
 from .relaxed import is_held_back_by_knots, more_edf_at_jumps, relax, separating_terms
 from .term_tests import regression_term_table, steadied_meat, term_table
+from .unseen_heaps import allow_for_unseen_heaps
 
 #: What a result is computed from: the fit, the relaxed fit, or the reweighted sample.
 Source = Literal["estimate", "relaxed", "recorded"]
@@ -111,7 +112,8 @@ class Fit(LightCopies):
             return None
         with step("Refitting with less smoothing, for the jumps", self.disp):
             more_edf = more_edf_at_jumps(self.estimate.size)
-            return relax(self.problem, self.estimate, self.sampling, more_edf=more_edf)
+            relaxed = relax(self.problem, self.estimate, self.sampling, more_edf=more_edf)
+            return allow_for_unseen_heaps(self.problem, self.estimate, relaxed, self.options.jumps)
 
     @property
     def tested(self) -> Estimate:
