@@ -26,6 +26,7 @@ from statsmodels_penden.exceptions import DataError
 
 SIZES = (500, 5000, 50_000)
 KEPT = 0.75
+LARGEST_SIZE = 6.5
 
 
 @dataclass
@@ -160,8 +161,12 @@ elif __name__ == "__main__":
             ]
             covers = f"{jump[:, 2].min():.0f} ({ratio.min():.2f} to {ratio.max():.2f})"
             print("|", name, "|", " | ".join(cells), "|", covers, "|", flush=True)
+    null, jump = np.moveaxis(rates, 2, 0)[..., :2].reshape(2, -1, 2)
+    print("Mean size {:.1f} / {:.1f}".format(*null.mean(axis=0)))
+    print("Mean power {:.0f} / {:.0f}".format(*jump.mean(axis=0)))
+    # Rejections by a test that also rejects without a jump are no power.
+    is_fair = null.max(axis=1) <= LARGEST_SIZE
     print(
-        "Mean size {:.1f} / {:.1f}; mean power {:.0f} / {:.0f}".format(
-            *np.mean(rates, (0, 1))[:, :2].ravel()
-        )
+        "Mean power {:.0f} / {:.0f}".format(*jump[is_fair].mean(axis=0)),
+        f"in the {is_fair.sum()} of {len(null)} cells where both hold their size",
     )

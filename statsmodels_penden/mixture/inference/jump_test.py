@@ -41,11 +41,7 @@ def jump_test(fit: Fit, at: Any, exog: Any) -> JumpTest:
         mixtures = conditional_mixtures(estimate, covariance, covariates.design, 4 * len(chosen))
         labels = covariates.frame
     gaps, cutoffs = fit.basis.gaps[chosen], fit.options.jumps[chosen]
-    middles = gaps.mean(axis=1)
-    # On a grid, a kink may lie at the cutoff (if values were rounded) or at the border between the
-    # recorded values (if they were cut off). Seen from the other place, it would be a jump.
-    places = middles, cutoffs, np.where(middles < cutoffs, gaps[:, 1], gaps[:, 0])
-    numbers = [np.stack([_sides(each, gaps, place) for place in places], 1) for each in mixtures]
+    numbers = [_compared(each, gaps, cutoffs) for each in mixtures]
     return JumpTest(labels, cutoffs, np.concatenate(numbers, axis=2), estimate.df, notes)
 
 
@@ -77,21 +73,39 @@ def heap_notes(fit: Fit, chosen: Iterable[int]) -> list[str]:
     return notes
 
 
-def _sides(mixtures: Mixtures, gaps: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return each side's log density at `places`, their variances and their covariance.
+def _compared(mixtures: Mixtures, gaps: np.ndarray, cutoffs: np.ndarray) -> np.ndarray:
+    """Return the log densities left and right, their variances and their covariance.
 
-    The result is (5, mixtures, jumps).
+    The result is (5, places, mixtures, jumps); the first place is the break. On a grid, a kink may
+    lie at the cutoff (if values were rounded) or at the border between the recorded values (if they
+    were cut off). Seen from elsewhere it would be a jump, so those are the other places.
     """
+    middles, found = gaps.mean(axis=1), []
+    at_break = _sides(mixtures, gaps, middles)
+    for places in (middles, cutoffs, np.where(middles < cutoffs, gaps[:, 1], gaps[:, 0])):
+        moves = [b - a for a, b in zip(at_break, _sides(mixtures, gaps, places), strict=True)]
+        kink, slope = (move[1] - move[0] for move in moves)
+        # Go only as far as the kink exceeds its noise, by James and Stein's rule: the whole way
+        # would cost a third of the power on a coarse grid.
+        noise = np.abs(np.sum(slope @ mixtures.covariance * slope, axis=-1))
+        share = 1 - noise / np.maximum(np.maximum(kink**2, noise), 1e-300)
+        logs, gradient = at_break[0] + share * moves[0], at_break[1] + share[..., None] * moves[1]
+        joint = np.einsum("sgjk,tgjk->stgj", gradient @ mixtures.covariance, gradient)
+        found.append([*logs, abs(joint[0, 0]), abs(joint[1, 1]), joint[0, 1]])
+    return np.swapaxes(found, 0, 1)
+
+
+def _sides(mixtures: Mixtures, gaps: np.ndarray, places: np.ndarray) -> list[np.ndarray]:
+    """Return each side's log density at `places`, and its gradient in the weights."""
     basis, weights = mixtures.basis, mixtures.weights[:, 0]
     ends = np.array([np.nextafter(gaps[:, 0], -np.inf), gaps[:, 1]])
     inward = np.abs(places - gaps.T) * [[-1], [1]]
     is_beyond = (places - gaps.T) * inward < 0
-    logs, gradient = 0.0, 0.0
+    logs, gradient = np.zeros(()), np.zeros(())
     # Beyond its end, a side's log density goes on straight.
     for factor, points in ((2, ends + inward * ~is_beyond), (-1, ends + inward)):
         components = basis.pdf(points.ravel()).reshape(*points.shape, -1)
         density = np.maximum(np.einsum("gk,sjk->sgj", weights, components), 1e-140)
         logs = logs + factor * np.log(density)
         gradient = gradient + factor * components[:, None] / density[..., None]
-    joint = np.einsum("sgjk,tgjk->stgj", gradient @ mixtures.covariance, gradient)
-    return np.array([*np.asarray(logs), abs(joint[0, 0]), abs(joint[1, 1]), joint[0, 1]])
+    return [logs, gradient]
