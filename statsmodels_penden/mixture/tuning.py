@@ -117,17 +117,19 @@ JUMP_EDF_FACTOR, JUMP_EDF_POWER = 1.5, 1 / 9
 # A side of this many rows is sure of half that addition. With all, the size on 11 rows is 8%.
 SIDE_ROWS = 100
 
-# Pareto tails. The figures are those of tests/benchmarks/tails.py.
+# Pareto tails. The factors are for the 99.9% quantile of tests/benchmarks/tails.py.
 
 # Of n rows, a tail is fitted to n ** TAIL_POWER, and to at most this share of those not censored.
+# With the root of n: x1.06.
 TAIL_POWER, MOST_TAIL = 2 / 3, 0.3
 # Censoring cuts the information on the shape by some factor; the window widens by that factor to
 # this power. With 1 it reaches into the bulk: from 20,000 incomes, 3% coded, the 99.9% quantile's
 # interval then covers 70%, not 96%.
 REGAINED = 0.5
 # A tail replaces this many times sqrt(n) rows, and none once its shape has fallen to ABRUPT_SHAPE.
+# With a third as many: x1.02.
 JOINED_ROOTS, ABRUPT_SHAPE = 1.5, -0.5
-# The prior's centre for the shape, and its width.
+# The prior's centre for the shape, and its width. Without the prior: x1.06.
 USUAL_SHAPE, SHAPE_WIDTH = 0.25, 0.35
 # With more than this share beyond a code, the rows within it are no tail, and results still warn.
 MOST_CENSORED = 0.25
