@@ -8,9 +8,11 @@ Set PENDEN_EXAMPLES for a longer run.
 import os
 import re
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -104,7 +106,8 @@ def test_a_valid_density_or_a_deserved_refusal(
                 raise
             return
         assert res.drop1()["ratio"].between(0, 1).all()
-    assert np.isfinite(res.logpdf(used)).all()
+    with nullcontext() if res.normalized else pytest.warns(DensityWarning, match="not normalized"):
+        assert np.isfinite(res.logpdf(used)).all()
     assert np.isfinite([res.cv_score, res.edf, res.lam]).all()
     assert "nan" not in str(res.summary())
     if kernels:
