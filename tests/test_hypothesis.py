@@ -381,7 +381,10 @@ def fitted(case, refusals=()):
     # A rounded or tied row needs mass in its cell. Only smoothing puts some at the very centre.
     is_unsmoothed = case.fit.get("lam") == 0 or data["y"].nunique() == 2
     in_cell = bool(case.rounding) | (is_unsmoothed & data["y"].duplicated(keep=False))
-    assert ((results.fittedvalues > 0) | in_cell[results.fittedvalues.index]).all()
+    # Beside a million rows at one value, the density of a single row can be below any float.
+    weights = data["w"] if case.weights else 1
+    may_vanish = in_cell | ((weights < 1e-6 * np.sum(weights)) & (not results.converged))
+    assert ((results.fittedvalues > 0) | may_vanish[results.fittedvalues.index]).all()
     names = [name for name in ("g", "h", "x", "cluster") if name in case.terms]
     rows = data.loc[results.fittedvalues.index, names]
     return results, rows.drop_duplicates().iloc[: 3 if len(results.model.exog_names) > 1 else 1]
@@ -461,3 +464,18 @@ def test_a_fit_that_cannot_converge_gives_up_early_and_still_has_pvalues():
         results, rows = fitted(case)
         assert results.converged or len(results.history) < 10
         check_terms(results, rows)
+
+
+def test_tails_leave_some_rows_when_all_are_censored():
+    plain = dict.fromkeys(["constant", "support", "rounding"])
+    case = Case(
+        307, 30, "two clumps", (1e9, 0.0), "s(x)", "leverage",
+        missing=True, interval="either side", weights=("freq_weights", "counts"), fit={},
+        options={"knots": "given", "point_masses": (), "shrink_terms": True, "tails": "pareto"},
+        **plain,
+    )  # fmt: skip
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DensityWarning)
+        outcome = fitted(case)
+        check_summary(*outcome)
+        check_tails(*outcome)

@@ -17,6 +17,8 @@ from . import tuning
 
 #: Tails are followed out to this cumulative hazard, where e ** -150 of their probability is left.
 DEPTH = 150.0
+#: No tail replaces this share, however much is censored, so that two never meet.
+MOST_REPLACED = 0.45
 _SHAPES = (-3.0, 2.0)
 _MOST_STEPS, _NUDGE = 60, 1e-6
 

@@ -109,7 +109,7 @@ class Tail:
             is_seen = np.arange(counts.shape[1]) < counts.shape[1] - 1
             fit = pareto.fit_tail(places[:, 1:] - places[:, :1], counts, is_seen)
             wanted = np.maximum(pareto.joined_share(rows, fit.free_shape), censored)
-            share = np.clip(wanted, share, window)
+            share = np.clip(wanted, share, np.minimum(window, pareto.MOST_REPLACED))
             reach = pareto.excess_at(np.log(window / share), fit.shape)
             widest, shape = pareto.moved_on(reach, _MOST_STRETCH * fit.scale, fit.shape)
         # A hair further out, so that the density is not taken on the near side of a jump.

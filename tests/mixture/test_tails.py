@@ -196,6 +196,19 @@ def test_a_code_in_the_bulk_still_warns():
             call()
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels_penden.exceptions.DensityWarning")
+def test_the_tails_do_not_overlap_where_nearly_all_is_beyond_a_code():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    y = x + 0.3 * rng.normal(size=300)
+    lo = np.where(y < -0.5, -np.inf, np.minimum(y, 0.5))
+    hi = np.where(y > 0.5, np.inf, np.maximum(y, -0.5))
+    data, rows = pd.DataFrame({"lo": lo, "hi": hi, "x": x}), pd.DataFrame({"x": [-3, -1, 0, 1, 3]})
+    results = PenDensity.from_formula("Interval(lo, hi) ~ x", data, tails="pareto").fit()
+    grid = np.sinh(np.linspace(-40, 40, 100_001))
+    assert_allclose(integrate.trapezoid(results.pdf(grid, rows), grid, axis=0), 1, atol=1e-3)
+
+
 def test_a_moment_that_does_not_exist_is_infinite():
     results = fit(stats.pareto(1.4).rvs(5000, random_state=0))
     density = results.get_distribution()

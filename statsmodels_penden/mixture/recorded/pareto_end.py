@@ -139,6 +139,9 @@ class ParetoEnd:
         is_fitted &= (
             shared(np.exp(-pareto.depth_at((outer.bound - start).clip(0) / scale, shape))) < _LEAK
         )
+        is_fitted &= (
+            np.sum(shared(masses) * (bins >= join), -1, keepdims=True) < pareto.MOST_REPLACED
+        )
         is_replaced = (bins >= join) & is_fitted
         return cls(
             bound=outer.bound,
