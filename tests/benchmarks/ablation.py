@@ -5,7 +5,7 @@
 Prints each study's error without the rule over that with it, as a geometric mean and for the case
 that changes most. Above 1, the rule helps. For real data the error is the gap of real_densities.py,
 doubled for each mode too many or too few. In "curves" it is the loss of regression.py, and in
-"tails" the error of the far quantile of tails.py.
+"tails" the error of the far quantile of tails.py. "shrunk" is "shapes" with shrink_terms=True.
 The studies are thinned, and use no held-out case.
 """
 
@@ -13,7 +13,7 @@ import itertools
 import sys
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 from multiprocessing import Pool
 
 import accuracy
@@ -78,9 +78,10 @@ STUDIES = {
     "smooth": (smooth, smooth_cases),
     "groups": (groups, lambda: conditional_accuracy.DESIGNS),
     "shapes": (hard_shapes.mean_error, lambda: hard_shapes.SHAPES),
+    "shrunk": (partial(hard_shapes.mean_error, shrink_terms=True), lambda: hard_shapes.SHAPES),
     "heaps": (heaps, lambda: itertools.product(heaping.WAYS, heaping.TRUTHS, (1000, 100_000))),
     "real": (real, lambda: TUNING),
-    "curves": (pinball, lambda: regression_cases.MAIN),
+    "curves": (pinball, lambda: regression_cases.MAIN | regression_cases.MORE),
     "tails": (far_quantiles, lambda: list(tails.TRUTHS)[:-1]),
 }
 KNOTS, TERMS, TIES = ("smooth", "shapes", "real"), ("groups", "shapes"), ("heaps", "shapes", "real")
@@ -105,14 +106,14 @@ OFF = {
     "MOST_FOCI": (0, KNOTS),
     "N_ANCHORS": (1, ALL),
     "LEVEL_SLOPE": (0, ALL),
-    "TERM_SLOPE": (0, TERMS),
+    "TERM_SLOPE": (0, (*TERMS, "shrunk")),
     "STEP_SLOPE": (0, KNOTS),
     "START_EDF": (3, KNOTS),
     "EDF_COST": (1, KNOTS),
     "PROBES": (0, (*KNOTS, "heaps")),
     "PROBE_MARGIN": (0, KNOTS),
-    "SHRINK_TO_FLAT": (False, KNOTS),
-    "FREE_TREND": (0, TERMS),
+    "SHRINK_TO_FLAT": (False, ("shrunk",)),
+    "FREE_TREND": (0, ("shrunk",)),
     "WIDEST_STEP": (np.inf, TIES),
     "NOISE_BOUND": (np.inf, TIES),
     "COMB_STEP": (0, TIES),

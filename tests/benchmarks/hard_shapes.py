@@ -55,6 +55,7 @@ def with_rows(**rows):
 SHAPES = {
     "two modes 300 sd apart": Shape([(normals([1, 1], [0, 300], [1, 1]), 1000)]),
     "three far modes": Shape([(normals([5, 4, 1], [0, 1000, 3000], [1, 5, 1]), 1000)]),
+    "the same, 100,000 rows": Shape([(normals([5, 4, 1], [0, 1000, 3000], [1, 5, 1]), 100_000)]),
     "pole at a bound": Shape([(stats.gamma(0.2), 2000)], {"support": (0, None)}),
     "poles at both bounds": Shape([(stats.beta(0.3, 0.4), 2000)], {"support": (0, 1)}),
     "a group 1,000 times narrower": Shape([(NORMAL, 500), (stats.norm(0.5, 0.001), 500)]),
@@ -87,13 +88,13 @@ SHAPES = {
 }
 
 
-def error(shape, seed):
+def error(shape, seed, **options):
     rng = np.random.default_rng(seed)
     parts = [{"g": g, "y": truth.ppf(rng.random(n))} for g, (truth, n) in enumerate(shape.groups)]
     data = pd.concat(map(pd.DataFrame, parts))
     data = data if shape.record is None else shape.record(data, rng)
     formula = f"{shape.response} ~ {'C(g)' if len(shape.groups) > 1 else 1}"
-    results, errors = PenDensity.from_formula(formula, data, **shape.options).fit(), []
+    results, errors = PenDensity.from_formula(formula, data, **shape.options, **options).fit(), []
     for g, (truth, _) in enumerate(shape.groups):
         at = truth.ppf(LEVELS[shape.highest > LEVELS])
         ratio = results.get_distribution({"g": g}).pdf(at) / truth.pdf(at)
@@ -104,8 +105,10 @@ def error(shape, seed):
     return max(errors)
 
 
-def mean_error(name):
-    return np.mean([error(SHAPES[name], seed) for seed in range(SHAPES[name].replications)])
+def mean_error(name, **options):
+    return np.mean(
+        [error(SHAPES[name], seed, **options) for seed in range(SHAPES[name].replications)]
+    )
 
 
 if __name__ == "__main__":
