@@ -12,14 +12,13 @@ FEWEST_ROWS = 5
 
 # Without covariates, SIZE_AT_100 (n / 100) ** SIZE_POWER. A sharp peak in 2,000 rows: x2.7.
 SIZE_AT_100, SIZE_POWER, USUAL_SIZES = 41, 1 / 9, (31, 101)
-# Components for each degree of freedom of the pooled fit. Flight times: x1.3.
+# Components for each degree of freedom of the pooled fit. Groups that barely overlap: x1.14.
 SIZE_PER_EDF = 3
-# The fewest with covariates. Groups with heaps of their own: x1.09.
+# The fewest with covariates. Groups with heaps of their own: x1.08.
 SIZE_WITH_COVARIATES = 25
-# Knots in a standard deviation of the narrowest group. A small narrow group: x1.8.
+# Knots in a standard deviation of the narrowest group. A small narrow group: x14.
 KNOTS_PER_SD = 1 / 0.6
-# Knots in a unit of a coordinate with several centres. Without it, three far modes of 100,000 rows
-# are lopsided by 8%.
+# Knots in a unit of a coordinate with several centres. Far modes in 100,000 rows: x1.07.
 KNOTS_PER_STRETCH = 2.5
 # The most in a rounding width. More cost time, and leave variances undefined in a few cells.
 KNOTS_PER_CELL = 2
@@ -30,7 +29,7 @@ COMFORTABLE_PARAMS, SMALLEST_SIZE, LARGEST_SIZE = 2000, 21, 161
 
 # What a steep end, and a curved coordinate, must add to the criterion. Smooth: x1.04 and x1.01.
 EDGE_COST, CURVE_COST = 3.0, 0.5
-# A steep end is tried only if 1% of the rows lie in this share of the range: a third less time.
+# A steep end is tried only if 1% of the rows lie in this share of the range: a quarter less time.
 DENSE_END = 0.04
 # At a steep end the density falls to zero this many gaps between rows beyond the last one.
 # Exponential: x1.9.
@@ -40,16 +39,17 @@ SINH_WIDTHS = (2.0, 0.4)
 # Distances beyond the data from which to take logarithms. A long right tail: x2.1.
 LOG_SHIFTS = tuple(2.0**power for power in range(-7, 0))
 # With fewer rows, the likeliest spacing crowds the knots around one of them and makes a spike.
+# On six normal rows, its squared error is eight times that of equal spacing.
 FEWEST_TO_WARP = 10
 # Outliers lie beyond a gap this many times as wide as all the data before it. Outliers: x1.4.
 OUTLIER_GAP = 5.0
 # Where one knot interval would hold this share of the values, the coordinate gets another centre
-# (a focus), up to this many. Hard shapes: x1.7.
+# (a focus), up to this many. Hard shapes: x2.0.
 FOCUS_SHARE, MOST_FOCI = 0.3, 4
 
 # The smoothing
 
-# The amount varies along the response between this many values. Groups: x1.05.
+# The amount varies along the response between this many values. Groups: x1.04.
 N_ANCHORS = 5
 # The search starts at this many degrees of freedom for 100 rows. From 3, real data: x1.04.
 START_EDF = 10
@@ -61,22 +61,25 @@ LEVEL_SLOPE, STEP_SLOPE, TERM_SLOPE, PRIOR_WIDTH = 0.2, 1.0, 0.1, 2.0
 EDF_COST = 1.4
 # How many rougher baselines are tried (claw: x2.7), and by how much one must win (at worst x1.6).
 PROBES, PROBE_MARGIN = 5, 0.5
-# Between two sharp ends the baseline may shrink to a flat density. Uniform: x1.08.
+# With shrink_terms, a baseline between two sharp ends may shrink to flat. Uniform: x1.08.
 SHRINK_TO_FLAT = True
-# A trend whose amount falls below this is left free. The spread of a much smaller group: x22.
+# With shrink_terms, a trend whose amount falls below this is left free. A much smaller group: x22.
 FREE_TREND = 0.25
 
 # Regressions. The factors are those of tests/benchmarks/regression.py.
 
 # With more groups than this, terms start with this many rough directions. They get twice as many
-# while the last one has this many degrees of freedom.
+# while the last one has this many degrees of freedom. Starting with all takes 8 times as long, for
+# the same loss. Without the doubling, diamonds: x1.02.
 MOST_GROUPS, FIRST_DIRECTIONS, LAST_DIRECTION_EDF = 200, 4, 0.15
 # Above this many rows they start with twice as many, which saves a search.
 ROWS_FOR_MORE = 6000
-# The prior's centres for a term's shape and for a smooth's curves, and its slope.
+# The prior's centres for a term's shape and for a smooth's curves, and its slope. With TERM_SLOPE,
+# fits take 8% longer, for the same loss and coverage.
 SHAPE_LAM, CURVE_LAM, REGRESSION_SLOPE = 5.0, 10.0, 0.5
 # A scale is tried if the rows' spreads differ by this factor, or a smooth spends this many degrees
 # of freedom beside the location. It is kept if it gains this much log marginal likelihood.
+# Without scales, diamonds: x1.05. Trying one always takes a tenth longer, for the same loss.
 SCALE_RATIO, SCALE_EDF, SCALE_GAIN = 2.5, 7.0, 3.0
 
 # Ties
