@@ -14,6 +14,7 @@ from .._arguments import one_of, probability, random_source
 from .._data import response_array
 from .._peaks import densest_region, highest_point
 from .densities import Densities, warn_of_infinite
+from .nearness import slack_among
 from .tails import Tail
 
 # The mode and the densest region ignore point masses up to this probability, because the fit gives
@@ -209,7 +210,7 @@ class MixtureDistribution:
         if rest > 0:
             region = densest_region(self._height, cdf, self._grid(), rest)
         self._density.limits.check("this region", region.reshape(-1, 1))
-        slack = 1e-9 * np.ptp(self._basis.edges)
+        slack = slack_among(self._basis.edges)
         pairs: list[tuple[float, float]] = []
         for low, high in sorted([*region.tolist(), *([y, y] for y in masses[taken].tolist())]):
             if pairs and low <= pairs[-1][1] + slack:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import elementwise
+from .nearness import bulk_range
 
 _ROUNDING = 1e-12
 # A round number whose log was stored in single precision comes back within this relative error.
@@ -58,7 +59,9 @@ class Transform:
     def slack(self, points: np.ndarray) -> np.ndarray:
         """Return how far from each point a transformed value may lie, and still be that point."""
         sizes = np.abs(np.nan_to_num(points, posinf=0, neginf=0))
-        return np.maximum(_SLACK * np.minimum(sizes, np.ptp(self(self.nodes))), _ROUNDING * sizes)
+        return np.maximum(
+            _SLACK * np.minimum(sizes, bulk_range(self(self.nodes))), _ROUNDING * sizes
+        )
 
     def inverse(self, wanted: np.ndarray) -> np.ndarray:
         """Return the largest response whose transform is at most each point."""
@@ -73,7 +76,7 @@ class Transform:
     def inverse_slope(self, y: np.ndarray) -> np.ndarray:
         """Return the factor that turns a density at `y` into that of the transformed response."""
         place = np.clip(np.searchsorted(self.nodes, y), 1, len(self.nodes) - 1)
-        step = np.maximum(1e-3 * np.diff(self.nodes)[place - 1], 1e-8 * np.ptp(self.nodes))
+        step = np.maximum(1e-3 * np.diff(self.nodes)[place - 1], 1e-8 * bulk_range(self.nodes))
         ends = np.clip([y - step, y + step], *self.nodes[[0, -1]])
         rise = np.diff(self(ends), axis=0)[0]
         return (ends[1] - ends[0]) / np.where(rise > 0, rise, np.inf)

@@ -15,6 +15,7 @@ from ..._functionals.statistic import Statistic
 from ..._warn import warn
 from ...exceptions import DensityWarning, StatisticWarning
 from ..censoring import Limits
+from ..nearness import slack_among
 from ..transform import Transform
 from .record import Fit
 
@@ -185,8 +186,8 @@ def _read_masses(fit: Fit, at: Any, transform: Transform | None) -> Question:
     if at is not None:
         points = _read_points(at, "mass")
         chosen = np.abs(points[:, None] - shown).argmin(axis=1)
-        span = np.ptp(np.append(edges, masses) if transform is None else transform(transform.nodes))
-        if len(others := points[np.abs(points - shown[chosen]) > 1e-9 * span]):
+        known = np.append(edges, masses) if transform is None else transform(transform.nodes)
+        if len(others := points[np.abs(points - shown[chosen]) > slack_among(known)]):
             raise ValueError(
                 f"at holds {others[0]:.10g}, but the model's point masses are at "
                 f"{', '.join(f'{value:.10g}' for value in shown)}. Pass at=None for all of them, "

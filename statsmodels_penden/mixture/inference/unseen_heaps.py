@@ -48,13 +48,14 @@ def _cells_at(
     cutoffs: np.ndarray, rows: Rows, reading: Reading
 ) -> Iterator[tuple[Rows, np.ndarray]]:
     """Yield the rows of each recorded value whose cell reaches a cutoff, and the cell's ends."""
+    rows = rows[rows.is_exact]
     cells = reading.intervals(rows)
     if cells.upper is None:
         return
     # Bins and cells have rounding error.
     slack = 1e-3 * (cells.upper - cells.y)
     for cutoff in cutoffs:
-        reaches = rows.is_exact & (cells.y - slack < cutoff) & (cutoff < cells.upper + slack)
+        reaches = (cells.y - slack < cutoff) & (cutoff < cells.upper + slack)
         is_above = rows.y + slack > cutoff
         for chosen in filter(np.any, (reaches & is_above, reaches & ~is_above)):
             yield rows[chosen], np.array([cells.y[chosen].min(), cells.upper[chosen].max()])

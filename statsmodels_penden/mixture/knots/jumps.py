@@ -11,8 +11,6 @@ from ..options import Options
 from .pooled import Pooled
 from .tally import Tally, tally_values
 
-# A value this near a cutoff, as a share of the data's range, is at it.
-_TOLERANCE = 1e-9
 # A value is compared with the fewest neighbours on a side, within these limits, that hold so many
 # rows. More of them would be less noisy, but no longer on a line.
 _FEWEST_NEAR, _MOST_NEAR, _NEAR_ROWS = 4, 8, 100
@@ -28,7 +26,9 @@ def place_jumps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the `Basis.gaps`, and the point masses with any heap at a cutoff among them."""
     gaps = np.repeat(options.jumps[:, None], 2, axis=1)
-    slack = _TOLERANCE * (pooled.high - pooled.low)
+    if len(gaps) == 0:
+        return gaps, masses
+    slack = pooled.slack
     _check_sides(options.jumps, pooled, masses, slack, name)
     for gap, cutoff in zip(gaps, options.jumps, strict=True):
         tally = _around(cutoff, pooled.tally, source, sampling_weights)
@@ -62,8 +62,6 @@ def _check_sides(
             f"{pooled.high:.10g}. A jump needs rows on both sides, and is given on the scale of "
             "the formula's left side. For a bound, use support=."
         )
-    if len(cutoffs) == 0:
-        return
     values, shares = pooled.points
     is_free = np.abs(values[:, None] - masses).min(axis=1, initial=np.inf) > slack
     piece, count = np.searchsorted(cutoffs - slack, values[is_free], "right"), len(cutoffs) + 1

@@ -10,9 +10,6 @@ from .. import tuning
 from .pooled import Pooled
 from .tally import Tally, tally_values
 
-# A value that the caller names may differ from the data's by this share of their range.
-_TOLERANCE = 1e-9
-
 
 def find_point_masses(pooled: Pooled, source: RowSource, rounded: bool = False) -> np.ndarray:
     """Return the sorted values that tower over the other ties, or all values if they are few."""
@@ -86,7 +83,7 @@ def match_point_masses(
     wanted: np.ndarray, pooled: Pooled, source: RowSource, name: str
 ) -> np.ndarray:
     """Return the values of the data that the caller means by `wanted`."""
-    tally, slack = pooled.tally, _TOLERANCE * (pooled.high - pooled.low)
+    tally, slack = pooled.tally, pooled.slack
     found = heaviest_values(tally, source, wanted - slack, wanted + slack)
     if np.isnan(found).any():
         value = wanted[np.isnan(found)][0]

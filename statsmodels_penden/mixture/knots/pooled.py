@@ -10,6 +10,7 @@ import numpy as np
 from ..._data.parts import add_all
 from ..._data.rows import Rows, RowSource
 from ..fit.binning import concatenate, merge_intervals
+from ..nearness import slack_among
 from ..ties import Ties
 from .tally import EXACT_TALLY_ROWS, Histogram, Tally, tally_bins, tally_values
 
@@ -96,6 +97,11 @@ class Pooled:
             values = ends.mean(axis=0)
         order = np.argsort(values, kind="stable")
         return values[order], rows.weights[order] / rows.weights.sum()
+
+    @property
+    def slack(self) -> float:
+        """How near to a value of the data a named one must be."""
+        return slack_among(np.unique(np.append(self.points[0], [self.low, self.high])))
 
     def quantile(self, q: np.ndarray | list[float]) -> np.ndarray:
         """Interpolate between the values, each standing at the middle of its share."""
