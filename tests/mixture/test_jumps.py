@@ -144,6 +144,14 @@ def test_a_heap_too_small_to_be_found_is_no_jump(terms, options):
     assert row["estimate"] < 1.3 * row["se"]
 
 
+def test_a_heap_too_small_to_be_found_is_no_jump_beside_censored_rows():
+    y = on_a_coarse_grid(stats.norm, heap=0.14)["y"]
+    data = pd.DataFrame({"lo": y.mask(y < -2, -np.inf), "hi": y.mask(y < -2, -2.125)})
+    results = PenDensity.from_formula("Interval(lo, hi) ~ 1", data, jumps=[0]).fit()
+    row = results.test_jump(0).summary_frame().iloc[0]
+    assert 0.2 < row["estimate"] < 1.3 * row["se"]
+
+
 @pytest.mark.parametrize("kink", [0, -1 / 8], ids=["rounded", "cut off"])
 @pytest.mark.parametrize(("heap", "kept"), [(0, 1), (0.5, 1), (0, 0.5)])
 @pytest.mark.filterwarnings("ignore:There is a heap")

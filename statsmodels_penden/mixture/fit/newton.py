@@ -87,7 +87,10 @@ def maximize(
                 break
         else:
             if fresh:
-                return Optimum(theta, loglike, value, information, factor, steps, gain < 1e3 * tol)
+                is_done = gain < 1e3 * tol
+                if is_done or (back := _retreat(likelihood, penalty, theta, value)) is None:
+                    return Optimum(theta, loglike, value, information, factor, steps, is_done)
+                theta, loglike, score, value = back
         steps += 1
         last_gain = gain if halvings == 0 else 0.0
 
@@ -125,6 +128,23 @@ def settle(
         likelihood.refresh(optimum.theta)
         optimum = maximize(likelihood, penalty, optimum.theta, tol, None, max_steps, True)
     return replace(optimum, steps=steps)
+
+
+def _retreat(
+    likelihood: Likelihood, penalty: np.ndarray, theta: np.ndarray, value: float
+) -> tuple[np.ndarray, float, np.ndarray, float] | None:
+    """Return a better point on the way to zero, with its loglike, score and penalized value.
+
+    From a rough start under a stiff penalty, the steps can end where some row's density is about
+    to underflow, and every further step looks impossible. At zero no row is.
+    """
+    best = None
+    for _ in range(_MAX_HALVINGS):
+        loglike, score = likelihood.evaluate(theta := theta / 2)
+        if not (own := loglike - penalty @ theta**2 / 2) > value:
+            break
+        best, value = (theta, loglike, score, own), own
+    return best
 
 
 def _factorize(

@@ -9,7 +9,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.special import log_softmax
 
 from ..._data.parts import Part
 from ..._data.rows import Rows
@@ -131,13 +130,8 @@ class Problem:
         means = self._shares @ self.sample.design @ penalty.whitening
         matrix[:size] = np.outer(pooled, np.eye(len(means))[0] if self.adaptive else means)
         theta = penalty.from_matrix(matrix)
-        # The smooth can overshoot in a sparse tail, so far that it fits worse than no smooth at
-        # all, or that some row becomes impossible.
-        flat, smooth = (
-            self._counts @ log_softmax(self.layout.offset + each)
-            for each in (0, directions @ pooled)
-        )
-        if smooth < flat or not np.isfinite(loglike := self.likelihood.evaluate(theta)[0]):
+        # The smooth can overshoot so far in a sparse tail that some row becomes impossible.
+        if not np.isfinite(loglike := self.likelihood.evaluate(theta)[0]):
             return np.zeros_like(theta)
         if self.regression is None or penalty.n_trends < 2:
             return theta

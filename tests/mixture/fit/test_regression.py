@@ -190,3 +190,14 @@ def test_shifted_rows_sum_as_if_each_were_evaluated():
         assert_allclose(sums[:, 0], own @ start.stepped(moved, reweighting.step), atol=1e-9)
         wanted = (start.probabilities(moved).T * own) @ moved @ start.whitening
         assert_allclose(sums[:, 1:], wanted, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_start_on_the_brink_of_underflow_reaches_the_same_fit(seed):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(size=300), "x": rng.normal(size=300)})
+    model = PenDensity.from_formula("y ~ x", data)
+    usual = model.fit(lam=1e4)
+    start = np.random.default_rng(seed).normal(0, 100, len(usual.params))
+    results = model.fit(lam=1e4, start_params=start)
+    assert results.converged and results.llf == pytest.approx(usual.llf, abs=0.02)
