@@ -479,3 +479,15 @@ def test_tails_leave_some_rows_when_all_are_censored():
         outcome = fitted(case)
         check_summary(*outcome)
         check_tails(*outcome)
+
+
+def test_a_step_in_a_covariate_may_empty_a_tail():
+    plain = dict.fromkeys(["constant", "interval", "weights", "support", "rounding"])
+    case = Case(
+        243, 100, "pole", (1.0, 0.0), "s(x, by=g)", "leverage",
+        missing=True, options={"shrink_terms": True, "n_basis": 25, "tails": "pareto"},
+        fit={"smoothness": 3, "cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}, **plain,
+    )  # fmt: skip
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DensityWarning)
+        check_summary(*fitted(case))

@@ -163,7 +163,8 @@ def solve(
         tol = control.tol / (1e6 if penalty.is_complete else 1e2)
         optimum = settle(problem.likelihood, diagonal, growth.theta, tol, information, max_steps)
         is_chosen = given is None and control.smoothness >= 1
-        if is_chosen or max_steps == 0 or (wider := growth.widened(optimum, lam)) is None:
+        is_last = is_chosen or max_steps == 0 or not optimum.converged
+        if is_last or (wider := growth.widened(optimum, lam)) is None:
             break
         growth, information, dispersion = wider, None, None
     if dispersion is None:

@@ -104,7 +104,8 @@ def choose_cells(spec: Specification, is_survey: bool) -> Cells:
     ends = np.array([pooled.low, pooled.high])
     if rounding is not None or pooled.intervals is not None:
         ends = np.concatenate([ends, basis.edges])
-    low, high = ends.min(), ends.max()
+    # An interval may reach beyond the support.
+    low, high = np.clip([ends.min(), ends.max()], *spec.options.support)
     count = max(basis.continuous.size, _FEWEST_CELLS)
     if spec.options.smoothing == "adaptive" and spec.sample.is_regression:
         count = max(int(count / max(spec.spread.narrowest / _CELLS_PER_SD, 1)), _FEWEST_CELLS)

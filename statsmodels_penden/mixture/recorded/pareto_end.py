@@ -112,6 +112,8 @@ class ParetoEnd:
         following = np.sum(shared(np.cumsum(counts, axis=-1)) < 1e-6, axis=-1, keepdims=True)
         threshold = (edges[first] + edges[following]) / 2
         excess = np.where(is_seen, outer.points, edges[outer.code]) - threshold
+        # One of the parts that are alike may have nothing there.
+        is_fitted &= shared(np.sum(counts * is_seen * excess, -1, keepdims=True) <= 0) == 0
         # Where there is no tail to fit, harmless values keep the solver finite.
         excess = np.where(is_fitted, np.maximum(excess, 0), 1 + bins / len(bins))
         used = is_used.any(axis=(0, 1)) | (bins >= len(bins) - 2)

@@ -169,3 +169,14 @@ def test_a_level_without_any_cluster_label_is_refused():
         PenDensity.from_formula("y ~ C(g)", data).fit(
             cov_type="cluster", cov_kwds={"groups": "town"}
         )
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_penden.exceptions.DensityWarning")
+def test_intervals_that_reach_beyond_the_support_put_nothing_there():
+    y, below, above = np.random.default_rng(0).random((3, 300))
+    data = pd.DataFrame({"lo": y - below, "hi": y + above})
+    results = PenDensity.from_formula("Interval(lo, hi) ~ 1", data, support=(0, 1)).fit()
+    quantiles = results.get_prediction([1e-6, 1 - 1e-6], which="quantile").summary_frame()
+    assert quantiles["estimate"].between(0, 1).all()
+    shares = results.get_prediction([-0.01, 1.01], which="cdf").summary_frame()
+    assert_allclose(shares["estimate"], [0, 1], rtol=0, atol=1e-12)
