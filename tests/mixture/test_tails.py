@@ -209,6 +209,13 @@ def test_the_tails_do_not_overlap_where_nearly_all_is_beyond_a_code():
     assert_allclose(integrate.trapezoid(results.pdf(grid, rows), grid, axis=0), 1, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels_penden.exceptions.ThinTailWarning")
+def test_a_quantile_far_beyond_the_rows_at_a_bound_is_covered():
+    truth, levels = stats.gamma(3), [1e-9, 1e-6, 1e-3]
+    results = fit(truth.rvs(100, random_state=0), support=(0, None))
+    assert covers(results.get_prediction(levels, which="quantile"), truth.ppf(levels))
+
+
 def test_a_moment_that_does_not_exist_is_infinite():
     results = fit(stats.pareto(1.4).rvs(5000, random_state=0))
     density = results.get_distribution()

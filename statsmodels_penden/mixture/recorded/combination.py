@@ -95,6 +95,8 @@ class Combination:
         if errors is not None:
             moves = self._slopes * errors
             variance -= np.einsum("sptl,slpq,sqtl->st", moves, self.quantiles.loosening, moves)
+            # Far beyond the rows a quantile has no influence to carry its error.
+            variance += np.einsum("sptl,spl->st", moves**2, self.quantiles.units == 0)
         return np.where(np.isfinite(self.values), np.sqrt(np.maximum(variance, 0)), np.nan)
 
     @cached_property
