@@ -23,8 +23,9 @@ class Cholesky:
     @classmethod
     def forced(cls, information: np.ndarray, penalty: np.ndarray) -> Cholesky:
         """Factorize a matrix that only rounding error keeps from being positive definite."""
-        scale = np.abs(information.diagonal()) + 1e-8 * np.abs(information.diagonal()).max()
-        for jitter in (0.0, *np.logspace(-14, 8, 12)):
+        scale = np.abs(information.diagonal()) + 1e-8 * np.abs(information).max()
+        # The last jitter exceeds every row's sum, so it is enough for any finite matrix.
+        for jitter in (0.0, *np.logspace(-14, 12, 14)):
             factor = cls(information, penalty + jitter * (scale + 1e-8))
             if factor.ok:
                 return factor

@@ -192,6 +192,13 @@ def test_shifted_rows_sum_as_if_each_were_evaluated():
         assert_allclose(sums[:, 1:], wanted, atol=1e-9)
 
 
+def test_a_forced_factorization_exists_for_any_finite_matrix():
+    information = np.array([[1.0, 1e18], [1e18, 1e-4]])
+    assert factorize(information, np.ones(2), forced=True).ok
+    with pytest.raises(FloatingPointError, match="not finite"):
+        factorize(information * np.nan, np.ones(2), forced=True)
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_start_on_the_brink_of_underflow_reaches_the_same_fit(seed):
     rng = np.random.default_rng(0)
