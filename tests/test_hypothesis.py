@@ -9,7 +9,7 @@ import os
 import pickle
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -96,17 +96,17 @@ class Case:
     seed: int
     n: int
     response: str
-    units: tuple[float, float]
     terms: str
     covariate: str
-    constant: str | None
-    missing: bool
-    interval: str | None
-    weights: tuple[str, str] | None
-    support: str | None
-    rounding: float | None
     options: dict
-    fit: dict
+    fit: dict = field(default_factory=dict)
+    units: tuple[float, float] = (1.0, 0.0)
+    constant: str | None = None
+    missing: bool = False
+    interval: str | None = None
+    weights: tuple[str, str] | None = None
+    support: str | None = None
+    rounding: float | None = None
     survey: str | None = None
 
     def frame(self):
@@ -454,11 +454,8 @@ def test_with_jumps_and_tails(case, level, has_tails):
 
 def test_a_fit_that_cannot_converge_gives_up_early_and_still_has_pvalues():
     options = {"knots": "equal", "smoothing": "global"}
-    plain = dict.fromkeys(["constant", "interval", "support", "rounding"])
-    case = Case(
-        30, 30, "counts", (1.0, 0.0), "g * x", "normal",
-        missing=True, weights=("freq_weights", "huge"), options=options, fit={}, **plain,
-    )  # fmt: skip
+    weights = ("freq_weights", "huge")
+    case = Case(30, 30, "counts", "g * x", "normal", options, missing=True, weights=weights)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DensityWarning)
         results, rows = fitted(case)
@@ -467,12 +464,10 @@ def test_a_fit_that_cannot_converge_gives_up_early_and_still_has_pvalues():
 
 
 def test_tails_leave_some_rows_when_all_are_censored():
-    plain = dict.fromkeys(["constant", "support", "rounding"])
+    options = {"knots": "given", "point_masses": (), "shrink_terms": True, "tails": "pareto"}
     case = Case(
-        307, 30, "two clumps", (1e9, 0.0), "s(x)", "leverage",
-        missing=True, interval="either side", weights=("freq_weights", "counts"), fit={},
-        options={"knots": "given", "point_masses": (), "shrink_terms": True, "tails": "pareto"},
-        **plain,
+        307, 30, "two clumps", "s(x)", "leverage", options,
+        units=(1e9, 0.0), missing=True, interval="either side", weights=("freq_weights", "counts"),
     )  # fmt: skip
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DensityWarning)
@@ -482,12 +477,9 @@ def test_tails_leave_some_rows_when_all_are_censored():
 
 
 def test_a_step_in_a_covariate_may_empty_a_tail():
-    plain = dict.fromkeys(["constant", "interval", "weights", "support", "rounding"])
-    case = Case(
-        243, 100, "pole", (1.0, 0.0), "s(x, by=g)", "leverage",
-        missing=True, options={"shrink_terms": True, "n_basis": 25, "tails": "pareto"},
-        fit={"smoothness": 3, "cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}, **plain,
-    )  # fmt: skip
+    options = {"shrink_terms": True, "n_basis": 25, "tails": "pareto"}
+    fit = {"smoothness": 3, "cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
+    case = Case(243, 100, "pole", "s(x, by=g)", "leverage", options, fit, missing=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DensityWarning)
         check_summary(*fitted(case))

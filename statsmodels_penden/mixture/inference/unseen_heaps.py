@@ -48,7 +48,8 @@ def _cells_at(
     cutoffs: np.ndarray, rows: Rows, reading: Reading
 ) -> Iterator[tuple[Rows, np.ndarray]]:
     """Yield the rows of each recorded value whose cell reaches a cutoff, and the cell's ends."""
-    rows = rows[rows.is_exact]
+    if rows.upper is not None:
+        rows = rows[rows.is_exact]
     cells = reading.intervals(rows)
     if cells.upper is None:
         return

@@ -83,6 +83,8 @@ def match_point_masses(
     wanted: np.ndarray, pooled: Pooled, source: RowSource, name: str
 ) -> np.ndarray:
     """Return the values of the data that the caller means by `wanted`."""
+    if not len(wanted):
+        return np.empty(0)
     tally, slack = pooled.tally, pooled.slack
     found = heaviest_values(tally, source, wanted - slack, wanted + slack)
     if np.isnan(found).any():

@@ -7,7 +7,7 @@ in those bins, and with it a variance under every design.
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,75 @@ class OuterRows:
     fence: int
     code: np.ndarray
     bound: float
+
+
+def _shared(values: np.ndarray, alike: np.ndarray) -> np.ndarray:
+    """Give the parts that are `alike` the mean of their values."""
+    if not alike.any():
+        return values
+    return np.where(alike[:, None], values[:, alike].mean(axis=1, keepdims=True), values)
+
+
+def _first_bin_with(share: np.ndarray, outer: OuterRows, alike: np.ndarray) -> np.ndarray:
+    """Return the first bin past the fence from which on there is at most that share."""
+    outside = np.cumsum(_shared(outer.masses, alike)[..., ::-1], axis=-1)[..., ::-1]
+    return np.maximum(np.sum(outside > share + 1e-9, axis=-1, keepdims=True), outer.fence)
+
+
+@dataclass(frozen=True)
+class _Window:
+    """The rows that a tail is fitted to; it replaces only the outer ones of them.
+
+    Attributes
+    ----------
+    is_used, is_seen, counts, excess : ndarray, (S, P, bins)
+        Which bins lie in the window, which are not censored, their rows, and how far those lie
+        beyond the threshold.
+    following, threshold, censored, has_rows : ndarray, (S, P, 1)
+        The first bin with rows, where the window starts, the censored share, and whether the rows
+        are enough for a fit.
+    """
+
+    is_used: np.ndarray
+    is_seen: np.ndarray
+    counts: np.ndarray
+    excess: np.ndarray
+    following: np.ndarray
+    threshold: np.ndarray
+    censored: np.ndarray
+    has_rows: np.ndarray
+
+    @classmethod
+    def of(cls, outer: OuterRows, alike: np.ndarray) -> _Window:
+        """Choose the rows."""
+        shared = partial(_shared, alike=alike)
+        edges, rows, bins = outer.edges, shared(outer.rows), np.arange(outer.masses.shape[-1])
+        is_seen = bins < outer.code
+        censored = np.sum(shared(outer.masses) * ~is_seen, axis=-1, keepdims=True)
+        first = _first_bin_with(pareto.window_share(rows, censored), outer, alike)
+        first = np.minimum(first, outer.code)
+        is_used = bins >= first
+        counts = outer.masses * rows * is_used
+        has_rows = shared(np.sum(counts * is_seen, -1, keepdims=True)) > tuning.FEWEST_ROWS - 0.5
+        # On a grid, the rows beyond a value stand for all that lies half a step beyond it.
+        following = np.sum(shared(np.cumsum(counts, axis=-1)) < 1e-6, axis=-1, keepdims=True)
+        threshold = (edges[first] + edges[following]) / 2
+        excess = np.where(is_seen, outer.points, edges[outer.code]) - threshold
+        # One of the parts that are alike may have nothing there.
+        has_rows &= shared(np.sum(counts * is_seen * excess, -1, keepdims=True) <= 0) == 0
+        # Where there is no tail to fit, harmless values keep the solver finite.
+        excess = np.where(has_rows, np.maximum(excess, 0), 1 + bins / len(bins))
+        return cls(is_used, is_seen, counts, excess, following, threshold, censored, has_rows)
+
+    def fit(self) -> pareto.TailFit:
+        """Fit a tail to each histogram's window."""
+        n_bins = self.is_used.shape[-1]
+        used = self.is_used.any(axis=(0, 1)) | (np.arange(n_bins) >= n_bins - 2)
+        return pareto.fit_tail(
+            self.excess[..., used],
+            np.where(self.has_rows, self.counts, 1)[..., used],
+            (self.is_seen | ~self.has_rows)[..., used],
+        )
 
 
 @dataclass(frozen=True)
@@ -89,61 +158,31 @@ class ParetoEnd:
         Parts that are `alike` differ only by a small step in a covariate. They use the same bins,
         so that their difference does not jump.
         """
-
-        def shared(values: np.ndarray) -> np.ndarray:
-            if not alike.any():
-                return values
-            return np.where(alike[:, None], values[:, alike].mean(axis=1, keepdims=True), values)
-
+        shared = partial(_shared, alike=alike)
         edges, masses, rows = outer.edges, outer.masses, shared(outer.rows)
         bins = np.arange(masses.shape[-1])
-        outside = np.cumsum(shared(masses)[..., ::-1], axis=-1)[..., ::-1]
-
-        def first_with(share: np.ndarray) -> np.ndarray:
-            return np.maximum(np.sum(outside > share + 1e-9, axis=-1, keepdims=True), outer.fence)
-
-        is_seen = bins < outer.code
-        censored = np.sum(shared(masses) * ~is_seen, axis=-1, keepdims=True)
-        first = np.minimum(first_with(pareto.window_share(rows, censored)), outer.code)
-        is_used = bins >= first
-        counts = masses * rows * is_used
-        is_fitted = shared(np.sum(counts * is_seen, -1, keepdims=True)) > tuning.FEWEST_ROWS - 0.5
-        # On a grid, the rows beyond a value stand for all that lies half a step beyond it.
-        following = np.sum(shared(np.cumsum(counts, axis=-1)) < 1e-6, axis=-1, keepdims=True)
-        threshold = (edges[first] + edges[following]) / 2
-        excess = np.where(is_seen, outer.points, edges[outer.code]) - threshold
-        # One of the parts that are alike may have nothing there.
-        is_fitted &= shared(np.sum(counts * is_seen * excess, -1, keepdims=True) <= 0) == 0
-        # Where there is no tail to fit, harmless values keep the solver finite.
-        excess = np.where(is_fitted, np.maximum(excess, 0), 1 + bins / len(bins))
-        used = is_used.any(axis=(0, 1)) | (bins >= len(bins) - 2)
-        fit = pareto.fit_tail(
-            excess[..., used],
-            np.where(is_fitted, counts, 1)[..., used],
-            (is_seen | ~is_fitted)[..., used],
-        )
-        join = np.clip(
-            first_with(pareto.joined_share(rows, shared(fit.free_shape))), following, None
-        )
+        window = _Window.of(outer, alike)
+        fit = window.fit()
+        joined_share = pareto.joined_share(rows, shared(fit.free_shape))
+        join = np.maximum(_first_bin_with(joined_share, outer, alike), window.following)
         start = edges[join := np.minimum(join, outer.code)]
 
         def seen_from_start(log_scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
             scale = fit.scale * np.exp(log_scale)
-            reach = np.maximum(start - threshold, 0) / scale
+            reach = np.maximum(start - window.threshold, 0) / scale
             scale, shape = pareto.moved_on(reach, scale, fit.shape + shape)
             return np.concatenate([np.log(scale), shape], axis=-1)
 
         theta = seen_from_start(*np.zeros(2))
         moves = [(seen_from_start(*each) - theta) / 1e-6 for each in 1e-6 * np.eye(2)]
         bread = np.stack(moves, axis=-1) @ fit.inverse
-        scores = pareto.scores(excess / fit.scale, is_seen, fit.shape) * is_used * rows
+        scores = pareto.scores(window.excess / fit.scale, window.is_seen, fit.shape)
+        scores = scores * window.is_used * rows
         scale, shape = np.exp(theta[..., :1]), theta[..., 1:]
-        is_fitted &= (
-            shared(np.exp(-pareto.depth_at((outer.bound - start).clip(0) / scale, shape))) < _LEAK
-        )
-        is_fitted &= (
-            np.sum(shared(masses) * (bins >= join), -1, keepdims=True) < pareto.MOST_REPLACED
-        )
+        leak = shared(np.exp(-pareto.depth_at((outer.bound - start).clip(0) / scale, shape)))
+        replaced = np.sum(shared(masses) * (bins >= join), -1, keepdims=True)
+        is_fitted = window.has_rows & (leak < _LEAK) & (replaced < pareto.MOST_REPLACED)
+        n_fitted = window.counts.sum(-1, keepdims=True)
         is_replaced = (bins >= join) & is_fitted
         return cls(
             bound=outer.bound,
@@ -154,8 +193,8 @@ class ParetoEnd:
             shape=shape * is_fitted,
             influence=bread @ np.moveaxis(scores, 0, -2) * is_fitted[..., None],
             prior=bread[..., 1] * np.sqrt(fit.prior) * is_fitted,
-            least_error=(1 + np.maximum(fit.shape, 0)) / np.sqrt(1 + counts.sum(-1, keepdims=True)),
-            is_modelled=is_fitted & (censored <= tuning.MOST_CENSORED),
+            least_error=(1 + np.maximum(fit.shape, 0)) / np.sqrt(1 + n_fitted),
+            is_modelled=is_fitted & (window.censored <= tuning.MOST_CENSORED),
         )
 
     def select(self, parts: np.ndarray) -> ParetoEnd:
