@@ -1,9 +1,34 @@
-"""Deep copies of the caller's own objects, which need not allow them."""
+"""Copies in memory: of our objects, and of the caller's, which need not allow them."""
+
+from __future__ import annotations
 
 import copy
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
+Copied = TypeVar("Copied", bound="Copyable")
+
+
+class Copyable:
+    """A base class whose copies keep every attribute.
+
+    By default `copy` goes through `__reduce__`, and would lose all that a pickle cannot hold.
+    """
+
+    def __copy__(self: Copied) -> Copied:
+        return with_attributes(type(self), vars(self))
+
+    def __deepcopy__(self: Copied, memo: dict[int, Any]) -> Copied:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+
+def with_attributes(kind: type[Copied], attributes: dict[str, Any]) -> Copied:
+    """Return an instance with these attributes, without calling its `__init__`."""
+    instance = object.__new__(kind)
+    vars(instance).update(attributes)
+    return instance
 
 
 def copy_or_share(value: Value, memo: dict[int, Any]) -> Value:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import copy
 import pickle
 import sys
 from importlib import import_module
 from typing import Any
 
 from statsmodels_penden._storage import callables
+from statsmodels_penden._storage.copying import Copyable, with_attributes
 from statsmodels_penden.exceptions import FormatError
 
 
@@ -16,7 +16,7 @@ def _versions() -> tuple[str, str]:
     return import_module("statsmodels_penden").__version__, sys.implementation.cache_tag
 
 
-class Portable:
+class Portable(Copyable):
     """A base class whose pickles include the caller's functions, such as a lambda.
 
     Unlike saved results they have no lasting format, and open only in the same versions.
@@ -24,18 +24,6 @@ class Portable:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle, (_versions(), callables.dumps((type(self), vars(self))))
-
-    def __copy__(self) -> Any:
-        return _rebuilt(type(self), vars(self))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        return _rebuilt(type(self), copy.deepcopy(vars(self), memo))
-
-
-def _rebuilt(kind: type, attributes: dict[str, Any]) -> Any:
-    twin: Any = object.__new__(kind)
-    vars(twin).update(attributes)
-    return twin
 
 
 def unpickle(versions: tuple[str, str], content: bytes) -> Any:
@@ -45,4 +33,4 @@ def unpickle(versions: tuple[str, str], content: bytes) -> Any:
             "This was pickled by statsmodels-penden {} on {}, and opens only there. To keep it, "
             "save the results or its summary_frame().".format(*versions)
         )
-    return _rebuilt(*pickle.loads(content))
+    return with_attributes(*pickle.loads(content))

@@ -7,6 +7,7 @@ import pickle
 from typing import Any, ClassVar, TypeVar
 
 from statsmodels_penden._storage import migrations
+from statsmodels_penden._storage.copying import Copyable
 from statsmodels_penden._storage.files import File, read_pickle, write_bytes
 from statsmodels_penden._storage.packing import pack
 from statsmodels_penden._storage.restoring import restore
@@ -14,7 +15,7 @@ from statsmodels_penden._storage.restoring import restore
 Saved = TypeVar("Saved", bound="Saveable")
 
 
-class Saveable:
+class Saveable(Copyable):
     """Gives pickling, `save` and `load` to a class that can turn itself into plain state.
 
     A shallow copy shares its attributes' values, so `remove_data` must replace them, and never
@@ -32,17 +33,6 @@ class Saveable:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restore, (self._kind, migrations.FORMAT_VERSION, pack(self._to_state()))
-
-    # By default `copy` goes through `__reduce__`, and would lose all that a file cannot hold.
-    def __copy__(self: Saved) -> Saved:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
-
-    def __deepcopy__(self: Saved, memo: dict[int, Any]) -> Saved:
-        twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Save to a file. If saving fails, an existing file is left as it was.
