@@ -42,9 +42,9 @@ def estimate(spec: Specification, sampling: Sampling, start_params: Any, control
     found, converged = fit.estimate, fit.converged
     if not converged and maxiter > 0:
         warn(
-            f"The fit did not converge within maxiter={maxiter}. Raise maxiter, lower n_basis, "
-            "or hold the smoothing fixed at a positive lam; the results' history shows where "
-            "it stopped.",
+            f"The fit did not converge within maxiter={maxiter}. Lower n_basis, hold the "
+            "smoothing fixed at a positive lam, or raise maxiter if the results' history shows "
+            "that it was reached.",
             ConvergenceWarning,
         )
     if not lam_fixed and control.smoothness == 1 and maxiter > 0:

@@ -127,8 +127,8 @@ def _notes(fit: Fit) -> list[str]:
     data, notes = fit.data, []
     if not fit.converged:
         notes.append(
-            "The fit did not converge, so these figures may be far from the estimate's. Raise "
-            "maxiter, or hold the smoothing fixed with lam=."
+            "The fit did not converge, so these figures may be far from the estimate's. Hold "
+            "the smoothing fixed with lam=, or raise maxiter if it was reached."
         )
     if data.n_dropped:
         notes.append(f"Left out for missing values: {count_rows(data.n_dropped)}.")
