@@ -116,7 +116,8 @@ class Quantities:
         IdentificationWarning, MisfitWarning
             As in `get_prediction`.
         StatisticWarning
-            A Pareto tail is so heavy that a moment is infinite.
+            A Pareto tail is so heavy that a moment is infinite, or the Gini coefficient is that of
+            a logarithm.
         ThinTailWarning
             Less than one row lies beyond a quantile.
 

@@ -62,6 +62,7 @@ def saved(results, **options):
     return file.getvalue()
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like a logarithm")
 def test_a_fresh_process_gives_the_same_answers(tmp_path):
     expected = {}
     for name in MODELS:

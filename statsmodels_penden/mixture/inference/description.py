@@ -17,7 +17,7 @@ from .curves import SINGLE, Request
 from .delta import conditional_mixtures, linearize, linearize_moments
 from .population_errors import joint_mixtures
 from .prediction import Subjects, population_request, subject_densities
-from .question import Question, read_transform
+from .question import Question, read_transform, warn_if_logged
 from .record import Fit
 from .statistic_curves import StatisticCurves
 
@@ -34,6 +34,8 @@ def describe(fit: Fit, subjects: Subjects, transform: Any) -> pd.DataFrame:
     # Where losses outweigh gains so far, the Gini coefficient means nothing.
     has_gini = (found[0, :, -1] <= 1) & bool(fit.reweights or fit.nonnegative or transform)
     found[:, ~has_gini, -1] = np.nan
+    if has_gini.any() and transform is None:
+        warn_if_logged(fit, Question.of_statistics(_STATISTICS, None))
     columns = [*NAMES, *(f"{name}_se" for name in NAMES)]
     Cautions(cautions.shift, cautions.tail, infinite=cautions.infinite).give(fit, _ROWS_BEYOND)
     subject_densities(fit, subjects).limits.check_range(

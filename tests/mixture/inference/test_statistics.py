@@ -186,7 +186,10 @@ def test_inequality_of_a_logarithm_is_called_out(data, response):
     results = PenDensity.from_formula(f"{response} ~ 1", logs).fit()
     with pytest.warns(StatisticWarning, match="logarithm.*gini.*np.exp"):
         table(results, ["mean", "gini"])
+    with pytest.warns(StatisticWarning, match="logarithm.*gini.*np.exp"):
+        results.describe()
     table(results, ["mean", "sd"]), table(results, "gini", transform=lambda y: y)
+    results.describe(transform=lambda y: y)
 
 
 def test_an_undefined_statistic_says_why_and_spares_the_other_groups(data):
