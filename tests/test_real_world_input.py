@@ -351,7 +351,8 @@ def test_a_level_in_single_precision_is_found_by_its_decimals():
     price = np.repeat(np.float32([0.59, 0.79]), 100)
     data = {"price": price, "y": np.random.default_rng(0).normal(10 * price)}
     results = PenDensity.from_formula("y ~ C(price)", data).fit()
-    assert results.ppf(0.5, {"price": 0.79}).iloc[0, 0] == results.ppf(0.5).iloc[0, 1]
+    typed, stored = (results.ppf(0.5, {"price": level}).iloc[0, 0] for level in (0.79, price[-1]))
+    assert typed == stored == pytest.approx(7.9, abs=0.3)
     with pytest.raises(DataError, match=r"unseen level 0\.6"):
         results.ppf(0.5, {"price": 0.6})
 
