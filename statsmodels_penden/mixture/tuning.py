@@ -69,17 +69,17 @@ FREE_TREND = 0.25
 # Regressions. The factors are those of tests/benchmarks/regression.py.
 
 # With more groups than this, terms start with this many rough directions. They get twice as many
-# while the last one has this many degrees of freedom. Starting with all takes 8 times as long, for
-# the same loss. Without the doubling, diamonds: x1.02.
+# while the last one has this many degrees of freedom. Starting with all takes 8 to 12 times as
+# long, for the same loss. Without the doubling, diamonds: x1.02.
 MOST_GROUPS, FIRST_DIRECTIONS, LAST_DIRECTION_EDF = 200, 4, 0.15
 # Above this many rows they start with twice as many, which saves a search.
 ROWS_FOR_MORE = 6000
 # The prior's centres for a term's shape and for a smooth's curves, and its slope. With TERM_SLOPE,
-# fits take 8% longer, for the same loss and coverage.
+# fits take 8% to 25% longer, for the same loss and coverage.
 SHAPE_LAM, CURVE_LAM, REGRESSION_SLOPE = 5.0, 10.0, 0.5
 # A scale is tried if the rows' spreads differ by this factor, or a smooth spends this many degrees
 # of freedom beside the location. It is kept if it gains this much log marginal likelihood.
-# Without scales, diamonds: x1.05. Trying one always takes a tenth longer, for the same loss.
+# Without scales, diamonds: x1.05. Trying one always takes up to a fifth longer, for the same loss.
 SCALE_RATIO, SCALE_EDF, SCALE_GAIN = 2.5, 7.0, 3.0
 
 # Ties
